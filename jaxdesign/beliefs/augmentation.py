@@ -1,0 +1,75 @@
+"""The augmented ABC belief (Hainy, Mueller and Wagner 2013, section 4.2.1).
+
+Theta comes from the prior, the earlier experiments are simulated again with it, and its weight is
+the mean kernel value of those simulations at the observed data.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdesign.beliefs.evidence import KERNELS, Evidence, log_kernel, root_mean_square
+from jaxdesign.core import keys
+from jaxdesign.core.errors import check_count, check_number, check_option
+from jaxdesign.core.struct import Array, PyTree, hold_function
+from jaxdesign.model import Model
+from jaxdesign.prior import Belief
+
+
+class Augmented(Belief):
+    _static = ("num_simulations", "kernel")
+    _weighted = True
+
+    def __init__(
+        self, evidence: Evidence, tolerance: float, num_simulations: int, kernel: str, distance: Any
+    ) -> None:
+        self.evidence, self.tolerance, self.distance = evidence, tolerance, distance
+        self.num_simulations, self.kernel = num_simulations, kernel
+
+    @property
+    def _has_density(self) -> bool:
+        return self.evidence.model.prior._has_density
+
+    @property
+    def _simulations_per_draw(self) -> int:
+        return self.num_simulations * self.evidence.num_records
+
+    def _log_density(self, theta: PyTree) -> Array:
+        return self.evidence.model.prior._log_density(theta)
+
+    def _draw(self, key: keys.Key) -> tuple[PyTree, Array]:
+        theta_key, data_key = keys.split(key, 2)
+        theta = self.evidence.model.prior._sample(theta_key)
+
+        def distance(subkey: keys.Key) -> Array:
+            return self.distance(self.evidence.simulate(subkey, theta), self.evidence.summaries())
+
+        distances = jax.vmap(distance)(keys.derive(data_key, jnp.arange(self.num_simulations)))
+        return theta, log_kernel(self.kernel, distances, self.tolerance)
+
+
+def augmented(
+    model: Model,
+    observed: Any,
+    tolerance: float,
+    num_simulations: int = 1,
+    kernel: str = "uniform",
+    *,
+    distance: Callable[[Array, Array], Array] | None = None,
+) -> Belief:
+    """Weight prior draws by how near `num_simulations` simulations come to the observed data.
+
+    `kernel` is "uniform", "gaussian" or "epanechnikov", with `tolerance` as its half-width or sd.
+    `distance(simulated, observed)` compares the model's summaries; the default is their
+    root-mean-square difference.
+    """
+    check_option("kernel", kernel, KERNELS)
+    evidence = Evidence(model, observed)
+    held = hold_function("distance", distance or root_mean_square, "(simulated, observed)")
+    evidence.check_distance(held)
+    tolerance = check_number("tolerance", tolerance, low=0)
+    return Augmented(
+        evidence, tolerance, check_count("num_simulations", num_simulations), kernel, held
+    )

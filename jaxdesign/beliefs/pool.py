@@ -1,0 +1,70 @@
+"""A weighted belief resampled once, for work that needs many unweighted draws."""
+
+import jax
+import numpy as np
+
+from jaxdesign.core import keys, trees, weights
+from jaxdesign.core.errors import DesignError
+from jaxdesign.core.run import Run
+from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.prior import Belief, draw_many
+
+_SIZE = 2**16
+_PARTS = 32
+_WANTED_ESS = 2**15
+
+
+class Pool(Belief):
+    """Draws in the order they were made, so that disjoint stretches are independent."""
+
+    def __init__(self, values: PyTree) -> None:
+        self.values, self.start, self.count = values, np.int32(0), np.int32(_SIZE)
+
+    def _sample(self, key: keys.Key) -> PyTree:
+        return trees.take(self.values, self.start + keys.index(key, self.count))
+
+    def _part(self, index: Array) -> Belief:
+        # Each batch has a stretch of its own, which puts the pool's error into the stderr.
+        return self._replace(start=index % _PARTS * (_SIZE // _PARTS), count=_SIZE // _PARTS)
+
+
+def pooled(key: keys.Key, belief: Belief, run: Run, most_draws: int) -> Belief:
+    if not belief._weighted:
+        return belief
+    chunk = min(2**16, 1 << (max(most_draws, 1).bit_length() - 1))
+    generator = keys.generator(key)
+
+    def gather() -> tuple[PyTree, float, int]:
+        kept, size = [], 0.0
+        while size < _WANTED_ESS and (len(kept) + 1) * chunk <= max(most_draws, chunk):
+            thetas, logs = draw_many(belief, keys.derive(key, len(kept)), count=chunk)
+            # Dropping light draws at random, as rejection control does, bounds the memory.
+            floor = logs.max() - 3 if np.isfinite(logs.max()) else 0
+            alive = logs - floor > np.log(generator.random(chunk))
+            kept.append((trees.take(thetas, alive), np.maximum(logs[alive], floor).astype(float)))
+            all_logs = np.concatenate([part for _, part in kept])
+            size = float(weights.effective_size(all_logs)) if len(all_logs) else 0.0
+        if not size:
+            raise DesignError(
+                f"All {len(kept) * chunk:,} draws of the belief have weight zero: the tolerance "
+                "is too small, or the prior cannot reach the data. Raise it, or use jd.posterior."
+            )
+        levels = (np.arange(_SIZE) + generator.random()) / _SIZE
+        picks = np.searchsorted(np.cumsum(weights.normalise(all_logs)), levels)
+        values = trees.concatenate([part for part, _ in kept])
+        return (
+            jax.tree.map(lambda x: x.take(picks, 0, mode="clip"), values),
+            size,
+            len(kept) * chunk,
+        )
+
+    values, size, draws = run.once(gather)
+    run.spend(draws * belief._simulations_per_draw)
+    pool = Pool(jax.tree.unflatten(jax.tree.structure(belief._template()), jax.tree.leaves(values)))
+    pool.warnings = list(belief.warnings)
+    if size < 500:
+        pool.warnings.append(
+            f"The belief's weights have collapsed: {draws:,} draws are worth {size:,.0f}. Widen "
+            "its tolerance or improve its proposal, or use jd.posterior."
+        )
+    return pool

@@ -1,0 +1,123 @@
+"""Trials of a model before a long run: what it costs, and whether it is consistent."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdesign.core import keys, tracing, trees
+from jaxdesign.core.compilation import program
+from jaxdesign.core.run import Run
+from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.model import Model
+from jaxdesign.prior import Belief
+
+_NANOSECONDS_PER_OPERATION = 0.25
+_EXTERNAL_NANOSECONDS = 2e5
+_ALARM = 5.5  # standard errors
+
+
+class Profile(NamedTuple):
+    """Times are guesses from the traces. They size default budgets, the same way in every run."""
+
+    simulation_nanoseconds: float
+    pair_nanoseconds: float  # for one more pair in a table of data by theta
+    data_size: int
+    summary_size: int
+    external: bool
+    uses_key: bool
+
+
+@functools.lru_cache(maxsize=64)
+def _profile(layout: Any, shapes: tuple[Any, ...]) -> Profile:
+    model, theta, design = jax.tree.unflatten(layout, shapes)
+    arguments = (model, keys.PILOT, theta, design)
+    traced = tracing.operations(Model._simulate, *arguments)
+    data = jax.eval_shape(Model._simulate, *arguments)
+    external = any("callback" in name and "debug" not in name for name, _ in traced)
+    pair = 0.0
+    if model.log_likelihood is not None:
+        # Only work on both axes of the table has a size that both primes divide.
+        table = jax.vmap(
+            jax.vmap(Model._log_likelihood, (None, 0, None, None)), (None, None, 0, None)
+        )
+        rows = [
+            jax.tree.map(lambda x, n=n: jax.ShapeDtypeStruct((n, *x.shape), x.dtype), tree)
+            for n, tree in ((37, data), (41, theta))
+        ]
+        both = [
+            op for op in tracing.operations(table, model, *rows, design) if op[1] % (37 * 41) == 0
+        ]
+        pair = 0.7 + 0.05 * tracing.cost(both) / (37 * 41)
+    own = _NANOSECONDS_PER_OPERATION * tracing.cost(traced) + 8 * trees.size(theta) + 20
+    return Profile(
+        own + external * _EXTERNAL_NANOSECONDS,
+        pair,
+        trees.size(data),
+        trees.size(jax.eval_shape(Model._summarise, model, data)),
+        external,
+        tracing.depends_on_argument(
+            lambda key, *rest: Model._simulate(rest[0], key, *rest[1:]),
+            keys.PILOT,
+            model,
+            theta,
+            design,
+        ),
+    )
+
+
+def profile(model: Model, design: PyTree) -> Profile:
+    leaves, layout = jax.tree.flatten((model, model.prior._template(), design))
+    return _profile(layout, tuple(map(tracing.shape_of, leaves)))
+
+
+@program("count")
+def _likelihood_trial(model: Model, belief: Belief, design: PyTree, *, count: int) -> Array:
+    subkeys = keys.derive(keys.PILOT, jnp.arange(count))
+    thetas = jax.vmap(belief._sample)(keys.derive(subkeys, 0))
+    data = model._simulate_many(keys.derive(subkeys, 1), thetas, design)
+    across_data = jax.vmap(model._log_likelihood, (0, None, None))
+    return jax.vmap(across_data, (None, 0, None))(data, thetas, design), trees.finite_rows(data)
+
+
+def likelihood_warnings(
+    model: Model, belief: Belief, design: PyTree, run: Run, count: int
+) -> list[str]:
+    """Whether the likelihood's odds between two thetas are calibrated on simulated data.
+
+    If it is the simulator's density, the log ratio x of the true theta to another has a density
+    with p(x) = exp(x) p(-x), so any odd function of x, times sigmoid(-x), has mean zero.
+    """
+    table, worked = _likelihood_trial(model, belief, design, count=count)
+    run.spend(count)
+    table = table[worked][:, worked]
+    own = np.diagonal(table)
+    if (impossible := ~np.isfinite(own)).any():
+        return [
+            f"log_likelihood is NaN or infinite for {impossible.mean():.0%} of data simulated from "
+            "the same theta, so it disagrees with the simulator. Check its support."
+        ]
+    if len(own) < 16:
+        return []
+    half = np.tanh(np.nan_to_num(own[None] - table) / 2)
+    for odd in (half, half**3):
+        terms = odd * (1 - half)
+        error = (terms.mean(axis=0) + terms.mean(axis=1)).std() / len(own) ** 0.5
+        if abs(terms.mean()) > _ALARM * error + 1e-5:
+            fault = "overconfident" if terms.mean() < 0 else "underconfident"
+            return [
+                f"log_likelihood disagrees with the simulator: on simulated data it is {fault}. "
+                "Check its mean, its scale (sd or variance) and the order (data, theta, design)."
+            ]
+    return []
+
+
+def key_warnings(found: Profile) -> list[str]:
+    if found.uses_key:
+        return []
+    return [
+        "The simulator ignores its key, so its data have no noise. If that is not intended, draw "
+        "every random number from the key that it is given."
+    ]

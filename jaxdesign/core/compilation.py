@@ -1,0 +1,118 @@
+"""Compiled programs: one cache, options that suit the CPU, and sharding over devices."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxdesign.core import keys
+from jaxdesign.core.errors import check_count
+from jaxdesign.core.struct import Array
+
+_MESH: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("mesh", default=None)
+# Exceptions from Python simulators, which must not be raised inside a callback.
+HOST_ERRORS: list[BaseException] = []
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any] | None:
+    # Library fusions of exp-and-sum were over ten times slower than XLA's own loops.
+    options = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # a version of XLA that lacks them
+        return None
+    return options
+
+
+@contextlib.contextmanager
+def on_devices(devices: Any) -> Iterator[None]:
+    """Shard the batches of every program called in this block."""
+    mesh = None
+    if devices is not None:
+        available = jax.devices()
+        if isinstance(devices, str) and devices == "all":
+            devices = available
+        elif not isinstance(devices, list | tuple):
+            count = check_count("devices", devices)
+            if count > len(available):
+                raise ValueError(
+                    f"devices={count}, but JAX sees {len(available)}. Lower it, or set "
+                    "JAX_NUM_CPU_DEVICES before JAX starts."
+                )
+            devices = available[:count]
+        if not devices or not all(isinstance(device, jax.Device) for device in devices):
+            raise TypeError('devices must be "all", a number, or a list from jax.devices().')
+        mesh = Mesh(np.array(devices), ("batch",))
+    token = _MESH.set(mesh)
+    try:
+        yield
+    finally:
+        _MESH.reset(token)
+
+
+def spread(batch: Array) -> Array:
+    """Split the leading axis over the devices; XLA carries that to whatever follows from it."""
+    mesh = _MESH.get()
+    if mesh is None:
+        return batch
+    return jax.lax.with_sharding_constraint(batch, NamedSharding(mesh, PartitionSpec("batch")))
+
+
+def batch_keys(key: keys.Key, count: int) -> keys.Key:
+    return spread(keys.derive(key, jnp.arange(count)))
+
+
+def program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Like `jax.jit` for a driver's entry into compiled code. Results come back as NumPy."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.cache
+        def compiled(mesh: Mesh | None) -> Callable[..., Any]:
+            # A function object for each mesh, as JAX keys its traces by the function.
+            traced = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
+            options: dict[str, Any] = {"compiler_options": _cpu_options()}
+            if mesh is not None:
+                options["out_shardings"] = NamedSharding(mesh, PartitionSpec())
+            return jax.jit(traced, static_argnames=static, **options)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            HOST_ERRORS.clear()
+            with jax.core.eval_context():  # pilots also run when a kernel is built under jit
+                output = jax.device_get(compiled(_MESH.get())(*args, **kwargs))
+            if HOST_ERRORS:
+                error = HOST_ERRORS[0]
+                HOST_ERRORS.clear()
+                raise error
+            return output
+
+        return call
+
+    return decorate
+
+
+def as_algorithm(
+    init: Callable[..., Any], step: Callable[..., Any], settings: Any, convert: Callable[[Any], Any]
+) -> Any:
+    """Wrap `init(convert(position), key, settings)` and `step(key, state, settings)` for BlackJAX."""
+    from blackjax.base import SamplingAlgorithm  # importing BlackJAX starts the XLA backend
+
+    jitted_init, jitted_step = jax.jit(init), jax.jit(step)
+
+    def init_fn(position: Any, rng_key: Any = None) -> Any:
+        start = None if position is None else convert(position)
+        return jitted_init(start, keys.from_user(rng_key), settings)
+
+    def step_fn(rng_key: Any, state: Any) -> Any:
+        return jitted_step(keys.from_user(rng_key), state, settings)
+
+    return SamplingAlgorithm(init_fn, step_fn)

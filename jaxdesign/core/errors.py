@@ -1,0 +1,58 @@
+"""The library's exception and warning, and the checks of plain arguments."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+
+class DesignError(RuntimeError):
+    """A run could not give an answer. `state` holds its last good state, if it had one."""
+
+    def __init__(self, message: str, state: Any = None) -> None:
+        super().__init__(message)
+        self.state = state
+
+
+class DesignWarning(UserWarning):
+    """An answer is doubtful. The same text is in the result's `warnings`."""
+
+
+def announce(messages: Iterable[str]) -> list[str]:
+    """Issue each distinct message as a `DesignWarning`, and return them for the result."""
+    distinct = list(dict.fromkeys(messages))
+    for message in distinct:
+        warnings.warn(message, DesignWarning, stacklevel=3)
+    return distinct
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Accept whole numbers, also when written like 1e6."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not math.isfinite(value) or value % 1 or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number, not {value!r}.") from None
+    if not (math.isfinite(number) and low <= number <= high):
+        raise ValueError(f"{name} must be a finite number in [{low:g}, {high:g}], not {value!r}.")
+    return number
+
+
+def check_option(name: str, value: Any, options: Collection[Any]) -> None:
+    if not any(type(value) is type(option) and value == option for option in options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def check_type(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a jaxdesign {kind.__name__}, not {type(value).__name__}.")

@@ -1,0 +1,46 @@
+"""What every result can do: print itself, convert to ArviZ, and be saved."""
+
+import html
+import textwrap
+from typing import Any
+
+from jaxdesign.core.files import PathLike
+
+
+class Report:
+    def _rows(self) -> list[tuple[str, str]]:
+        raise NotImplementedError
+
+    def _all_rows(self) -> list[tuple[str, str]]:
+        return [*self._rows(), *(("warning", text) for text in getattr(self, "warnings", ()))]
+
+    def __repr__(self) -> str:
+        rows = self._all_rows()
+        width = max(len(label) for label, _ in rows) + 4
+        lines = [
+            textwrap.fill(
+                text, 100, initial_indent=f"  {label}".ljust(width), subsequent_indent=" " * width
+            )
+            for label, text in rows
+        ]
+        return "\n".join([type(self).__name__, *lines])
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align:left">{1}</{0}>'.format
+        body = "".join(
+            f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(text))}</tr>"
+            for label, text in self._all_rows()
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{body}</table>"
+
+    def to_arviz(self) -> Any:
+        """An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
+        from jaxdesign.results.conversion import to_arviz
+
+        return to_arviz(self)
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file, atomically, that both `jd.load` and ArviZ open."""
+        from jaxdesign.results.storage import save
+
+        save(self, path)

@@ -1,0 +1,153 @@
+"""Pytrees of arrays: coercion of users' values, flattening to vectors, selection."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdesign.core.struct import Array, PyTree
+
+
+def real_dtype() -> Any:
+    """float32, or float64 where the user has enabled it."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def namespace(*trees: PyTree) -> Any:
+    """NumPy for host values, which saves a compilation for each operation; otherwise jax.numpy."""
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_array(name: str, value: Any) -> Array:
+    if is_traced(value):
+        return jnp.asarray(value)
+    try:
+        array = np.asarray(value.filled(np.nan) if np.ma.is_masked(value) else value)
+        if array.dtype == object:
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be numeric, not {value!r}. Code categories as integers.")
+    return array
+
+
+def as_arrays(name: str, value: Any) -> PyTree:
+    """Make arrays of lists, scalars and pandas columns; keep dicts, tuples and other pytrees."""
+
+    def is_numeric_list(node: Any) -> bool:
+        if not isinstance(node, list) or any(isinstance(item, Mapping) for item in node):
+            return False
+        return len({np.shape(item) for item in node}) <= 1
+
+    return jax.tree.map(lambda leaf: as_array(name, leaf), value, is_leaf=is_numeric_list)
+
+
+def conform(name: str, value: Any, like: PyTree) -> PyTree:
+    """Give `value` the structure of `like`, whatever array-likes stand at its leaves."""
+    layout = jax.tree.structure(like)
+    try:
+        leaves = layout.flatten_up_to(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must have the structure {describe(like)}.") from None
+    return layout.unflatten(as_array(name, leaf) for leaf in leaves)
+
+
+def describe(tree: PyTree) -> str:
+    return str(jax.tree.map(lambda leaf: f"shape {np.shape(leaf)}", tree)).replace("'s", "s")
+
+
+def show(tree: PyTree) -> str:
+    """A short rendering for messages and reports."""
+    if isinstance(tree, Mapping):
+        return "{" + ", ".join(f"{name}: {show(part)}" for name, part in tree.items()) + "}"
+    if isinstance(tree, tuple | list):
+        return "(" + ", ".join(map(show, tree)) + ")"
+    if not jax.tree_util.all_leaves([tree]):
+        return show(jax.tree.leaves(tree))
+    formatter: Any = {"float_kind": lambda number: f"{number:.4g}"}
+    text = np.array2string(np.asarray(tree), separator=", ", formatter=formatter, threshold=120)
+    return " ".join(text.split())
+
+
+def size(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def length(tree: PyTree) -> int:
+    return jax.tree.leaves(tree)[0].shape[0]
+
+
+def flatten(tree: PyTree) -> Array:
+    """One floating-point vector, inside a kernel."""
+    return jnp.concatenate([jnp.ravel(x).astype(real_dtype()) for x in jax.tree.leaves(tree)])
+
+
+def flatten_rows(tree: PyTree) -> Array:
+    """A matrix with one row for each element of a batch; float64 on the host."""
+    xp = namespace(tree)
+    dtype = float if xp is np else real_dtype()
+    rows = [x.reshape(len(x), math.prod(x.shape[1:])) for x in jax.tree.leaves(tree)]
+    return xp.concatenate([row.astype(dtype) for row in rows], axis=1)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    xp = namespace(tree, index)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf)[index], tree)
+
+
+def stack(trees: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def concatenate(trees: Sequence[PyTree], axis: int = 0) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *trees)
+
+
+def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """`where` along the leading axes of every leaf."""
+
+    def choose(first: Array, second: Array) -> Array:
+        trailing = (1,) * (jnp.ndim(first) - jnp.ndim(condition))
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + trailing), first, second)
+
+    return jax.tree.map(choose, chosen, otherwise)
+
+
+def zeros_like(tree: PyTree, *leading: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), tree)
+
+
+def set_row(tree: PyTree, index: Array, row: PyTree) -> PyTree:
+    return jax.tree.map(lambda buffer, value: buffer.at[index].set(value, mode="drop"), tree, row)
+
+
+def finite_rows(tree: PyTree) -> Array:
+    rows = flatten_rows(tree)
+    return namespace(rows).isfinite(rows).all(axis=1)
+
+
+def named_leaves(tree: PyTree, root: str) -> dict[str, Array]:
+    """Leaves by readable names: a dict's own keys, or `root` for a bare array."""
+    named = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        name = name if isinstance(tree, Mapping) else f"{root}.{name}".rstrip(".")
+        named[name.replace("/", "_")] = leaf
+    return named
+
+
+def coordinate_names(tree: PyTree, root: str) -> list[str]:
+    """A name for each entry of `flatten(tree)`."""
+    return [
+        name + (str(list(index)) if index else "")
+        for name, leaf in named_leaves(tree, root).items()
+        for index in np.ndindex(np.shape(leaf))
+    ]

@@ -1,0 +1,81 @@
+"""Monotone maps that make each coordinate of a sample closer to a standard normal."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdesign.core import trees
+from jaxdesign.core.struct import Array
+
+_WORTHWHILE_GAIN = 0.005  # nats; below it the map stays linear
+
+
+class Warp(NamedTuple):
+    """A standardised asinh: linear when `width` is large, a logarithm when it is small."""
+
+    anchor: Array
+    width: Array
+    centre: Array
+    scale: Array
+    whole: Array  # 1 for coordinates that only take whole numbers
+
+    def forward(self, values: Array) -> Array:
+        xp = trees.namespace(values, self.anchor)
+        return (xp.arcsinh((values - self.anchor) / self.width) - self.centre) / self.scale
+
+    def inverse(self, warped: Array) -> Array:
+        xp = trees.namespace(warped, self.anchor)
+        return self.anchor + self.width * xp.sinh(warped * self.scale + self.centre)
+
+    def log_stretch(self, warped: Array) -> Array:
+        """The log Jacobian of `inverse`."""
+        xp = trees.namespace(warped, self.anchor)
+        inner = warped * self.scale + self.centre
+        return (xp.logaddexp(inner, -inner) + xp.log(self.width * self.scale / 2)).sum(axis=-1)
+
+    def smeared(self, values: Array, levels: Array) -> Array:
+        """`forward`, with whole numbers spread by uniform `levels` so that they have a density."""
+        return self.forward(values + self.whole * 0.7 * (levels - 0.5))
+
+
+def _fit_column(groups: list[np.ndarray], bend: bool) -> tuple[float, ...]:
+    pooled = np.concatenate(groups)
+    if not len(pooled):
+        return 0.0, 1e3, 0.0, 1e-3, 0.0
+    whole = bool((pooled % 1 == 0).all() and np.abs(pooled).max() < 2**23)
+    median = np.median(pooled)
+    deviation = pooled.std() or abs(median) or 1.0
+    bulk = np.median(np.abs(pooled - median)) or deviation
+    options = [(median, 1e3 * deviation)]
+    if bend and (magnitudes := np.abs(pooled[pooled != 0])).size:
+        least = 1.0 if whole else 0.0
+        widths = [*np.quantile(magnitudes, [0.02, 0.25, 0.75]), 4 * np.median(magnitudes)]
+        if pooled.min() > 0 or pooled.max() < 0:
+            widths.append(magnitudes.min() / 100)
+        options += [(0.0, max(width, least)) for width in widths]
+        options += [(median, max(factor * bulk, least)) for factor in (1, 3)]
+    varied = [group for group in groups if len(group) > 1 and group.std() > 0]
+
+    def normal_fit(anchor: float, width: float) -> float:
+        scaled = [(group - anchor) / width for group in varied]
+        logs = [np.log(np.arcsinh(x).std() * width) + np.log1p(x**2).mean() / 2 for x in scaled]
+        return -float(np.mean(logs)) if logs else 0.0
+
+    fits = np.array([normal_fit(*option) for option in options])
+    fits[0] += _WORTHWHILE_GAIN + 4 / max(map(len, groups))
+    anchor, width = options[int(np.argmax(fits))]
+    bent = np.arcsinh((pooled - anchor) / width)
+    return anchor, width, bent.mean(), bent.std() or 1e-3, float(whole)
+
+
+def fit_warp(samples: np.ndarray, bend: bool | np.ndarray = True) -> Warp:
+    """Choose by likelihood, from `samples` of shape (group, draw, coordinate).
+
+    Each group has a mean and variance of its own, so pooling designs does not look like skew.
+    """
+    columns = np.moveaxis(np.asarray(samples, float), -1, 0)
+    fits = [
+        _fit_column([group[np.isfinite(group)] for group in column], bool(allowed))
+        for column, allowed in zip(columns, np.broadcast_to(bend, len(columns)))
+    ]
+    return Warp(*np.array(fits).T.astype(trees.real_dtype()))

@@ -1,0 +1,40 @@
+"""Reading other libraries' posterior draws, by their shape and without importing them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdesign.core import trees
+from jaxdesign.core.struct import Array, PyTree
+
+
+def read_draws(draws: Any, names: Any, chains: bool) -> tuple[PyTree, Array | None]:
+    log_weights = None
+    if hasattr(draws, "get_samples"):
+        values, chains = draws.get_samples(), False
+    elif hasattr(draws, "posterior") or hasattr(draws, "data_vars"):
+        dataset = getattr(draws, "posterior", draws)
+        if not dataset.data_vars or not {"chain", "draw"} <= set(dataset.dims):
+            raise ValueError("The ArviZ object needs a posterior group with chain and draw axes.")
+        variables = dataset.data_vars.items()
+        values = {name: array.transpose("chain", "draw", ...).values for name, array in variables}
+        chains = True
+    elif hasattr(draws, "particles") and hasattr(draws, "weights"):
+        with np.errstate(divide="ignore"):
+            values, log_weights = draws.particles, np.log(np.asarray(draws.weights)).ravel()
+    elif hasattr(draws, "columns"):
+        values = {name: draws[name] for name in draws.columns}
+    else:
+        values = getattr(draws, "position", draws)
+    if names is not None:
+        wanted = [names] if isinstance(names, str) else list(names)
+        available = list(values) if isinstance(values, Mapping) else []
+        if missing := [name for name in wanted if name not in available]:
+            raise ValueError(f"The draws have no variable {missing}; they have {available}.")
+        values = values[names] if isinstance(names, str) else {n: values[n] for n in wanted}
+    values = trees.as_arrays("draws", values)
+    if chains:
+        values = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), values)
+    return values, log_weights

@@ -1,0 +1,1 @@
+"""The front doors: chunked loops on the host around compiled kernels."""

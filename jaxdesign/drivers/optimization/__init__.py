@@ -1,0 +1,1 @@
+"""`optimize` and its stages: explore, refine or anneal, race, and score afresh."""

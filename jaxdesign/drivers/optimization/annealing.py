@@ -1,0 +1,232 @@
+"""The paper's samplers as optimisers: run until J is large, then take the clusters."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdesign.core import keys, memory, trees, weights
+from jaxdesign.core.compilation import program
+from jaxdesign.core.errors import DesignError, check_count
+from jaxdesign.drivers.optimization.contest import Contest
+from jaxdesign.estimators.estimator import Estimator
+from jaxdesign.search import importance_resampling, population, stretches, tempering
+from jaxdesign.search.mueller_chain import Chain
+from jaxdesign.search.proposals import as_proposer
+from jaxdesign.search.setup import make_positive
+from jaxdesign.search.target import Target
+from jaxdesign.spaces import points
+
+STEPS: dict[str, Callable[..., Any]] = {
+    "sir": importance_resampling.sir_step,
+    "resampling_markov": importance_resampling.resampling_markov_step,
+    "smc": tempering.step,
+}
+_PARTICLE_OPTIONS = {
+    "num_replicates", "num_particles", "update", "schedule", "resampling", "ess_threshold",
+    "rejection_control", "num_moves",
+}  # fmt: skip
+OPTIONS = {
+    "mueller": {
+        "num_replicates",
+        "num_chains",
+        "num_steps",
+        "update",
+        "schedule",
+        "proposal",
+        "step_size",
+    },
+    "sir": _PARTICLE_OPTIONS,
+    "resampling_markov": _PARTICLE_OPTIONS,
+    "smc": _PARTICLE_OPTIONS | {"temper_densities"},
+}
+# Options that fix the amount of work, and so take precedence over the budget.
+SIZES = {"num_replicates", "num_particles", "num_chains", "num_steps", "schedule"}
+_USUAL_STAGES = 12
+_init = program()(population.init)
+
+
+@program("method")
+def _step(
+    key: keys.Key, state: population.State, settings: population.Settings, *, method: str
+) -> Any:
+    return STEPS[method](key, state, settings)
+
+
+def _chains(
+    contest: Contest, target: Target, starts: np.ndarray, allowance: float, options: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    per_point = 2 * target.simulations_per_point
+    count = check_count(
+        "num_chains", options.get("num_chains", int(np.clip(allowance / per_point / 200, 2, 32)))
+    )
+    steps = check_count(
+        "num_steps", options.get("num_steps", int(np.clip(allowance / per_point / count, 4, 2000)))
+    )
+    proposer = as_proposer(options.get("proposal"), options.get("step_size"), contest.space)
+    chain = Chain(
+        target,
+        proposer,
+        options.get("update", "split"),
+        steps,
+        options.get("schedule", "logarithmic"),
+    )
+    start_key, step_key = keys.split(contest.fresh_key(), 2)
+    units = starts[np.arange(count) % len(starts)].astype(trees.real_dtype())
+    states, tally = stretches.start_chains(chain, start_key, units, count=count)
+    contest.run.spend(max(tally.scored.sum(), count * target.num_replicates))
+    length = min(-(-steps // 16), 256)
+
+    def advance(states: Any, _: int) -> tuple[Any, Any, int]:
+        todo = min(length, steps - int(states.step[0]))
+        kept = np.linspace(0, todo - 1, 4).astype(np.int32)
+        states, stretch = stretches.run_chains(
+            chain, step_key, states, np.int32(todo), kept, capacity=256
+        )
+        used = todo * count * per_point
+        return (
+            states,
+            (stretch.units, stretch.num_accepted.mean() / todo, states.step[0], used),
+            used,
+        )
+
+    before = contest.run.num_simulations
+    _, outputs = contest.run.loop(states, advance, lambda states, _: states.step[0] >= steps)
+    with jax.core.eval_context():
+        temperatures = np.asarray(
+            jax.vmap(chain.temperature)(np.array([output[2] for output in outputs]))
+        )
+    for (_, rate, _, used), temperature in zip(outputs, temperatures):
+        before += used
+        contest.log(temperature=temperature, acceptance_rate=rate, simulations=before)
+    if np.mean([output[1] for output in outputs[-4:]]) < 1e-3:
+        contest.warnings.append('The chains are stuck. Use update="split", or fewer replicates.')
+    visited = np.concatenate([output[0].reshape(-1, units.shape[1]) for output in outputs[-4:]])
+    return visited.astype(float), np.zeros(len(visited))
+
+
+def _particles(
+    contest: Contest, target: Target, method: str, allowance: float, options: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    if options.pop("temper_densities", False):
+        target = population.with_tempered_densities(target)
+    passes = 2 * options.get("num_moves", 2) * (1 + (method == "resampling_markov")) + 1
+    per_particle = passes * target.simulations_per_point
+    options.setdefault(
+        "num_particles", int(np.clip(allowance / per_particle / _USUAL_STAGES, 8, 2048))
+    )
+    settings = population.Settings(target, **options)
+    width = contest.plan.profile.data_size + trees.size(target.belief._template()) + 8
+    inner = sum(min(getattr(term, "num_inner", 0), 256) for term in target.estimator.terms)
+    memory.require(
+        settings.num_particles * target.num_replicates * (8 * width + inner),
+        "Lower num_particles or num_replicates.",
+    )
+    start_key, step_key = keys.split(contest.fresh_key(), 2)
+    used, before = settings.num_particles * per_particle, contest.run.num_simulations
+
+    def advance(state: population.State, index: int) -> tuple[population.State, Any, int]:
+        moved, info = _step(keys.derive(step_key, index), state, settings, method=method)
+        if not info.ess > 0:
+            raise DesignError(
+                f"Every particle's weight collapsed to zero at temperature {info.temperature:g}. "
+                'Raise num_particles, or use update="split" and a slower schedule.',
+                state,
+            )
+        return moved, (info.temperature, info.ess, info.acceptance_rate), used
+
+    def finished(state: population.State, outputs: list[Any]) -> bool:
+        if settings.schedule is not None:
+            return len(outputs) >= len(settings.schedule)
+        hot = sum(output[0] >= target.num_replicates for output in outputs) > 1
+        return hot or (len(outputs) + 1) * used > max(1.4 * allowance, used) and not chosen
+
+    chosen = (
+        settings.num_particles * per_particle * _USUAL_STAGES > 2 * allowance
+        and settings.num_particles > 8
+    )
+    state, outputs = contest.run.loop(_init(None, start_key, settings), advance, finished)
+    for index, (temperature, ess, rate) in enumerate(outputs):
+        contest.log(
+            temperature=temperature,
+            ess=ess,
+            acceptance_rate=rate,
+            simulations=before + used * (index + 1),
+        )
+    if min(output[1] for output in outputs) < min(10, settings.num_particles / 10):
+        contest.warnings.append(
+            "The particles' weights collapsed while annealing, so modes may be lost. Raise "
+            'num_particles, or use update="split".'
+        )
+    return state.points.unit.astype(float), state.log_weights.astype(float)
+
+
+def anneal(
+    contest: Contest, method: str, starts: np.ndarray, share: float, options: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The final population and its log weights."""
+    plan, space, options = contest.plan, contest.space, dict(options)
+    schedule = options.get("schedule")
+    default = int(np.clip(contest.remaining**0.5 / 32, 2, 64))
+    if schedule is not None and not isinstance(schedule, str) and not callable(schedule):
+        default = int(np.ceil(np.max(schedule)))
+    count = check_count("num_replicates", options.pop("num_replicates", default))
+    belief = plan.problem.belief if options.get("temper_densities") else plan.belief
+    target = Target(plan.estimator, belief, space, count, redraw=False)
+    pilots = np.concatenate(
+        [
+            starts[:4],
+            points.scatter(space, contest.generator, int(np.clip(contest.jobs(0.03), 1, 64))),
+        ]
+    )
+    make_positive(target, plan, space._decode(pilots), rescale=True)
+    allowance = share * contest.remaining
+    if method == "mueller":
+        return _chains(contest, target, starts, allowance, options)
+    return _particles(contest, target, method, allowance, options)
+
+
+def clusters(
+    contest: Contest, units: np.ndarray, log_weights: np.ndarray, count: int
+) -> np.ndarray:
+    """A central member of each of the heaviest clusters. Averaging could land between modes."""
+    shares = weights.normalise(log_weights)
+    picks = np.searchsorted(np.cumsum(shares), (np.arange(512) + 0.5) / 512).clip(0, len(units) - 1)
+    sample = points.canonical(contest.space, units[picks])
+    crowding = np.array([(np.abs(sample - unit).max(axis=1) < 0.03).sum() for unit in sample])
+    sample = sample[np.argsort(-crowding, kind="stable")]
+    return sample[points.separated(sample, count, 0.06)]
+
+
+def check_options(method: str, options: dict[str, Any], problem: Any) -> None:
+    """Refuse bad options before any work, by building the settings on a stand-in target."""
+    if unknown := options.keys() - OPTIONS.get(method, set()):
+        known = ", ".join(sorted(OPTIONS.get(method, ["none"])))
+        raise TypeError(f'method="{method}" has no option {sorted(unknown)[0]!r}; it has {known}.')
+    if method not in OPTIONS:
+        return
+    sizes = {
+        name: check_count(name, options[name]) for name in options.keys() & SIZES - {"schedule"}
+    }
+    memory.require(
+        50
+        * math.prod(
+            sizes.get(name, 16) for name in ("num_replicates", "num_particles", "num_chains")
+        )
+        / 16,
+        f"Lower {' or '.join(sorted(sizes))}.",
+    )
+    estimator = Estimator(problem.model, problem.belief, [], [], 1)
+    target = Target(
+        estimator, problem.belief, problem.space, sizes.get("num_replicates", 2**30), False
+    )
+    if options.get("temper_densities"):
+        population.with_tempered_densities(target)
+    if method == "mueller":
+        proposer = as_proposer(options.get("proposal"), options.get("step_size"), problem.space)
+        Chain(target, proposer, options.get("update", "split"), 0, options.get("schedule"))
+    else:
+        own = options.keys() - {"num_replicates", "temper_densities"}
+        population.Settings(target, **{name: options[name] for name in own})

@@ -1,0 +1,245 @@
+"""`sample`: Mueller's chain, run in stretches."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdesign import checks
+from jaxdesign.core import keys, memory, trees
+from jaxdesign.core.errors import DesignError, announce, check_count, check_option, check_type
+from jaxdesign.core.files import PathLike
+from jaxdesign.core.struct import Array
+from jaxdesign.drivers.context import host_key, problem_identity, session
+from jaxdesign.estimators.scoring import all_failed
+from jaxdesign.problem import Problem
+from jaxdesign.results.samples import Samples
+from jaxdesign.search import moves, stretches
+from jaxdesign.search.mueller_chain import Chain, Schedule, State
+from jaxdesign.search.proposals import ARCHIVE_SIZE, Proposal, as_proposer
+from jaxdesign.search.setup import build_target, units_of
+from jaxdesign.search.target import Tally, Target
+from jaxdesign.spaces import points
+
+_COMMON = 0.05  # the share of negative utilities above which they distort the target
+
+
+def tally_warnings(tally: Tally, on_negative: str) -> list[str]:
+    found, scored = [], max(int(tally.scored), 1)
+    if tally.negative > _COMMON * scored:
+        verb = "redrawn" if on_negative == "redraw" else "rejected"
+        found.append(
+            f"{tally.negative / scored:.0%} of utilities were negative and were {verb}, so the "
+            'target is not U^J. Use on_negative="shift", or add a constant to the utility.'
+        )
+    if tally.failed:
+        found.append(
+            f"{tally.failed:,} of {scored:,} draws failed with NaN or inf. Each was given weight "
+            "zero, the worst there is. Fix the simulator or utility where it fails."
+        )
+    return found
+
+
+def require_life(target: Target, states: State, tally: Tally) -> None:
+    replicates = states.point.replicates
+    if np.isfinite(replicates.log_utilities + replicates.log_weights).any():
+        return
+    if not tally.scored:
+        raise DesignError(
+            "No draw of the belief had any weight: the tolerance is too small, or the prior cannot "
+            "reach the observed data. Raise the tolerance, or use jd.posterior.",
+            states,
+        )
+    if tally.failed == tally.scored:
+        theta, design = trees.take(replicates.thetas, (0, 0)), trees.take(states.position, 0)
+        raise all_failed(f"theta = {trees.show(theta)}, design = {trees.show(design)}", states)
+    raise DesignError(
+        'No utility was positive, so the chain cannot start. Use on_negative="shift", or add a '
+        "constant to the utility.",
+        states,
+    )
+
+
+def _mixing_warnings(units: Array, stuck: Array, update: str) -> list[str]:
+    remedy = "Run longer, or lower num_replicates." if update == "split" else 'Use update="split".'
+    if stuck.any():
+        return [f"{stuck.sum()} of {len(stuck)} chains are stuck: they hardly moved. {remedy}"]
+    if len(units) > 1 and units.shape[1] >= 100:
+        within, between = units.var(axis=1).mean(axis=0), units.mean(axis=1).var(axis=0, ddof=1)
+        if (between > 0.2 * within + 1e-10).any():
+            return [f"The chains disagree (R-hat is above 1.1): they have not mixed. {remedy}"]
+    return []
+
+
+def _share_archives(states: State) -> State:
+    """Let every chain jump to where the others have been."""
+    archives = states.tuning.archive
+    slots = np.arange(ARCHIVE_SIZE)
+    pooled = np.broadcast_to(archives[slots % len(archives), slots], archives.shape)
+    return states._replace(tuning=states.tuning._replace(archive=pooled))
+
+
+def sample(
+    key: Any,
+    problem: Problem,
+    *,
+    num_replicates: int,
+    num_steps: int,
+    num_chains: int = 4,
+    thin: int = 1,
+    update: str = "split",
+    proposal: Any = None,
+    on_negative: str = "reject",
+    step_size: float | None = None,
+    schedule: Schedule = None,
+    num_warmup: int | None = None,
+    initial_design: Any = None,
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Samples:
+    """Draw designs with density proportional to U(design) ** num_replicates (Mueller 1999).
+
+    Each chain makes `num_warmup` steps and then `num_steps`, of which every `thin`-th is kept.
+    `update` is "split" or the paper's "joint". `proposal` is None to adapt during warm-up,
+    "uniform", "random_walk" (whose `step_size` is a fraction of the range), or a `Proposal`.
+    `on_negative` says what a negative utility gets: "reject", "redraw", or "shift" to add a
+    constant found by a pilot. `schedule` lets the number of replicates grow to `num_replicates`:
+    "logarithmic" reaches it at the end of warm-up; a list or a function gives it for each step.
+
+    `chunk_size` is the number of steps in one compiled call, and does not change the result. With
+    `checkpoint`, a path, repeating an interrupted call resumes it. `devices` and `progress` are as
+    for `evaluate`.
+    """
+    check_type("problem", problem, Problem)
+    key = host_key(key, "sample", problem)
+    num_replicates = check_count("num_replicates", num_replicates)
+    num_steps, num_chains = (
+        check_count("num_steps", num_steps),
+        check_count("num_chains", num_chains),
+    )
+    thin = check_count("thin", thin)
+    check_option("update", update, moves.UPDATES)
+    warmup = (
+        int(np.clip(num_steps // 4, 200, 2000))
+        if num_warmup is None
+        else check_count("num_warmup", num_warmup, 0)
+    )
+    if thin > num_steps:
+        raise ValueError(f"thin={thin} would keep none of {num_steps} steps; lower it.")
+    space, like = problem.space, problem.space._template()
+    profile = checks.profile(problem.model, like)
+    width = profile.data_size + trees.size(problem.belief._template()) + 4
+    width *= 1 + problem.belief._simulations_per_draw
+    memory.require(
+        3 * num_chains * (num_steps // thin) * (space._dimension + 1),
+        "Raise thin, or lower num_steps or num_chains.",
+    )
+    memory.require(8 * num_chains * num_replicates * width, "Lower num_replicates or num_chains.")
+    if num_steps + warmup >= 2**31:
+        raise ValueError("A chain has at most 2e9 steps. Lower num_steps and raise num_chains.")
+    if chunk_size is not None:
+        chunk_size = check_count("chunk_size", chunk_size)
+    proposer = as_proposer(proposal, step_size, space)
+    units = None
+    if initial_design is not None:
+        units = np.asarray(units_of(space, initial_design, batch=True))
+        if units.ndim == 2 and len(units) != num_chains:
+            raise ValueError(
+                f"initial_design must be one design, or one for each of {num_chains} chains."
+            )
+        units = np.broadcast_to(units, (num_chains, space._dimension))
+
+    def identify() -> list[Any]:
+        named = proposal if isinstance(proposal, str) else None
+        steps = np.arange(0, warmup + num_steps, 1 + (warmup + num_steps) // 64)
+        plan = np.asarray(jax.vmap(schedule)(steps)) if callable(schedule) else schedule
+        settings = (
+            "sample",
+            num_replicates,
+            num_steps,
+            num_chains,
+            thin,
+            update,
+            named,
+            on_negative,
+        )
+        more = (step_size, warmup, np.asarray(plan).tolist(), np.asarray(units).tolist())
+        return problem_identity(
+            key, problem, settings + more, proposer if isinstance(proposer, Proposal) else None
+        )
+
+    setup_key, start_key, step_key = keys.split(key, 3)
+    with session(problem.model, like, devices, progress, checkpoint, identify) as run:
+        target, warnings = build_target(
+            problem, num_replicates, on_negative, key=setup_key, run=run
+        )
+        chain = Chain(target, proposer, update, warmup, schedule)
+        per_step = target.simulations_per_point * (1 if chain.joint else 2)
+        per_step = num_chains * (per_step + num_replicates * target.belief._simulations_per_draw)
+        if stretches.is_independent(chain):
+            inner = sum(term.nanoseconds(num_replicates) for term in target.estimator.terms)
+            capacity = memory.rows_per_chunk(
+                int(num_chains * (4 * num_replicates * width + inner)), 2**16
+            )
+        else:
+            capacity = 1024
+        capacity = min(capacity, max(int(1e9 / (per_step * profile.simulation_nanoseconds)), 1))
+        length = min(chunk_size or capacity, capacity)
+        states, begun = stretches.start_chains(chain, start_key, units, count=num_chains)
+        begun = Tally(*(int(count.sum()) for count in begun))
+        require_life(target, states, begun)
+        run.stage("sampling", run.num_simulations + per_step * (warmup + num_steps))
+
+        def advance(states: State, _: int) -> tuple[State, Any, int]:
+            done = int(states.step[0]) - warmup
+            count = min(length, -done if done < 0 else num_steps - done)
+            kept = (thin - 1 - done % thin) + thin * np.arange(capacity // thin + 1)
+            wanted = int((kept < count).sum()) if done >= 0 else 0
+            states, stretch = stretches.run_chains(
+                chain,
+                step_key,
+                states,
+                np.int32(count),
+                np.minimum(kept, capacity - 1).astype(np.int32),
+                capacity=capacity,
+            )
+            if done + count == 0:
+                states = _share_archives(states)
+            counts = np.stack([stretch.num_accepted * (done >= 0), *stretch.tally]).astype(np.int64)
+            output = (
+                stretch.units[:, :wanted].copy(),
+                stretch.log_utilities[:, :wanted].copy(),
+                counts,
+            )
+            return states, output, count * per_step + stretch.tally.redrawn.sum()
+
+        try:
+            states, outputs = run.loop(
+                states, advance, lambda s, _: s.step[0] >= warmup + num_steps
+            )
+        except KeyboardInterrupt:
+            assert run.latest is not None
+            states, outputs = run.latest
+            if not sum(output[0].size for output in outputs):
+                raise
+            warnings.append("The run was interrupted; these are the draws made so far.")
+    drawn, log_utility = trees.concatenate([output[:2] for output in outputs], axis=1)
+    accepted, *counts = sum(output[2] for output in outputs)
+    spent = run.num_simulations
+    del outputs, run
+    tally, made = Tally(*(int(count.sum()) for count in counts)), int(states.step[0]) - warmup
+    moved = np.ptp(drawn, axis=1).any(axis=1) | (drawn.shape[1] == 1)
+    stuck = (accepted < min(10, max(made // 100, 1))) | ~moved | ~np.isfinite(log_utility[:, -1])
+    drawn = points.ordered(space, drawn)
+    designs = trees.concatenate(
+        [space._decode(part) for part in np.array_split(drawn, 1 + drawn.shape[1] // 2**18, 1)], 1
+    )
+    glimpse = jax.tree.map(lambda leaf: leaf[:, :: 1 + leaf.shape[1] // 10_000], designs)
+    glimpse = np.stack([trees.flatten_rows(trees.take(glimpse, row)) for row in range(num_chains)])
+    warnings += tally_warnings(tally, on_negative) + _mixing_warnings(glimpse, stuck, update)
+    return Samples(
+        designs, log_utility, float(accepted.mean() / made), accepted / made, stuck, num_replicates,
+        thin, tally.negative, tally.failed, spent, announce(warnings),
+    )  # fmt: skip

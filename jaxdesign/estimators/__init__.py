@@ -1,0 +1,1 @@
+"""How utilities are computed: one approximation of the posterior a module."""

@@ -1,0 +1,114 @@
+"""Nested Monte Carlo for the information gain, with contrastive bounds (Foster et al. 2020).
+
+With S the sum over L inner draws of p(data | theta_l) / p(data | theta_0), the mean of
+-log((1 + S) / (L + 1)) is a lower bound and the mean of -log(S / L) an upper one. The inner draws
+come in chunks, shared by the batch, and their number can change without recompiling.
+"""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdesign.core import keys
+from jaxdesign.core.struct import Array
+from jaxdesign.estimators.terms import Scores, Term, Trial
+
+CHUNK = 256
+_GROUP = 8
+_CLIP = 60.0  # keeps the sum of ratios within float32
+
+
+def ratios(log_ratios: Array) -> Array:
+    # A NaN counts as a draw that explains the data as well as the truth: it cannot add information.
+    return jnp.exp(jnp.clip(jnp.where(jnp.isnan(log_ratios), 0, log_ratios), -_CLIP, _CLIP))
+
+
+def sum_ratios(log_ratios: Callable[[Array], Array], count: Array, like: Array) -> Array:
+    """Sum over `count` inner draws. `log_ratios(indices)` has shape (inner, replicate)."""
+
+    def add(chunk: Array, total: Array) -> Array:
+        indices = chunk * CHUNK + jnp.arange(CHUNK)
+        return total + jnp.where(indices[:, None] < count, ratios(log_ratios(indices)), 0).sum(0)
+
+    return jax.lax.fori_loop(0, -(-count // CHUNK), add, jnp.zeros_like(like))
+
+
+def bounds(total: Array, count: Array) -> Scores:
+    lower = jnp.log1p(count * 1.0) - jnp.log1p(total)
+    return Scores(lower, jnp.log(count * 1.0) - jnp.log(total) - lower, 1 / (1 + total))
+
+
+class Nested(Term):
+    _static = ("differentiable", "label")
+
+    def __init__(self, pair_nanoseconds: float, label: str = "nested Monte Carlo") -> None:
+        self.num_inner = np.int32(CHUNK)
+        self.pair_nanoseconds = pair_nanoseconds
+        self.noise_entropy: float | None = None  # set in the marginal-entropy form
+        self.differentiable, self.label = False, label
+
+    def for_ascent(self) -> Self:
+        return self._replace(differentiable=True)
+
+    def nanoseconds(self, batch_size: int) -> float:
+        return (batch_size + 30) * int(self.num_inner) * self.pair_nanoseconds
+
+    def _log_ratios(self, key: keys.Key, trial: Trial, own: Array) -> Callable[[Array], Array]:
+        # With the replicates along the last axis, the CPU vectorises over them.
+        data = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), trial.data)
+        across_data = jax.vmap(trial.model._log_likelihood, (-1, None, None))
+
+        def log_ratios(indices: Array) -> Array:
+            thetas = jax.vmap(trial.belief._sample)(keys.derive(key, indices))
+            return jax.vmap(across_data, (None, 0, None))(data, thetas, trial.design) - own[None]
+
+        return log_ratios
+
+    def _sum_with_gradient(self, key: keys.Key, trial: Trial, own: Array) -> Array:
+        """The sum, whose gradient comes from one small group of inner draws for each replicate.
+
+        A group picked in proportion to its share of the sum gives an unbiased gradient of the
+        sum's logarithm, so the backward pass does not have to visit every pair.
+        """
+        fixed, fixed_own = jax.lax.stop_gradient((trial, own))
+        log_ratios = self._log_ratios(key, fixed, fixed_own)
+
+        def add(chunk: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            total, chosen = carry
+            indices = chunk * CHUNK + jnp.arange(CHUNK)
+            terms = jnp.where(indices[:, None] < self.num_inner, ratios(log_ratios(indices)), 0)
+            running = jnp.cumsum(terms.reshape(-1, _GROUP, len(own)).sum(axis=1), axis=0)
+            total = total + running[-1]
+            level = keys.uniform(keys.derive(key, -3 - chunk), own.shape) * total
+            group = chunk * (CHUNK // _GROUP) + (running < level[None]).sum(0, dtype=jnp.int32)
+            return total, jnp.where(level < running[-1], group.astype(jnp.int32), chosen)
+
+        start = (jnp.zeros_like(fixed_own), jnp.zeros(own.shape, jnp.int32))
+        total, chosen = jax.lax.fori_loop(0, -(-self.num_inner // CHUNK), add, start)
+
+        def log_group(data: Array, group: Array, own: Array) -> Array:
+            subkeys = keys.derive(key, group * _GROUP + jnp.arange(_GROUP))
+            thetas = jax.vmap(trial.belief._sample)(subkeys)
+            logs = jax.vmap(trial.model._log_likelihood, (None, 0, None))(
+                data, thetas, trial.design
+            )
+            return jnp.log(ratios(logs - own).sum())
+
+        sampled = jax.vmap(log_group)(trial.data, chosen, own)
+        return total * jnp.exp(sampled - jax.lax.stop_gradient(sampled))
+
+    def scores(self, key: keys.Key, trial: Trial) -> Scores:
+        at_truth = jax.vmap(trial.model._log_likelihood, (0, 0, None))
+        own = at_truth(trial.data, trial.thetas, trial.design)
+        if self.differentiable:
+            total = self._sum_with_gradient(key, trial, own)
+        else:
+            total = sum_ratios(self._log_ratios(key, trial, own), self.num_inner, own)
+        scores = bounds(total, self.num_inner)
+        values = scores.values
+        if self.noise_entropy is not None:
+            values = values - own - self.noise_entropy
+        return scores._replace(values=jnp.where(jnp.isfinite(own), values, jnp.nan))

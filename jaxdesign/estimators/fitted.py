@@ -1,0 +1,63 @@
+"""What the fitted terms share: a normal mixture as the posterior of a warped target."""
+
+import functools
+import statistics
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdesign.core import trees
+from jaxdesign.core.gaussians import Gaussians
+from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.core.warps import Warp
+from jaxdesign.estimators.terms import Term, Trial
+from jaxdesign.utilities.base import Criterion
+from jaxdesign.utilities.moments import Precision
+
+
+@functools.cache
+def _cubature(count: int, dimension: int) -> np.ndarray:
+    """Stratified normal points whose first two moments are exact."""
+    quantiles = [statistics.NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)]
+    generator = np.random.default_rng(0)
+    nodes = np.stack([generator.permutation(quantiles) for _ in range(dimension)], axis=1)
+    if count <= dimension:
+        return nodes / nodes.std(axis=0)
+    return nodes @ np.linalg.inv(np.linalg.cholesky(nodes.T @ nodes / count)).T
+
+
+class Fitted(Term):
+    _static: Any = ("num_classes", "num_components")
+    num_components: int
+
+    def __init__(self, criterion: Criterion, data_warp: Warp, warp: Warp, num_classes: int) -> None:
+        self.criterion, self.data_warp, self.warp = criterion, data_warp, warp
+        self.num_classes = num_classes  # 0 unless the target is the index of a rival model
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        # Holding the fit fixed gives the right gradient only for a score that the fit optimises.
+        return self.criterion._smooth and not isinstance(self.criterion, Precision)
+
+    def warped(self, trial: Trial) -> tuple[Array, Array, Array]:
+        """Inputs, warped targets and raw targets; NaN marks a failed row."""
+        seen, truths = trial.summaries(), trial.targets(self.criterion)
+        inputs = self.data_warp.smeared(seen, trial.levels(3, seen.shape[1]))
+        return inputs, self.warp.smeared(truths, trial.levels(4, truths.shape[1])), truths
+
+    @property
+    def _nodes(self) -> Array:
+        dimension = len(self.warp.scale)
+        count = max(16, 2 * dimension * self.criterion._needs_covariance)
+        return _cubature(count, dimension).astype(trees.real_dtype())
+
+    def judge(self, posterior: Gaussians, roots: Array, truth: Array, design: PyTree) -> Array:
+        nodes = self._nodes
+        if self.criterion._needs_covariance:
+            offsets = (roots[:, None] * nodes[None, :, None, :]).sum(axis=-1)
+        else:
+            offsets = jnp.linalg.norm(roots, axis=-1)[:, None] * nodes[None]
+        points = self.warp.inverse((posterior.means[:, None] + offsets).reshape(-1, len(truth)))
+        shares = jnp.repeat(jnp.exp(posterior.log_weights), len(nodes)) / len(nodes)
+        return self.criterion._judge(points, shares, jnp.zeros(()), truth, design)

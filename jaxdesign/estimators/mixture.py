@@ -1,0 +1,179 @@
+"""A normal mixture fitted to one bank of (data, target) pairs at each design.
+
+Conditioning it on a replicate's data gives that replicate's posterior (Bonassi, You and West
+2011). The replicates are not in the bank, so overfitting lowers the score and never raises it.
+A single normal is used instead whenever it predicts held-out pairs better, which makes the
+estimate exact for linear-Gaussian models and zero for noise.
+"""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdesign.core import gaussians, keys, trees
+from jaxdesign.core.compilation import batch_keys
+from jaxdesign.core.gaussians import Gaussians
+from jaxdesign.core.struct import Array
+from jaxdesign.core.warps import Warp
+from jaxdesign.estimators import contrast
+from jaxdesign.estimators.fitted import Fitted
+from jaxdesign.estimators.terms import Scores, Trial, simulate_trial
+from jaxdesign.utilities.base import Criterion
+from jaxdesign.utilities.information import Information
+
+_NORMALISED, _CONTRASTS = 512, 4096
+_SATURATED = 0.03  # collapse beyond which the contrast would understate the gain
+
+
+def _log_densities(mixture: Gaussians, columns: Array) -> Array:
+    """For points along the last axis, where the CPU vectorises."""
+    white = mixture.whiteners @ (columns[None] - mixture.means[:, :, None])
+    log_scale = jnp.log(jnp.diagonal(mixture.whiteners, axis1=1, axis2=2)).sum(axis=1)
+    return jax.nn.logsumexp((mixture.log_weights + log_scale)[:, None] - (white**2).sum(1) / 2, 0)
+
+
+def _log_posteriors(mixture: Gaussians, pairs: Array, width: int) -> Array:
+    """log q(target | data), for rows that start with `width` data."""
+    return _log_densities(mixture, pairs.T) - _log_densities(mixture.leading(width), pairs.T[:width])
+
+
+def _log_marginals(mixture: Gaussians, targets: Array) -> Array:
+    width = mixture.means.shape[1] - targets.shape[1]
+    roots = mixture.roots()[:, width:]
+    whiteners = gaussians.invert_lower(jnp.linalg.cholesky(roots @ jnp.swapaxes(roots, 1, 2)))
+    return _log_densities(Gaussians(mixture.log_weights, mixture.means[:, width:], whiteners), targets.T)
+
+
+def _contrasted(mixture: Gaussians, pairs: Array, width: int, inner: Array) -> tuple[Array, Array]:
+    """Gains when the `inner` targets are reweighted by the fitted likelihood, and their collapse.
+
+    The normaliser varies little between replicates, so a few of them estimate it for all.
+    """
+    gains = _log_posteriors(mixture, pairs, width) - _log_marginals(mixture, pairs[:, width:])
+    seen, own = pairs[:_NORMALISED, :width].T, gains[:_NORMALISED]
+    heads = jax.vmap(mixture.leading(width).joint_log_prob, 1, 1)(seen)
+    tails = mixture.whiteners[:, width:]
+    shifts = tails[:, :, :width] @ (seen[None] - mixture.means[:, :width, None])
+    log_scales = jnp.log(jnp.diagonal(tails[:, :, width:], axis1=1, axis2=2)).sum(axis=1)
+    levels = jax.nn.log_softmax(heads, axis=0) + log_scales[:, None] - own[None]
+    whites = tails[:, :, width:] @ (inner.T[None] - mixture.means[:, width:, None])
+    marginals = _log_marginals(mixture, inner)
+
+    def add(total: Array, component: tuple[Array, ...]) -> tuple[Array, None]:
+        level, shift, white = component
+        squares = sum((w[:, None] + s[None]) ** 2 for w, s in zip(white, shift))
+        return total + contrast.ratios(level[None] - squares / 2 - marginals[:, None]).sum(axis=0), None
+
+    total, _ = jax.lax.scan(add, jnp.zeros_like(own), (levels, shifts, whites))
+    bounded = contrast.bounds(total, len(inner))
+    collapse = jnp.nanmean(jnp.where(jnp.isnan(own), own, bounded.collapse))
+    return gains + jnp.nanmean(bounded.values - own), collapse
+
+
+def _better(first: Array, second: Array) -> Array:
+    """Each half of the rows takes the scores that did better on the other half."""
+    even = jnp.arange(len(first)) % 2 == 0
+    leads = [jnp.nansum(jnp.where(half, first - second, 0)) > 0 for half in (even, ~even)]
+    return jnp.where(jnp.where(even, leads[1], leads[0]), first, second)
+
+
+class Mixture(Fitted):
+    _static = (*Fitted._static, "num_inner", "num_iterations")
+    label = "fitted normal mixture"
+
+    def __init__(
+        self,
+        criterion: Criterion,
+        data_warp: Warp,
+        warp: Warp,
+        num_classes: int,
+        num_inner: int,
+        num_iterations: int,
+    ) -> None:
+        super().__init__(criterion, data_warp, warp, num_classes)
+        self.num_inner, self.num_iterations = num_inner, num_iterations
+        self.is_final: np.bool_ | None = np.False_
+        affordable = num_inner // (8 * (self._dimension + 1) ** 2)
+        self.num_components = max(1, min(16, 48 // self._dimension, affordable))
+
+    @property
+    def _dimension(self) -> int:
+        return len(self.data_warp.scale) + len(self.warp.scale)
+
+    def simulations(self, batch_size: int) -> int:
+        return self.num_inner + (batch_size + self.num_inner) * self.criterion._simulates_target
+
+    def nanoseconds(self, batch_size: int) -> float:
+        count, dimension = self.num_components, self._dimension
+        fitting = (count > 1) * self.num_iterations * count * (3 + dimension**2 / 20)
+        scoring = (
+            count * (20 + dimension**2) * (1 if isinstance(self.criterion, Information) else 4)
+        )
+        return (
+            self.num_inner * (fitting * max(self.num_classes, 1) + dimension**2)
+            + batch_size * scoring
+        )
+
+    def for_ascent(self) -> Self:
+        return self._replace(is_final=None)
+
+    def _gains(self, fits: list[Gaussians], pairs: Array, width: int, inner: Array) -> Array:
+        posterior = _better(*(_log_posteriors(fit, pairs, width) for fit in fits))
+        # A search needs only differences, so one normal serves as the belief's density.
+        relative = posterior - _log_marginals(fits[1], pairs[:, width:])
+        if self.is_final is None:
+            return relative
+
+        def absolute() -> Array:
+            (rich, collapse), (single, other) = (_contrasted(f, pairs, width, inner) for f in fits)
+            direct = posterior - _better(*(_log_marginals(f, pairs[:, width:]) for f in fits))
+            return jnp.where(jnp.maximum(collapse, other) < _SATURATED, _better(rich, single), direct)
+
+        return jax.lax.cond(self.is_final, absolute, lambda: relative)
+
+    def _choose(self, fits: list[Gaussians], held_out: Array, width: int) -> Gaussians:
+        rich, single = fits
+        # Copies of the single normal give both fits one shape.
+        copies = jax.tree.map(lambda x: jnp.repeat(x, self.num_components, axis=0), single)
+        copies = copies._replace(log_weights=jax.nn.log_softmax(copies.log_weights))
+        lead = _log_posteriors(rich, held_out, width) - _log_posteriors(single, held_out, width)
+        return trees.select(jnp.nansum(lead) > 0, rich, copies)
+
+    def _classify(self, bank: Array, labels: Array, usable: Array, inputs: Array) -> Array:
+        def log_density(label: Array) -> tuple[Array, Array]:
+            members = usable * (labels == label) + 1e-12 * usable
+            fit = gaussians.fit(bank, members, min(self.num_components, 6), self.num_iterations)
+            return _log_densities(fit, inputs.T), jnp.log(members.sum() / usable.sum())
+
+        logs, log_priors = jax.vmap(log_density)(jnp.arange(self.num_classes))
+        return logs - jax.nn.logsumexp(logs + log_priors[:, None], axis=0)[None]
+
+    def scores(self, key: keys.Key, trial: Trial) -> Scores:
+        # The fit is held fixed under a gradient: at its optimum, its own change adds nothing.
+        design = jax.lax.stop_gradient(trial.design)
+        bank = simulate_trial(trial.model, trial.belief, design, batch_keys(key, self.num_inner))
+        bank_inputs, bank_targets, labels = self.warped(bank)
+        pairs = jnp.concatenate([bank_inputs, bank_targets], axis=1)
+        usable = trees.finite_rows(pairs).astype(pairs.dtype)
+        inputs, targets, truths = self.warped(trial)
+        width = inputs.shape[1]
+        if self.num_classes:
+            gains = self._classify(bank_inputs, labels[:, 0], usable, inputs)
+            return Scores(jnp.take_along_axis(gains, truths.T.astype(jnp.int32), axis=0)[0])
+        informational = isinstance(self.criterion, Information)
+        cut = len(pairs) if informational else len(pairs) * 7 // 8
+        single = rich = gaussians.fit(pairs, usable, 1, 0)
+        if self.num_components > 1:
+            rich = gaussians.fit(pairs[:cut], usable[:cut], self.num_components, self.num_iterations)
+        if informational:
+            own = jnp.concatenate([inputs, targets], axis=1)
+            return Scores(self._gains([rich, single], own, width, bank_targets[:_CONTRASTS]))
+        mixture = single if rich is single else self._choose([rich, single], pairs[cut:], width)
+
+        def one(seen: Array, truth: Array) -> Array:
+            posterior = mixture.given(seen)
+            return self.judge(posterior, posterior.roots(), truth, trial.design)
+
+        return Scores(jax.vmap(one)(inputs, truths))

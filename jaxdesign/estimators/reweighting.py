@@ -1,0 +1,149 @@
+"""Posteriors as reweighted draws of the belief (Hainy, Mueller and Wagner 2013, section 5).
+
+The weights come from the likelihood, or from an ABC kernel on one bank of simulations that all
+the replicates at a design share. The divergence between new and old ABC weights would measure the
+kernel's noise, so the information gain is read instead from a normal density fitted to the
+reweighted draws, at the replicate's true theta.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxdesign.core import gaussians, keys, trees, weights
+from jaxdesign.core.compilation import batch_keys
+from jaxdesign.core.memory import rows_per_chunk
+from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.core.warps import Warp
+from jaxdesign.estimators.terms import Scores, Term, Trial, simulate_trial, targets_of
+from jaxdesign.utilities.base import Criterion
+from jaxdesign.utilities.information import Information
+
+_TRUSTED_SIZE = 30
+
+
+def _map_rows(function: Callable[..., Scores], rows: PyTree, width: int) -> Scores:
+    count, chunk = trees.length(rows), rows_per_chunk(width, 2**20)
+    if count <= chunk:
+        return jax.vmap(function)(*rows)
+    return jax.lax.map(lambda row: function(*row), rows, batch_size=chunk)
+
+
+def _judge(
+    criterion: Criterion, points: Array, shares: Array, truth: Array, design: PyTree
+) -> Scores:
+    collapse = (shares**2).sum()
+    trust = 1 / (1 + (_TRUSTED_SIZE * collapse) ** 2)
+    value = criterion._judge(points, shares, trust, truth, design)
+    return Scores(jnp.where(collapse > 0, value, jnp.nan), 0.0, collapse)
+
+
+class Reweighted(Term):
+    _static = ("num_inner",)
+    label = "draws reweighted by the likelihood"
+
+    def __init__(self, criterion: Criterion, num_inner: int, pair_nanoseconds: float) -> None:
+        self.criterion, self.num_inner = criterion, num_inner
+        self.pair_nanoseconds = pair_nanoseconds
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return self.criterion._smooth
+
+    def simulations(self, batch_size: int) -> int:
+        return (batch_size + self.num_inner) * self.criterion._simulates_target
+
+    def nanoseconds(self, batch_size: int) -> float:
+        return (batch_size + 30) * self.num_inner * (2 * self.pair_nanoseconds + 3)
+
+    def scores(self, key: keys.Key, trial: Trial) -> Scores:
+        subkeys = keys.derive(key, jnp.arange(self.num_inner))
+        thetas = jax.vmap(trial.belief._sample)(keys.derive(subkeys, 0))
+        points = targets_of(self.criterion, trial.model, subkeys, thetas, trial.design)
+        usable = trees.finite_rows(points)
+        points = trees.select(usable, points, points[jnp.argmax(usable)][None])
+
+        def one(data: PyTree, truth: Array) -> Scores:
+            logs = jax.vmap(trial.model._log_likelihood, (None, 0, None))(
+                data, thetas, trial.design
+            )
+            shares = weights.normalise(jnp.where(usable & (logs < jnp.inf), logs, -1e30))
+            return _judge(self.criterion, points, shares, truth, trial.design)
+
+        return _map_rows(one, (trial.data, trial.targets(self.criterion)), 4 * self.num_inner)
+
+
+class KernelReweighted(Term):
+    _static = ("num_inner",)
+    label = "ABC reweighting"
+    smooth = False
+
+    def __init__(self, criterion: Criterion, num_inner: int, data_warp: Warp, warp: Warp) -> None:
+        self.criterion, self.num_inner = criterion, num_inner
+        self.data_warp, self.warp = data_warp, warp
+
+    @property
+    def _repeats(self) -> int:
+        return self.criterion._option("num_simulations", 1)
+
+    def simulations(self, batch_size: int) -> int:
+        predicted = (batch_size + self.num_inner) * self.criterion._simulates_target
+        return self.num_inner * self._repeats + predicted
+
+    def nanoseconds(self, batch_size: int) -> float:
+        return batch_size * self.num_inner * (15.0 * self._repeats + 2 * len(self.warp.scale) ** 2)
+
+    def _shares(self, key: keys.Key, distances: Array) -> Array:
+        # The neighbourhood never holds fewer draws than a covariance needs.
+        least = min(self.num_inner // 2, 8 * len(self.warp.scale) + 8)
+        tolerance = self.criterion._option("tolerance")
+        wanted = max(least, round(2 * self.num_inner**0.5)) if tolerance is None else least
+        nearest, _ = jax.lax.top_k(-distances.min(axis=0), min(wanted, self.num_inner))
+        kernel = (distances <= jnp.maximum(-nearest.min(), tolerance or 0.0)).mean(axis=0)
+        if threshold := self.criterion._option("rejection_control"):
+            threshold = threshold * kernel.max()
+            survives = keys.uniform(key, kernel.shape) * threshold < kernel
+            kernel = jnp.where(survives, jnp.maximum(kernel, threshold), 0)
+        return (kernel / kernel.sum()).astype(distances.dtype)
+
+    def scores(self, key: keys.Key, trial: Trial) -> Scores:
+        subkeys = batch_keys(key, self.num_inner)
+        thetas = jax.vmap(trial.belief._sample)(keys.derive(subkeys, 0))
+
+        def repeat(index: Array) -> Array:
+            stream = keys.derive(subkeys, 8 + index)
+            return simulate_trial(
+                trial.model, trial.belief, trial.design, stream, thetas
+            ).summaries()
+
+        bank, seen = jax.vmap(repeat)(jnp.arange(self._repeats)), trial.summaries()
+        if self.criterion._option("tolerance") is None:
+            bank, seen = self.data_warp.forward(bank), self.data_warp.forward(seen)
+            spread = jnp.nanstd(jnp.where(jnp.isfinite(bank), bank, jnp.nan), axis=(0, 1)) + 1e-20
+            bank, seen = bank / spread[None, None], seen / spread[None]
+        points = targets_of(self.criterion, trial.model, subkeys, thetas, trial.design)
+        truths = trial.targets(self.criterion)
+        if informational := isinstance(self.criterion, Information):
+            points = self.warp.smeared(points, keys.uniform(key, points.shape))
+            truths = self.warp.smeared(truths, trial.levels(4, truths.shape[1]))
+
+        def log_fit(shares: Array, truth: Array) -> Array:
+            offsets = points - (shares @ points)[None]
+            covariance = (shares[:, None] * offsets).T @ offsets + 1e-6 * jnp.eye(len(truth))
+            whitener = gaussians.invert_lower(jnp.linalg.cholesky(covariance))
+            fit = gaussians.Gaussians(jnp.zeros(1), (shares @ points)[None], whitener[None])
+            return fit.log_prob(truth)
+
+        def one(subkey: keys.Key, summary: Array, truth: Array) -> Scores:
+            distances = jnp.sqrt(((bank - summary[None, None]) ** 2).mean(axis=-1))
+            shares = self._shares(subkey, jnp.where(jnp.isnan(distances), jnp.inf, distances))
+            if not informational:
+                return _judge(self.criterion, points, shares, truth, trial.design)._replace(
+                    collapse=0.0
+                )
+            even = jnp.full(self.num_inner, 1 / self.num_inner)
+            return Scores(log_fit(shares, truth) - log_fit(even, truth))
+
+        rows = (keys.derive(trial.subkeys, 5), seen, truths)
+        return _map_rows(one, rows, bank.size + points.size)

@@ -1,0 +1,51 @@
+"""When to draw blood after an oral dose. Theta is the log of (ke, ka, volume)."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxdesign as jd
+from jaxdesign.examples.normal import normal_model, normal_prior
+
+_BENCHMARK_PRIOR = normal_prior(np.log([0.1, 1, 20]), 0.05**0.5)
+_ADULT_PRIOR = normal_prior(np.log([0.08, 1.5, 0.45]), np.array([0.5, 0.7, 0.3]))
+# Subject 1 of R. Upton's study (Boeckmann, Sheiner and Beal 1994): mg/kg, hours and mg/L.
+DOSE = 4.02
+HOURS = np.array([0.25, 0.57, 1.12])
+CONCENTRATIONS = np.array([2.84, 6.57, 10.50])
+
+
+def _concentration(theta: jax.Array, times: jax.Array, dose: float) -> jax.Array:
+    elimination, absorption, volume = jnp.exp(theta)
+    # This form stays accurate when the two rates are close.
+    gap = jnp.abs(absorption - elimination) + 1e-6
+    decay = jnp.exp(-jnp.minimum(absorption, elimination) * times)
+    return dose / volume * absorption * decay * -jnp.expm1(-gap * times) / gap
+
+
+def _benchmark(theta: jax.Array, times: jax.Array) -> tuple[jax.Array, jax.Array]:
+    mean = _concentration(theta, times, 400)
+    return mean, jnp.sqrt(0.1 + 0.01 * mean**2)
+
+
+def pharmacokinetics(num_times: int = 15, *, likelihood: bool = True) -> jd.Problem:
+    """The sampling times of Ryan et al. (2014), as set by Overstall and Woods (2017)."""
+    space = jd.spaces.Times(num_times, 0, 24, min_gap=0.25)
+    return jd.Problem(normal_model(_BENCHMARK_PRIOR, _benchmark, likelihood), space)
+
+
+def _assay(theta: jax.Array, times: jax.Array) -> tuple[jax.Array, jax.Array]:
+    mean = _concentration(theta, times, DOSE)
+    return mean, jnp.sqrt(0.3**2 + (0.1 * mean) ** 2)
+
+
+def theophylline(num_times: int = 3, *, likelihood: bool = False) -> jd.Problem:
+    """The next samples for a real subject, after three in the first 70 minutes.
+
+    The prior and the assay's error are illustrative choices. Building the problem runs
+    `posterior` on the three measurements.
+    """
+    model = normal_model(_ADULT_PRIOR, _assay, likelihood)
+    observed = jd.Observed(CONCENTRATIONS, HOURS)
+    belief = jd.posterior(jax.random.key(0), model, observed, num_particles=10_000)
+    return jd.Problem(model, jd.spaces.Times(num_times, 1.5, 24, min_gap=0.5), belief=belief)

@@ -1,0 +1,143 @@
+"""What the user states about the world: a prior, a simulator, and earlier observations."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdesign.core import keys, tracing, trees
+from jaxdesign.core.errors import check_type
+from jaxdesign.core.struct import Array, PyTree, Struct, hold_function, hold_optional
+from jaxdesign.prior import Prior, as_prior
+
+
+class Model(Struct):
+    """A prior and a simulator, with a likelihood if you have one.
+
+    `simulate(key, theta, design)` returns the data of one experiment, and
+    `log_likelihood(data, theta, design)` their log density. `summary(data)` returns a vector that
+    stands for the data wherever no likelihood is used. Theta, design and data are pytrees. Write
+    each function for one draw; the library does the batching.
+
+    >>> model = jd.Model(
+    ...     jd.Prior(jax.random.normal),
+    ...     lambda key, theta, design: theta * design + jax.random.normal(key),
+    ... )
+    """
+
+    def __init__(
+        self,
+        prior: Any,
+        simulate: Callable[[Array, PyTree, PyTree], PyTree],
+        log_likelihood: Callable[[PyTree, PyTree, PyTree], Array] | None = None,
+        summary: Callable[[PyTree], Array] | None = None,
+    ) -> None:
+        self.prior = as_prior(prior)
+        self.simulate = hold_function("simulate", simulate, "(key, theta, design) -> data")
+        self.log_likelihood = hold_optional(
+            "log_likelihood", log_likelihood, "(data, theta, design) -> scalar"
+        )
+        self.summary = hold_optional("summary", summary, "(data) -> vector")
+
+    def _simulate(self, key: keys.Key, theta: PyTree, design: PyTree) -> PyTree:
+        return jax.tree.map(jnp.asarray, self.simulate(keys.typed(key), theta, design))
+
+    def _simulate_many(self, subkeys: keys.Key, thetas: PyTree, design: PyTree) -> PyTree:
+        return jax.vmap(self._simulate, in_axes=(0, 0, None))(subkeys, thetas, design)
+
+    def _log_likelihood(self, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+        assert self.log_likelihood is not None
+        return jnp.asarray(self.log_likelihood(data, theta, design), trees.real_dtype())
+
+    def _summarise(self, data: PyTree) -> Array:
+        return trees.flatten(data if self.summary is None else self.summary(data))
+
+    def _data_template(self, theta: PyTree, design: PyTree) -> PyTree:
+        """Trace every function once, so that mistakes show before anything is compiled."""
+        remedy = "If it is not written in JAX, wrap it in jd.external(fn, like)."
+        name = "simulate(key, theta, design)"
+        data = tracing.output_of(name, self._simulate, keys.PILOT, theta, design, remedy=remedy)
+        if trees.size(data) == 0:
+            raise ValueError("simulate returned no data. It must return an array or a pytree.")
+        if self.log_likelihood is not None:
+            name = "log_likelihood(data, theta, design)"
+            output = tracing.output_of(name, self.log_likelihood, data, theta, design)
+            tracing.require_scalar(name, output)
+        tracing.output_of("summary(data)", self._summarise, data)
+        return data
+
+
+class Observed(Struct):
+    """Data from an earlier experiment, and the design at which they were collected."""
+
+    def __init__(self, data: PyTree, design: PyTree) -> None:
+        self.data = trees.as_arrays("data", data)
+        self.design = trees.as_arrays("design", design)
+        for name, tree in (("data", self.data), ("design", self.design)):
+            if trees.is_traced(tree):
+                continue
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
+                raise ValueError(
+                    f"NaN or inf in the observed {name}: {trees.show(tree)}. Leave out the "
+                    "missing observations together with their design points."
+                )
+
+
+def _sample_rivals(models: list[Model], log_probabilities: Array, key: Array) -> PyTree:
+    pick_key, *subkeys = keys.split(keys.from_user(key), len(models) + 1)
+    return {
+        "model": jax.random.categorical(keys.typed(pick_key), log_probabilities),
+        "parameters": tuple(model.prior._sample(k) for model, k in zip(models, subkeys)),
+    }
+
+
+def _rivals_log_prob(models: list[Model], log_probabilities: Array, theta: PyTree) -> Array:
+    chosen = jnp.arange(len(models)) == theta["model"]
+    parts = (model.prior._log_density(part) for model, part in zip(models, theta["parameters"]))
+    return jnp.where(chosen, log_probabilities, -jnp.inf).max() + sum(parts)
+
+
+def _pick(index: Array, outputs: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *outputs)
+
+
+def _simulate_rivals(models: list[Model], key: Array, theta: PyTree, design: PyTree) -> PyTree:
+    data = [model.simulate(key, part, design) for model, part in zip(models, theta["parameters"])]
+    if len({trees.describe(part) for part in data}) > 1:
+        raise ValueError("rival models must return data of the same structure and shape.")
+    return _pick(theta["model"], data)
+
+
+def _rivals_log_likelihood(models: list[Model], data: Any, theta: Any, design: Any) -> Array:
+    pairs = zip(models, theta["parameters"])
+    return _pick(theta["model"], [m._log_likelihood(data, part, design) for m, part in pairs])
+
+
+def rivals(models: Sequence[Model], probabilities: Sequence[float] | None = None) -> Model:
+    """One model made of several, for `utilities.discrimination`.
+
+    Its theta is `{"model": index, "parameters": (theta_0, theta_1, ...)}`. The rivals may have
+    different parameters but must give data of one shape. It has a likelihood if they all do, and
+    takes the first one's summary.
+    """
+    models = list(models)
+    for model in models:
+        check_type("Each rival", model, Model)
+    odds = np.ones(len(models)) if probabilities is None else np.asarray(probabilities, float)
+    if (
+        len(models) < 2
+        or odds.shape != (len(models),)
+        or not (np.isfinite(odds) & (odds > 0)).all()
+    ):
+        raise ValueError("rivals needs two or more models, and one positive probability for each.")
+    partial, logs = jax.tree_util.Partial, np.log(odds / odds.sum())
+    dense = all(model.prior._has_density for model in models)
+    tractable = all(model.log_likelihood is not None for model in models)
+    prior = Prior(
+        partial(_sample_rivals, models, logs),
+        partial(_rivals_log_prob, models, logs) if dense else None,
+    )
+    log_likelihood = partial(_rivals_log_likelihood, models) if tractable else None
+    return Model(prior, partial(_simulate_rivals, models), log_likelihood, models[0].summary)

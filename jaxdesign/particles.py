@@ -1,0 +1,107 @@
+"""A weighted sample of theta."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdesign.core import keys, trees, weights
+from jaxdesign.core.report import Report
+from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.prior import Belief
+
+
+class Particles(Belief, Report):
+    """A weighted sample, usable as a prior or as a belief.
+
+    `values` is a pytree whose leaves have one row for each particle. `log_weights` need not be
+    normalised; the attribute of that name is. A sample from `posterior` also has `method`,
+    `tolerance`, `num_simulations`, `num_failed`, `history` and `warnings`, and `likelihood` when
+    the method fitted one.
+
+    >>> particles = jd.Particles([1.0, 2.0, 4.0], np.log([2, 1, 1]))
+    >>> print(round(float(particles.mean()), 3), round(particles.ess, 3))
+    2.0 2.667
+    """
+
+    _host = (
+        "warnings", "method", "tolerance", "num_simulations", "num_failed", "history", "likelihood"
+    )  # fmt: skip
+    method: str | None = None
+    tolerance: float | None = None
+    num_simulations = 0
+    num_failed = 0
+    history: dict[str, Array] | None = None
+    likelihood: Any = None
+
+    def __init__(self, values: PyTree, log_weights: Array | None = None) -> None:
+        self.values = trees.as_arrays("values", values)
+        counts = {leaf.shape[:1] for leaf in jax.tree.leaves(self.values)}
+        if len(counts) != 1 or counts & {(), (0,)}:
+            raise ValueError(
+                "Every array in values needs the same, non-empty first axis, with one row for "
+                f"each particle; got {trees.describe(self.values)}."
+            )
+        (shape,) = counts
+        logs = trees.as_array(
+            "log_weights", np.zeros(shape) if log_weights is None else log_weights
+        )
+        if logs.shape != shape:
+            raise ValueError(f"log_weights must have shape {shape}, not {logs.shape}.")
+        if not trees.is_traced((self.values, logs)):
+            if not (logs < np.inf).all() or not np.isfinite(logs).any():
+                raise ValueError("log_weights must be finite or -inf, and not all -inf.")
+            if not trees.finite_rows(self.values)[np.isfinite(logs)].all():
+                raise ValueError(
+                    "values has NaN or inf. Remove those rows or give them -inf weight."
+                )
+        xp = trees.namespace(logs)
+        logs = (logs - logs.max()).astype(float)
+        self.log_weights = logs - xp.log(xp.exp(logs).sum())
+        self._table = weights.alias_table(self.log_weights)
+
+    @classmethod
+    def from_draws(cls, draws: Any, names: Any = None, *, chains: bool = False) -> "Particles":
+        """Posterior draws from another library.
+
+        `draws` is an ArviZ object, a NumPyro `MCMC`, BlackJAX states, or a pytree of arrays.
+        `names` picks the variables; a single name gives theta as a bare array. Set `chains` when
+        states or arrays have a chain axis before the draw axis.
+        """
+        from jaxdesign.draws import read_draws
+
+        return cls(*read_draws(draws, names, chains))
+
+    def _sample(self, key: keys.Key) -> PyTree:
+        return trees.take(self.values, weights.alias_draw(key, self._table))
+
+    @property
+    def ess(self) -> float:
+        """The effective number of distinct particles: copies of one value count once."""
+        _, group = np.unique(trees.flatten_rows(self.values), axis=0, return_inverse=True)
+        return float(1 / (np.bincount(group.ravel(), np.exp(self.log_weights)) ** 2).sum())
+
+    def _average(self, leaf: Array) -> Array:
+        alive = np.isfinite(self.log_weights)
+        return np.tensordot(np.exp(self.log_weights)[alive], np.asarray(leaf)[alive], 1)
+
+    def mean(self) -> PyTree:
+        """The weighted mean, in the structure of theta."""
+        return jax.tree.map(self._average, self.values)
+
+    def std(self) -> PyTree:
+        """The weighted standard deviation, in the structure of theta."""
+        return jax.tree.map(
+            lambda x: self._average((x - self._average(x)) ** 2) ** 0.5, self.values
+        )
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [("particles", f"{len(self.log_weights):,} ({self.ess:,.0f} effective, distinct)")]
+        rows += [("mean", trees.show(self.mean())), ("sd", trees.show(self.std()))]
+        if self.method:
+            rows.append(("method", self.method))
+        if self.tolerance is not None:
+            rows.append(("tolerance", f"{self.tolerance:.3g}"))
+        if self.num_simulations:
+            rows.append(("simulations", f"{self.num_simulations:,}"))
+        return rows

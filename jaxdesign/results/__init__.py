@@ -1,0 +1,1 @@
+"""What the drivers return, and its conversion and storage."""

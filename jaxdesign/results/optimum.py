@@ -1,0 +1,60 @@
+"""The result of `optimize`."""
+
+import dataclasses
+from typing import NamedTuple
+
+from jaxdesign.core import trees
+from jaxdesign.core.report import Report
+from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.results.evaluation import method_rows, with_error
+
+
+class Alternative(NamedTuple):
+    """A design, and its `shortfall` from the winner on common random numbers, with its error."""
+
+    design: PyTree
+    utility: float
+    shortfall: float
+    stderr: float
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result(Report):
+    """The best design found, with its utility on draws that played no part in choosing it.
+
+    `estimator`, `kind` and `bounds` are as in `Evaluation`. `runners_up` are the other finalists.
+    `modes` are the winner and those finalists that a valley separates from every better one.
+    `flat` says that no design was measurably worse than the winner. `method` names the stages
+    that ran, and `history` has one entry for each of their steps. `population` and `log_weights`
+    hold the search's last designs.
+    """
+
+    design: PyTree
+    utility: float
+    stderr: float
+    estimator: str
+    kind: str
+    bounds: tuple[float, float] | None
+    method: str
+    flat: bool
+    runners_up: list[Alternative]
+    modes: list[Alternative]
+    population: PyTree
+    log_weights: Array
+    history: dict[str, Array]
+    num_simulations: int
+    num_failed: int
+    warnings: list[str]
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [
+            ("design", trees.show(self.design)),
+            ("utility", with_error(self.utility, self.stderr)),
+        ]
+        rows += method_rows(self.estimator, self.kind, self.bounds, self.num_simulations)
+        rows.append(("search", self.method))
+        others = [("other mode", mode) for mode in self.modes[1:4]]
+        for label, other in others or [("runner-up", other) for other in self.runners_up[:1]]:
+            shortfall = with_error(other.shortfall, other.stderr)
+            rows.append((label, f"{trees.show(other.design)}, lower by {shortfall}"))
+        return rows

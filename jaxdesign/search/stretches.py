@@ -1,0 +1,133 @@
+"""Many steps of Mueller's chain in one compiled call, keeping every `thin`-th.
+
+With the joint update and a uniform proposal, no proposal depends on the state. A whole stretch is
+then simulated at once and only the accept test is sequential; it is the same Markov chain.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdesign.core import keys, trees, weights
+from jaxdesign.core.compilation import program, spread
+from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.search import mueller_chain
+from jaxdesign.search.mueller_chain import Chain, State
+from jaxdesign.search.proposals import Uniform
+from jaxdesign.search.target import Point, Tally
+
+
+class Stretch(NamedTuple):
+    units: Array
+    log_utilities: Array
+    num_accepted: Array
+    tally: Tally
+
+
+def is_independent(chain: Chain) -> bool:
+    return chain.joint and isinstance(chain.proposer, Uniform) and chain.schedule is None
+
+
+def _stepwise(
+    chain: Chain, key: keys.Key, state: State, count: Array, kept: Array, capacity: int
+) -> tuple[State, Stretch]:
+    def advance(index: Array, carry: PyTree) -> PyTree:
+        state, rows, totals = carry
+        state, info = mueller_chain.step(keys.derive(key, state.step), state, chain)
+        row = jnp.append(state.point.unit, info.log_utility)
+        counts = jnp.stack([info.is_accepted.astype(jnp.int32), *info.tally])
+        return state, jax.lax.dynamic_update_index_in_dim(rows, row, index, 0), totals + counts
+
+    start = (state, jnp.zeros((capacity, len(state.point.unit) + 1)), jnp.zeros(5, jnp.int32))
+    state, rows, totals = jax.lax.fori_loop(0, count, advance, start)
+    return state, Stretch(rows[kept, :-1], rows[kept, -1], totals[0], Tally(*totals[1:]))
+
+
+def _at_once(
+    chain: Chain, key: keys.Key, state: State, count: Array, kept: Array, capacity: int
+) -> tuple[State, Stretch]:
+    target, first = chain.target, state.step
+    rows = jnp.arange(capacity, dtype=jnp.int32)
+
+    def stream(row: Array, name: int) -> keys.Key:
+        return keys.derive(keys.derive(key, -1 - name), first + row)
+
+    def unit_of(row: Array) -> Array:
+        return keys.uniform(stream(row, 0), state.point.unit.shape)
+
+    def totals_of(point: Point) -> Array:
+        log_utility = point.replicates.log_utilities.sum()
+        return jnp.stack([log_utility + point.replicates.log_weights.sum(), log_utility])
+
+    def score(row: Array, redraw: bool = True) -> tuple[Array, Array]:
+        point, tally = target.weigh(unit_of(row), target.draw(stream(row, 1)), redraw)
+        return totals_of(point), jnp.stack(tally)
+
+    if target.belief._weighted:
+        # Most proposals miss the earlier data, and their utility is never needed.
+        alive = jax.vmap(lambda row: (target.draw(stream(row, 1)).log_weights > -jnp.inf).all())
+        pending = alive(rows) & (rows < count)
+        totals, tally = jnp.full((capacity, 2), -jnp.inf), jnp.zeros(4, jnp.int32)
+    else:
+        totals, tallies = jax.vmap(lambda row: score(row, redraw=False))(rows)
+        pending = (tallies[:, 1] > 0) & (rows < count) & target.redraw
+        tally = trees.select((rows < count) & ~pending, tallies, 0).sum(axis=0, dtype=jnp.int32)
+    if target.belief._weighted or target.redraw:
+        group = max(capacity // 64, 1)
+        ranks = jnp.cumsum(pending, dtype=jnp.int32)
+
+        def finish(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            chosen = jnp.searchsorted(
+                ranks, index * group + jnp.arange(1, group + 1, dtype=jnp.int32)
+            )
+            found, tallies = jax.vmap(score)(chosen)
+            more = trees.select(chosen < capacity, tallies, 0).sum(axis=0, dtype=jnp.int32)
+            return carry[0].at[chosen].set(found, mode="drop"), carry[1] + more
+
+        totals, tally = jax.lax.fori_loop(0, -(-ranks[-1] // group), finish, (totals, tally))
+    levels = jax.vmap(lambda row: keys.uniform(stream(row, 2)))(rows)
+    offers = jnp.where(rows < count, totals[:, 0], -jnp.inf)
+
+    def test(
+        carry: tuple[Array, Array], offer: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], Array]:
+        row, total, level = offer
+        carry = trees.select(weights.metropolis(level, total, carry[1]), (row, total), carry)
+        return carry, carry[0]
+
+    current = totals_of(state.point)
+    (last, total), holders = jax.lax.scan(test, (jnp.int32(-1), current[0]), (rows, offers, levels))
+
+    def held(row: Array) -> tuple[Array, Array]:
+        return trees.select(row < 0, (state.point.unit, current[1]), (unit_of(row), totals[row, 1]))
+
+    # Only the sums matter to later stretches, so the first replicate carries them.
+    unit, log_utility = held(last)
+    blank = jnp.zeros(target.num_replicates)
+    replicates = state.point.replicates._replace(
+        log_utilities=blank.at[0].set(log_utility),
+        log_weights=blank.at[0].set(jnp.where(total > -jnp.inf, total - log_utility, -jnp.inf)),
+    )
+    moved = State(target.space._decode(unit), Point(unit, replicates), state.tuning, first + count)
+    accepted = (holders == rows).sum(dtype=jnp.int32)
+    return moved, Stretch(*jax.vmap(held)(holders[kept]), accepted, Tally(*tally))
+
+
+@program("count")
+def start_chains(
+    chain: Chain, key: keys.Key, units: Array | None, *, count: int
+) -> tuple[State, Tally]:
+    subkeys = spread(keys.derive(key, jnp.arange(count)))
+    return jax.vmap(mueller_chain.start, (0, 0, None))(units, subkeys, chain)
+
+
+@program("capacity")
+def run_chains(
+    chain: Chain, key: keys.Key, states: State, count: Array, kept: Array, *, capacity: int
+) -> tuple[State, Stretch]:
+    """`count` steps of every chain, and the states after the steps numbered `kept`."""
+    subkeys = spread(keys.derive(key, jnp.arange(len(states.step))))
+    stretch = _at_once if is_independent(chain) else _stepwise
+    one = lambda subkey, state: stretch(chain, subkey, state, count, kept, capacity)  # noqa: E731
+    return jax.vmap(one)(subkeys, states)

@@ -1,0 +1,162 @@
+"""What every space provides.
+
+A space is a map from a unit cube that takes uniform points to uniform designs. Searches move in
+the cube, so one random walk, one gradient step and one Hastings ratio serve every space. The maps
+take any leading batch axes, in NumPy on the host and in JAX inside kernels.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdesign.core import keys, trees
+from jaxdesign.core.errors import check_count
+from jaxdesign.core.struct import Array, PyTree, Struct
+
+
+class Space(Struct):
+    _constrained = False
+
+    @property
+    def _continuous(self) -> np.ndarray:
+        """For each axis of the cube, whether the design varies smoothly along it."""
+        raise NotImplementedError
+
+    @property
+    def _dimension(self) -> int:
+        return len(self._continuous)
+
+    def _decode(self, unit: Array) -> PyTree:
+        raise NotImplementedError
+
+    def _encode(self, design: PyTree) -> Array:
+        """A point of the cube for one design."""
+        raise NotImplementedError
+
+    def _inside(self, design: PyTree) -> Array:
+        """Whether one design is in the space, up to rounding and constraints aside."""
+        raise NotImplementedError
+
+    def _allowed(self, design: PyTree) -> Array:
+        """Whether one design meets the user's constraints."""
+        return jnp.array(True)
+
+    def _ordered(self, units: np.ndarray) -> np.ndarray:
+        """The points with their interchangeable runs in one order."""
+        return units
+
+    def _naive(self) -> np.ndarray:
+        """The point of the design that one would try without thinking: spread evenly."""
+        return (np.arange(self._dimension) + 0.5) / self._dimension
+
+    def _exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+        """Change one coordinate: to anywhere, to a bound, or to the value of another."""
+        values = [generator.random(), generator.integers(2), generator.choice(unit)]
+        changed = unit.copy()
+        changed[generator.integers(len(unit))] = generator.choice(values, p=[0.6, 0.2, 0.2])
+        return changed
+
+    def _template(self) -> PyTree:
+        return jax.eval_shape(
+            self._decode, jax.ShapeDtypeStruct((self._dimension,), trees.real_dtype())
+        )
+
+    def _draw_unit(self, key: keys.Key) -> Array:
+        """A uniform point, which is feasible unless a bounded number of tries all fail."""
+        if not self._constrained:
+            return keys.uniform(key, (self._dimension,))
+
+        def infeasible(carry: tuple[Array, Array]) -> Array:
+            tries, unit = carry
+            return (tries == 0) | ((tries < 100_000) & ~self._allowed(self._decode(unit)))
+
+        def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            return carry[0] + 1, keys.uniform(keys.derive(key, carry[0]), (self._dimension,))
+
+        return jax.lax.while_loop(infeasible, retry, (0, jnp.zeros(self._dimension)))[1]
+
+    def sample(self, key: Array) -> PyTree:
+        """One design, drawn uniformly."""
+        return self._decode(self._draw_unit(keys.from_user(key)))
+
+    def contains(self, design: PyTree) -> Array:
+        """Whether one design is feasible."""
+        design = trees.conform("design", design, self._template())
+        return self._inside(design) & self._allowed(design)
+
+
+def to_real(array: Array) -> Array:
+    return array.astype(trees.real_dtype())
+
+
+def slack(low: Array, high: Array) -> Array:
+    """How far float32 rounding may carry a design beyond its bounds."""
+    xp = trees.namespace(low, high)
+    return 1e-6 * xp.maximum(xp.abs(low), xp.abs(high))
+
+
+def cell_index(unit: Array, count: Array) -> Array:
+    xp = trees.namespace(unit, count)
+    return xp.clip(xp.floor(unit * count), 0, count - 1).astype(np.int32)
+
+
+class Bounded(Space):
+    """An array with bounds for each entry, whose rows may be interchangeable runs."""
+
+    _static = ("shape", "exchangeable")
+
+    def __init__(
+        self, low: Any, high: Any, shape: Any = None, *, exchangeable: bool = False
+    ) -> None:
+        low, high = trees.as_array("low", low), trees.as_array("high", high)
+        if shape is not None:
+            shape = tuple(check_count("shape", n) for n in np.atleast_1d(shape).tolist())
+        try:
+            self.shape = np.broadcast_shapes(low.shape, high.shape) if shape is None else shape
+            self.low, self.high = (
+                np.broadcast_to(x, self.shape).astype(float) for x in (low, high)
+            )
+        except ValueError:
+            raise ValueError(
+                f"low {low.shape} and high {high.shape} do not broadcast to one shape {shape or ''}."
+            ) from None
+        if not (self.low.size and np.isfinite(self.low).all() and np.isfinite(self.high).all()):
+            raise ValueError("low and high must be finite and not empty.")
+        if (self.low > self.high).any():
+            raise ValueError(f"The space is empty: low = {low} is above high = {high}.")
+        if exchangeable and not (
+            self.shape and (self.low == self.low[0]).all() and (self.high == self.high[0]).all()
+        ):
+            raise ValueError("exchangeable needs a first axis of runs that all share their bounds.")
+        self.exchangeable = bool(exchangeable)
+
+    def _shaped(self, unit: Array) -> tuple[Array, Array, Array]:
+        xp = trees.namespace(unit, self.low)
+        unit = unit.reshape(unit.shape[:-1] + self.shape)
+        return unit, xp.broadcast_to(self.low, unit.shape), xp.broadcast_to(self.high, unit.shape)
+
+    def _inside(self, design: Array) -> Array:
+        margin = slack(self.low, self.high)
+        return ((design >= self.low - margin) & (design <= self.high + margin)).all()
+
+    def _ordered(self, units: np.ndarray) -> np.ndarray:
+        if not self.exchangeable:
+            return units
+        shape = (*units.shape[:-1], self.shape[0], -1)
+        order = np.lexsort(np.moveaxis(self._decode(units).reshape(shape), -1, 0)[::-1])
+        return np.take_along_axis(units.reshape(shape), order[..., None], -2).reshape(units.shape)
+
+    def _naive(self) -> np.ndarray:
+        runs = self.shape[0] if self.shape else 1
+        levels = np.linspace(0, 1, runs) if runs > 1 else np.full(1, 0.5)
+        columns = [np.roll(levels, column) for column in range(self._dimension // runs)]
+        return np.stack(columns, axis=1).ravel()
+
+    def _exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+        if len(self.shape) < 2 or generator.random() < 0.5:
+            return super()._exchange(generator, unit)
+        runs = unit.reshape(self.shape[0], -1).copy()
+        runs[generator.integers(len(runs))] = generator.random(runs.shape[1])
+        return runs.ravel()

@@ -1,0 +1,120 @@
+"""Spaces made of other spaces."""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdesign.core import tracing, trees
+from jaxdesign.core.struct import Array, PyTree, hold_function
+from jaxdesign.spaces.base import Space
+
+
+class Product(Space):
+    """A dict of spaces."""
+
+    def __init__(self, parts: Mapping[str, Any]) -> None:
+        self.parts = {name: as_space(parts[name]) for name in sorted(parts)}
+
+    def _pieces(self, unit: Array) -> list[tuple[str, Space, Array]]:
+        ends = np.cumsum([part._dimension for part in self.parts.values()])
+        return [
+            (name, part, unit[..., end - part._dimension : end])
+            for (name, part), end in zip(self.parts.items(), ends)
+        ]
+
+    @property
+    def _constrained(self) -> bool:  # type: ignore[override]
+        return any(part._constrained for part in self.parts.values())
+
+    @property
+    def _continuous(self) -> np.ndarray:
+        return np.concatenate([part._continuous for part in self.parts.values()])
+
+    def _decode(self, unit: Array) -> PyTree:
+        return {name: part._decode(piece) for name, part, piece in self._pieces(unit)}
+
+    def _encode(self, design: PyTree) -> Array:
+        pieces = [part._encode(design[name]) for name, part in self.parts.items()]
+        return trees.namespace(pieces).concatenate(pieces)
+
+    def _inside(self, design: PyTree) -> Array:
+        return functools.reduce(
+            operator.and_, (p._inside(design[n]) for n, p in self.parts.items())
+        )
+
+    def _allowed(self, design: PyTree) -> Array:
+        return functools.reduce(
+            operator.and_, (p._allowed(design[n]) for n, p in self.parts.items())
+        )
+
+    def _ordered(self, units: np.ndarray) -> np.ndarray:
+        return np.concatenate([part._ordered(piece) for _, part, piece in self._pieces(units)], -1)
+
+    def _naive(self) -> np.ndarray:
+        return np.concatenate([part._naive() for part in self.parts.values()])
+
+    def _exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+        changed = unit.copy()
+        pieces = self._pieces(changed)
+        _, part, piece = pieces[generator.integers(len(pieces))]
+        piece[:] = part._exchange(generator, piece)
+        return changed
+
+
+class Constrained(Space):
+    """The designs of `space` for which `constraint(design)`, a JAX function, is True.
+
+    >>> doses = jd.spaces.Constrained(jd.spaces.Box(0, 1, shape=3), lambda dose: dose.sum() <= 1)
+    >>> bool(doses.contains([0.5, 0.5, 0.5]))
+    False
+    """
+
+    _constrained = True
+
+    def __init__(self, space: Any, constraint: Callable[[PyTree], Array]) -> None:
+        self.space = as_space(space)
+        self.constraint = hold_function("constraint", constraint, "(design) -> bool")
+        output = tracing.output_of("constraint(design)", self.constraint, self.space._template())
+        if getattr(output, "dtype", None) != np.dtype(bool):
+            raise TypeError("constraint must return True or False, as in `design.sum() <= 1`.")
+
+    @property
+    def _continuous(self) -> np.ndarray:
+        return self.space._continuous
+
+    def _decode(self, unit: Array) -> PyTree:
+        return self.space._decode(unit)
+
+    def _encode(self, design: PyTree) -> Array:
+        return self.space._encode(design)
+
+    def _inside(self, design: PyTree) -> Array:
+        return self.space._inside(design)
+
+    def _allowed(self, design: PyTree) -> Array:
+        return self.space._allowed(design) & jnp.all(self.constraint(design))
+
+    def _ordered(self, units: np.ndarray) -> np.ndarray:
+        return self.space._ordered(units)
+
+    def _naive(self) -> np.ndarray:
+        return self.space._naive()
+
+    def _exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+        return self.space._exchange(generator, unit)
+
+
+def as_space(space: Any) -> Space:
+    if isinstance(space, Space):
+        return space
+    if isinstance(space, Mapping):
+        if not space:
+            raise ValueError("The space is an empty dict; give it at least one entry.")
+        return Product(space)
+    raise TypeError(
+        f"The space must be one of jd.spaces or a dict of them, not {type(space).__name__}."
+    )

@@ -1,0 +1,194 @@
+"""Utilities as the user states them, and their weighted sums."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdesign.core import keys, tracing, trees
+from jaxdesign.core.errors import check_count, check_number, check_option
+from jaxdesign.core.struct import Array, Held, PyTree, Struct, hold_function
+from jaxdesign.model import Model
+
+METHODS = ("auto", "likelihood", "mixture", "learned", "abc")
+
+
+class Utility(Struct):
+    __array_ufunc__ = None  # so that a NumPy scalar times a utility comes here
+
+    def _parts(self) -> list[tuple[float, "Utility"]]:
+        return [(1.0, self)]
+
+    def _check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
+        raise NotImplementedError
+
+    def _trial(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+        """One pass through every function that the user gave it."""
+        raise NotImplementedError
+
+    def __add__(self, other: Any) -> "Utility":
+        if isinstance(other, numbers.Real):
+            other = Cost(Held(_one)) * other
+        return Sum([*self._parts(), *as_utility(other)._parts()])
+
+    def __mul__(self, factor: float) -> "Utility":
+        factor = check_number("A utility's weight", factor)
+        return Sum([(factor * weight, part) for weight, part in self._parts()])
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, divisor: float) -> "Utility":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Utility":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Utility":
+        return -(-self + other)
+
+    def __rsub__(self, other: Any) -> "Utility":
+        return -self + other
+
+
+def _one(design: PyTree) -> float:
+    return 1.0
+
+
+class Sum(Utility):
+    def __init__(self, parts: list[tuple[float, Utility]]) -> None:
+        self.parts = parts
+
+    def _parts(self) -> list[tuple[float, Utility]]:
+        return self.parts
+
+
+class Plain(Utility):
+    def __init__(self, function: Held) -> None:
+        self.function = function
+
+    def _value(self, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+        return jnp.asarray(self.function(data, theta, design), trees.real_dtype())
+
+    def _trial(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+        return self._value(data, theta, design)
+
+    def _check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
+        name = "utility(data, theta, design)"
+        tracing.require_scalar(name, tracing.output_of(name, self.function, data, theta, design))
+
+
+class Cost(Plain):
+    def _value(self, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+        return jnp.asarray(self.function(design), trees.real_dtype())
+
+    def _check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
+        name = "The cost function(design)"
+        tracing.require_scalar(name, tracing.output_of(name, self.function, design))
+
+
+def cost(function: Callable[[PyTree], Array]) -> Utility:
+    """The value of `function(design)`, to be subtracted from another utility.
+
+    >>> utility = jd.utilities.information_gain() - 0.01 * jd.utilities.cost(jnp.max)
+    """
+    return Cost(hold_function("The cost", function, "(design) -> scalar"))
+
+
+def as_utility(utility: Any) -> Utility:
+    if isinstance(utility, Utility):
+        return utility
+    if getattr(utility, "__module__", "").startswith("jaxdesign.utilities"):
+        raise TypeError(f"Call the utility: jd.utilities.{utility.__name__}(...).")
+    return Plain(hold_function("utility", utility, "(data, theta, design) -> scalar"))
+
+
+class Criterion(Utility):
+    """A judgement of the posterior that the experiment would give for some target.
+
+    How that posterior is approximated is a separate choice, made in `planning`.
+    """
+
+    _static: Any = ("method", "options")
+    _methods: tuple[str, ...] = METHODS
+    _smooth = True  # whether gradients can pass through it
+    _needs_covariance = True
+    _simulates_target = False
+
+    def __init__(self, method: str, options: Mapping[str, Any]) -> None:
+        check_option("method", method, self._methods)
+        allowed = {
+            "num_inner": ("auto", "likelihood", "marginal_entropy", "learned", "abc", "mixture"),
+            "num_simulations": ("abc",),
+            "tolerance": ("abc",),
+            "rejection_control": ("abc",),
+        }
+        checked = {}
+        for name, value in options.items():
+            if name not in allowed:
+                raise TypeError(f"Unknown option {name!r}; the options are {', '.join(allowed)}.")
+            if method not in allowed[name]:
+                raise ValueError(f'{name} applies only to method="abc".')
+            if value is not None:
+                is_count = name.startswith("num_")
+                checked[name] = (
+                    check_count(name, value) if is_count else check_number(name, value, 0)
+                )
+        self.method, self.options = method, tuple(sorted(checked.items()))
+
+    def _option(self, name: str, default: Any = None) -> Any:
+        return dict(self.options).get(name, default)
+
+    def _target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
+        raise NotImplementedError
+
+    def _judge(
+        self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
+    ) -> Array:
+        """Score a posterior given as weighted points. `trust` in [0, 1] is that in its spread."""
+        raise NotImplementedError
+
+    def _trial(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+        return self._target(model, keys.PILOT, theta, design)
+
+    def _check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
+        if self.method in ("likelihood", "marginal_entropy") and model.log_likelihood is None:
+            raise ValueError(f'method="{self.method}" needs a log_likelihood. Use method="auto".')
+        name = "The utility's target (about, at or response)"
+        tracing.output_of(name, lambda *args: self._target(model, keys.PILOT, *args), theta, design)
+
+
+class AboutTheta(Criterion):
+    """A criterion whose target is theta, a part of it, or a function of it."""
+
+    _static: Any = (*Criterion._static, "picks")
+
+    def __init__(self, about: Any, method: str, options: Mapping[str, Any]) -> None:
+        super().__init__(method, options)
+        self.function = Held(about) if callable(about) else None
+        self.picks = None
+        if about is not None and not callable(about):
+            self.picks = tuple(np.atleast_1d(about).tolist())
+            if not self.picks or not all(isinstance(pick, str | int) for pick in self.picks):
+                raise TypeError("about must be a function of theta, or names or indices in it.")
+
+    @property
+    def _about_everything(self) -> bool:
+        return self.function is None and self.picks is None
+
+    def _target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
+        if self.function is not None:
+            theta = jax.tree.map(jnp.asarray, self.function(theta))
+        elif self.picks is not None:
+            if not isinstance(theta, Mapping) and any(
+                isinstance(pick, int) and not -len(theta) <= pick < len(theta)
+                for pick in self.picks
+            ):
+                raise IndexError(f"about={list(self.picks)} is out of range for theta.")
+            theta = [
+                getattr(theta, p) if hasattr(theta, "_fields") and isinstance(p, str) else theta[p]
+                for p in self.picks
+            ]
+        return trees.flatten(theta)

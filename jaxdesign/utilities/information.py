@@ -1,0 +1,69 @@
+"""Criteria in nats: information about parameters, and about which model is true."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxdesign.core import keys, trees
+from jaxdesign.core.errors import check_option
+from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.model import Model
+from jaxdesign.utilities.base import METHODS, AboutTheta, Criterion, Utility
+
+
+class Information(AboutTheta):
+    _static = (*AboutTheta._static, "relative_to")
+    _methods = (*METHODS, "marginal_entropy")
+
+    def __init__(self, about: Any, relative_to: str, method: str, options: Any) -> None:
+        super().__init__(about, method, options)
+        check_option("relative_to", relative_to, ("belief", "prior"))
+        if about is not None and method in ("likelihood", "marginal_entropy"):
+            raise ValueError(
+                f'method="{method}" measures information about all of theta. With about=, use '
+                'method="auto".'
+            )
+        self.relative_to = relative_to
+
+
+def information_gain(
+    about: Any = None, *, relative_to: str = "belief", method: str = "auto", **options: Any
+) -> Utility:
+    """The expected Kullback-Leibler divergence of the posterior from the belief (Lindley 1956).
+
+    `about` narrows it to names or indices of theta, or to a function of theta. With
+    `relative_to="prior"` the divergence is from the model's prior, which adds a constant.
+
+    `method` is "auto", "likelihood" (nested Monte Carlo), "marginal_entropy", "mixture", "learned"
+    or "abc". The option `num_inner` fixes the size of the inner sample or simulation bank. "abc"
+    also takes `num_simulations`, `tolerance` and `rejection_control`. The other criteria take the
+    same `method` and options.
+    """
+    return Information(about, relative_to, method, options)
+
+
+class Discrimination(Criterion):
+    _methods = ("auto", "likelihood", "mixture", "learned")
+
+    def _target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
+        return trees.flatten(theta["model"])
+
+    def _judge(
+        self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
+    ) -> Array:
+        same = points[:, 0] == truth[0]
+        # The true draw counts as one more point, so a rare model never gets probability zero.
+        own = (weights**2).sum() * (1 - trust)
+        posterior = ((weights * same).sum() + own) / (1 + own)
+        return jnp.log(posterior) - jnp.log((same.sum() + 1) / (len(same) + 1))
+
+    def _check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
+        if not (isinstance(theta, Mapping) and set(theta) == {"model", "parameters"}):
+            raise ValueError("discrimination() needs a model made by jd.rivals([...]).")
+        super()._check(model, data, theta, design)
+
+
+def discrimination(*, method: str = "auto", **options: Any) -> Utility:
+    """The information gained about which of `jd.rivals` is true (Box and Hill 1967)."""
+    return Discrimination(method, options)

@@ -1,0 +1,77 @@
+"""Criteria on the posterior's covariance."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.utilities.base import AboutTheta, Utility
+
+
+def centred(points: Array, weights: Array) -> tuple[Array, Array]:
+    """The posterior mean, and the points less their plain mean, which float32 can square."""
+    origin = points.mean(axis=0)
+    return origin + weights @ (points - origin[None]), points - origin[None]
+
+
+def squared_errors(points: Array, weights: Array, trust: Array, truth: Array) -> Array:
+    """Each coordinate's posterior variance.
+
+    The squared error of the posterior mean has the same expectation. It is noisier, but collapsed
+    weights or a poor fit cannot flatter it, so it takes over where the spread is not trusted.
+    """
+    mean, offsets = centred(points, weights)
+    variance = jnp.maximum(weights @ offsets**2 - (weights @ offsets) ** 2, 0)
+    return trust * variance + (1 - trust) * (truth - mean) ** 2
+
+
+class Precision(AboutTheta):
+    _static = (*AboutTheta._static, "log")
+
+    def __init__(self, about: Any, log: bool, method: str, options: Any) -> None:
+        super().__init__(about, method, options)
+        self.log = bool(log)
+
+    def _judge(
+        self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
+    ) -> Array:
+        _, offsets = centred(points, weights)
+        scale = jnp.abs(offsets).mean(axis=0)
+        offsets = offsets / scale[None]
+        offsets = offsets - (weights @ offsets)[None]
+        covariance = (weights[:, None, None] * offsets[:, :, None] * offsets[:, None]).sum(axis=0)
+        log_precision = -2 * jnp.log(scale).sum()
+        # Elimination by hand: thousands of tiny LAPACK calls would dominate the run.
+        for _ in range(len(scale)):
+            pivot = covariance[0, 0]
+            log_precision -= jnp.log(pivot)
+            covariance = covariance[1:, 1:] - covariance[1:, :1] * covariance[:1, 1:] / pivot
+        return log_precision if self.log else jnp.exp(log_precision)
+
+
+def posterior_precision(
+    about: Any = None, *, log: bool = False, method: str = "auto", **options: Any
+) -> Utility:
+    """One over the determinant of the posterior covariance: Bayesian D-optimality.
+
+    `log` averages its logarithm instead, which is steadier with many parameters. The other
+    arguments are as for `information_gain`.
+    """
+    return Precision(about, log, method, options)
+
+
+class Variance(AboutTheta):
+    _needs_covariance = False
+
+    def _judge(
+        self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
+    ) -> Array:
+        return -squared_errors(points, weights, trust, truth).sum()
+
+
+def posterior_variance(about: Any = None, *, method: str = "auto", **options: Any) -> Utility:
+    """Minus the sum of the posterior variances: Bayesian A-optimality.
+
+    The sum is in theta's own units, so rescale with `about` if they differ.
+    """
+    return Variance(about, method, options)

@@ -1,0 +1,127 @@
+"""Criteria on the posterior predictive at points that the experiment does not observe."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdesign.core import keys, tracing, trees
+from jaxdesign.core.struct import Array, Held, PyTree, hold_function, hold_optional
+from jaxdesign.model import Model
+from jaxdesign.utilities.base import Criterion, Utility
+from jaxdesign.utilities.moments import centred, squared_errors
+
+Where = Callable[[PyTree], Array] | None
+Response = Callable[[PyTree, PyTree], Array]
+
+
+class Prediction(Criterion):
+    _needs_covariance = False
+
+    def __init__(
+        self, at: Any, response: Any, where: Where, method: str, options: Any, level: Any = 0.0
+    ) -> None:
+        super().__init__(method, options)
+        self.at = Held(at) if callable(at) else trees.as_arrays("at", at)
+        self.response = hold_optional("response", response, "(theta, at) -> array")
+        self.where = hold_optional("where", where, "(design) -> weights")
+        self.level = trees.as_array("The threshold or half-width", level).astype(float).ravel()
+
+    @property
+    def _simulates_target(self) -> bool:  # type: ignore[override]
+        return self.response is None
+
+    def _target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
+        at = jax.tree.map(jnp.asarray, self.at(design) if isinstance(self.at, Held) else self.at)
+        if self.response is None:
+            return trees.flatten(model._simulate(key, theta, at))
+        return trees.flatten(self.response(theta, at))
+
+    def _pointwise(self, points: Array, weights: Array, trust: Array, truth: Array) -> Array:
+        return -squared_errors(points, weights, trust, truth)
+
+    def _judge(
+        self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
+    ) -> Array:
+        scores = self._pointwise(points, weights, trust, truth).astype(truth.dtype)
+        return (scores if self.where is None else scores * trees.flatten(self.where(design))).sum()
+
+    def _trial(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+        truth = self._target(model, keys.PILOT, theta, design)
+        return self._judge(truth[None], jnp.ones(1), jnp.ones(()), truth, design)
+
+    def _check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
+        super()._check(model, data, theta, design)
+        remedy = "Each needs one entry, or one for each predicted point."
+        name = "where, threshold or half_width"
+        tracing.output_of(name, self._trial, model, data, theta, design, remedy=remedy)
+
+
+class Coverage(Prediction):
+    _smooth = False
+
+    def _pointwise(self, points: Array, weights: Array, trust: Array, truth: Array) -> Array:
+        return jnp.abs(truth - centred(points, weights)[0]) <= self.level
+
+
+class Exceedance(Prediction):
+    _smooth = False
+
+    def _pointwise(self, points: Array, weights: Array, trust: Array, truth: Array) -> Array:
+        chance = weights @ (points > self.level[None]).astype(weights.dtype)
+        return (chance > 0.5) == (truth > self.level)
+
+
+def prediction_error(
+    at: Any, *, where: Where = None, method: str = "auto", **options: Any
+) -> Utility:
+    """Minus the summed squared error in predicting new data at the design `at`.
+
+    `at` may also be a function of the chosen design. `where(design)` weights the predicted points:
+    return a mask to leave out those that were observed. Both apply to every predictive criterion.
+    """
+    return Prediction(at, None, where, method, options)
+
+
+def response_variance(
+    response: Response, at: Any, *, where: Where = None, method: str = "auto", **options: Any
+) -> Utility:
+    """Minus the summed posterior variance of the noise-free surface `response(theta, at)`."""
+    held = hold_function("response", response, "(theta, at) -> array")
+    return Prediction(at, held, where, method, options)
+
+
+def coverage(
+    at: Any,
+    half_width: Any,
+    *,
+    response: Response | None = None,
+    where: Where = None,
+    method: str = "auto",
+    **options: Any,
+) -> Utility:
+    """The number of new data at `at` that fall within `half_width` of their predictive mean.
+
+    With `response`, it is the noise-free surface that is predicted.
+    """
+    if not (trees.as_array("half_width", half_width) > 0).all():
+        raise ValueError("half_width must be positive.")
+    return Coverage(at, response, where, method, options, half_width)
+
+
+def exceedance(
+    at: Any,
+    threshold: Any,
+    *,
+    response: Response | None = None,
+    where: Where = None,
+    method: str = "auto",
+    **options: Any,
+) -> Utility:
+    """The number of correct calls of whether new data at `at` exceed `threshold`.
+
+    Each call is the side that the predictive finds more likely. With `response`, it is the
+    noise-free surface that is called.
+    """
+    return Exceedance(at, response, where, method, options, threshold)

@@ -1,9 +1,14 @@
 """Simulation-based Bayesian optimal design on JAX, with or without a likelihood."""
 
-from jaxdesign import beliefs, spaces, utilities
+import importlib
+from typing import Any
+
+from jaxdesign import abc, beliefs, spaces, utilities
 from jaxdesign.core.errors import DesignError, DesignWarning
 from jaxdesign.core.version import __version__
+from jaxdesign.drivers.campaign import Campaign
 from jaxdesign.drivers.evaluation import evaluate
+from jaxdesign.drivers.inference.front import posterior
 from jaxdesign.drivers.optimization.front import optimize
 from jaxdesign.drivers.sampling import sample
 from jaxdesign.host_simulator import external
@@ -15,7 +20,21 @@ from jaxdesign.problem import Problem
 from jaxdesign.results.evaluation import Evaluation
 from jaxdesign.results.optimum import Result
 from jaxdesign.results.samples import Samples
+from jaxdesign.results.storage import load
 from jaxdesign.search.importance_resampling import resampling_markov, sir
 from jaxdesign.search.mueller_chain import mueller
 from jaxdesign.search.proposals import Proposal
 from jaxdesign.search.tempering import smc
+
+__all__ = [
+    "Campaign", "DesignError", "DesignWarning", "Evaluation", "Model", "Observed", "Particles",
+    "Prior", "Problem", "Proposal", "Result", "Samples", "__version__", "abc", "beliefs",
+    "evaluate", "examples", "external", "from_numpyro", "load", "mueller", "optimize", "plots",
+    "posterior", "resampling_markov", "rivals", "sample", "sir", "smc", "spaces", "utilities",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("examples", "plots"):  # loaded on first use, to keep the import light
+        return importlib.import_module(f"jaxdesign.{name}")
+    raise AttributeError(f"module 'jaxdesign' has no attribute {name!r}")

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from jaxdesign.core import tracing
 from jaxdesign.core.errors import check_type
 from jaxdesign.core.struct import Struct
-from jaxdesign.core import tracing
 from jaxdesign.core.trees import describe
 from jaxdesign.model import Model
 from jaxdesign.prior import Belief, as_prior

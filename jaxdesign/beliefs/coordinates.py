@@ -45,6 +45,10 @@ class Coordinates(Struct):
         self.origin = origin.astype(real)
         self.basis = (spreads[free, None] * axes[free]).astype(real)
         self.cobasis = (axes[free] / spreads[free, None]).T.astype(real)
+        margin = 1e-5 * (1 + np.abs(warped).max(axis=0))
+        self.low, self.high = (
+            x.astype(real) for x in (warped.min(axis=0) - margin, warped.max(axis=0) + margin)
+        )
         self.cells = (whole & varies).astype(real)
         # The last coordinate of each simplex-like leaf takes up the rounding error of the others.
         self.totals = [
@@ -75,9 +79,21 @@ class Coordinates(Struct):
     def _warped(self, latent: Array) -> Array:
         return self.origin + (latent[:, None] * self.basis).sum(axis=0)
 
-    def encode(self, key: keys.Key, theta: PyTree) -> Array:
+    def within_range(self, latent: Array) -> Array:
+        """Whether the prior's draws reach this far: all that is known of a support without a density."""
+        warped = self._warped(latent)
+        return ((warped >= self.low) & (warped <= self.high)).all()
+
+    def share_beyond(self, thetas: PyTree) -> float:
+        """Of a sample on the host, how much lies where the prior's draws did not reach."""
+        warped = self.warp.forward(trees.flatten_rows(thetas))
+        return float(((warped < self.low - 0.3) | (warped > self.high + 0.3)).any(axis=1).mean())
+
+    def encode(self, key: keys.Key | None, theta: PyTree) -> Array:
+        """A whole number goes to a random place in its cell, or without a key to the centre."""
         flat = trees.flatten(theta)
-        flat = flat + self.cells * (keys.uniform(key, flat.shape) - 0.5)
+        if key is not None:
+            flat = flat + self.cells * (keys.uniform(key, flat.shape) - 0.5)
         return ((self.warp.forward(flat) - self.origin)[:, None] * self.cobasis).sum(axis=0)
 
     def decode(self, latent: Array) -> PyTree:

@@ -13,7 +13,7 @@ from jaxdesign.beliefs.coordinates import Coordinates
 from jaxdesign.beliefs.evidence import Evidence
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.compilation import program
-from jaxdesign.core.errors import DesignError, check_number, check_option
+from jaxdesign.core.errors import DesignError, check_option
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.model import Model
 from jaxdesign.prior import Belief, as_prior, draw_many

@@ -55,7 +55,9 @@ def derive(key: Key, position: Any) -> Key:
     xp = namespace(key, position)
     steps = xp.asarray(position).astype(np.uint32)[..., None]
     rank = max(key.ndim, steps.ndim)
-    key, steps, strides = (x.reshape((1,) * (rank - x.ndim) + x.shape) for x in (key, steps, _STRIDES))
+    key, steps, strides = (
+        x.reshape((1,) * (rank - x.ndim) + x.shape) for x in (key, steps, _STRIDES)
+    )
     # The words never meet: if they did, XLA's fusions would double in size with each derivation.
     return _scramble(key + (steps + np.uint32(0x2545F491)) * strides)
 

@@ -22,7 +22,7 @@ class Run:
         self.cursor = 0
         self.bar = bar
         self.num_simulations = 0
-        self.latest: tuple[PyTree, list[Any]] | None = None  # of the last loop, for Ctrl-C
+        self.interrupted = False
 
     def spend(self, num_simulations: Any) -> None:
         self.num_simulations += int(num_simulations)
@@ -53,8 +53,12 @@ class Run:
         state: PyTree,
         advance: Callable[[PyTree, int], tuple[PyTree, Any, Any]],
         finished: Callable[[PyTree, list[Any]], Any],
+        interruptible: bool = False,
     ) -> tuple[PyTree, list[Any]]:
-        """Repeat `advance(state, index) -> (state, output, simulations used)`; keep the outputs."""
+        """Repeat `advance(state, index) -> (state, output, simulations used)`; keep the outputs.
+
+        If `interruptible`, Ctrl-C ends the loop as it stands and sets `interrupted`.
+        """
         slot, self.cursor = self.cursor, self.cursor + 1
         outputs: list[Any] = []
         spent = 0
@@ -62,14 +66,17 @@ class Run:
             leaves, outputs, spent = self.journal[slot]
             state = jax.tree.unflatten(jax.tree.structure(state), leaves)
             self.spend(spent)
-        self.latest = state, outputs
-        while not finished(state, outputs):
-            state, output, used = advance(state, len(outputs))
-            outputs, spent = [*outputs, output], spent + int(used)
-            self.latest = state, outputs
-            self._record(slot, (jax.tree.leaves(state), outputs, spent))
-            self.spend(used)
-        if slot >= len(self.journal):
+        try:
+            while not self.interrupted and not finished(state, outputs):
+                moved, output, used = advance(state, len(outputs))
+                state, outputs, spent = moved, [*outputs, output], spent + int(used)
+                self._record(slot, (jax.tree.leaves(state), outputs, spent))
+                self.spend(used)
+        except KeyboardInterrupt:
+            if not (interruptible and outputs):
+                raise
+            self.interrupted = True
+        if slot >= len(self.journal) and not self.interrupted:
             self._record(slot, (jax.tree.leaves(state), outputs, spent))
         return state, outputs
 

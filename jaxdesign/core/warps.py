@@ -2,12 +2,23 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import trees
 from jaxdesign.core.struct import Array
 
 _WORTHWHILE_GAIN = 0.005  # nats; below it the map stays linear
+
+
+def _arcsinh(x: Array) -> Array:
+    if trees.namespace(x) is np:
+        return np.arcsinh(x)
+    # XLA's own is several times slower on the CPU.
+    size, square = jnp.abs(x), jnp.minimum(x * x, 1e30)
+    far = jnp.sign(x) * jnp.log(size + jnp.maximum(jnp.sqrt(1 + square), size))
+    near = jnp.minimum(square, 1)
+    return jnp.where(size < 0.02, x * (1 - near * (1 / 6 - near * 3 / 40)), far)
 
 
 class Warp(NamedTuple):
@@ -20,8 +31,7 @@ class Warp(NamedTuple):
     whole: Array  # 1 for coordinates that only take whole numbers
 
     def forward(self, values: Array) -> Array:
-        xp = trees.namespace(values, self.anchor)
-        return (xp.arcsinh((values - self.anchor) / self.width) - self.centre) / self.scale
+        return (_arcsinh((values - self.anchor) / self.width) - self.centre) / self.scale
 
     def inverse(self, warped: Array) -> Array:
         xp = trees.namespace(warped, self.anchor)

@@ -23,7 +23,7 @@ from jaxdesign.spaces import points
 from jaxdesign.utilities.information import Information
 
 _NUM_NETWORKS = 4
-_TRAINING_DRAWS = 2**21
+_TRAINING_DRAWS = 2**20
 _NANOSECONDS = 2e9  # the work aimed at for each design
 _MOST_NANOSECONDS = 2e10  # which a slow simulator may take instead
 _TIGHT = 0.05  # nats between the bounds, within which they make an estimate

@@ -215,15 +215,11 @@ def sample(
             )
             return states, output, count * per_step + stretch.tally.redrawn.sum()
 
-        try:
-            states, outputs = run.loop(
-                states, advance, lambda s, _: s.step[0] >= warmup + num_steps
-            )
-        except KeyboardInterrupt:
-            assert run.latest is not None
-            states, outputs = run.latest
+        finished = lambda states, _: states.step[0] >= warmup + num_steps  # noqa: E731
+        states, outputs = run.loop(states, advance, finished, interruptible=True)
+        if run.interrupted:
             if not sum(output[0].size for output in outputs):
-                raise
+                raise KeyboardInterrupt
             warnings.append("The run was interrupted; these are the draws made so far.")
     drawn, log_utility = trees.concatenate([output[:2] for output in outputs], axis=1)
     accepted, *counts = sum(output[2] for output in outputs)

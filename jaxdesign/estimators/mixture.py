@@ -36,14 +36,18 @@ def _log_densities(mixture: Gaussians, columns: Array) -> Array:
 
 def _log_posteriors(mixture: Gaussians, pairs: Array, width: int) -> Array:
     """log q(target | data), for rows that start with `width` data."""
-    return _log_densities(mixture, pairs.T) - _log_densities(mixture.leading(width), pairs.T[:width])
+    return _log_densities(mixture, pairs.T) - _log_densities(
+        mixture.leading(width), pairs.T[:width]
+    )
 
 
 def _log_marginals(mixture: Gaussians, targets: Array) -> Array:
     width = mixture.means.shape[1] - targets.shape[1]
     roots = mixture.roots()[:, width:]
     whiteners = gaussians.invert_lower(jnp.linalg.cholesky(roots @ jnp.swapaxes(roots, 1, 2)))
-    return _log_densities(Gaussians(mixture.log_weights, mixture.means[:, width:], whiteners), targets.T)
+    return _log_densities(
+        Gaussians(mixture.log_weights, mixture.means[:, width:], whiteners), targets.T
+    )
 
 
 def _contrasted(mixture: Gaussians, pairs: Array, width: int, inner: Array) -> tuple[Array, Array]:
@@ -64,7 +68,9 @@ def _contrasted(mixture: Gaussians, pairs: Array, width: int, inner: Array) -> t
     def add(total: Array, component: tuple[Array, ...]) -> tuple[Array, None]:
         level, shift, white = component
         squares = sum((w[:, None] + s[None]) ** 2 for w, s in zip(white, shift))
-        return total + contrast.ratios(level[None] - squares / 2 - marginals[:, None]).sum(axis=0), None
+        return total + contrast.ratios(level[None] - squares / 2 - marginals[:, None]).sum(
+            axis=0
+        ), None
 
     total, _ = jax.lax.scan(add, jnp.zeros_like(own), (levels, shifts, whites))
     bounded = contrast.bounds(total, len(inner))
@@ -129,7 +135,9 @@ class Mixture(Fitted):
         def absolute() -> Array:
             (rich, collapse), (single, other) = (_contrasted(f, pairs, width, inner) for f in fits)
             direct = posterior - _better(*(_log_marginals(f, pairs[:, width:]) for f in fits))
-            return jnp.where(jnp.maximum(collapse, other) < _SATURATED, _better(rich, single), direct)
+            return jnp.where(
+                jnp.maximum(collapse, other) < _SATURATED, _better(rich, single), direct
+            )
 
         return jax.lax.cond(self.is_final, absolute, lambda: relative)
 
@@ -166,7 +174,9 @@ class Mixture(Fitted):
         cut = len(pairs) if informational else len(pairs) * 7 // 8
         single = rich = gaussians.fit(pairs, usable, 1, 0)
         if self.num_components > 1:
-            rich = gaussians.fit(pairs[:cut], usable[:cut], self.num_components, self.num_iterations)
+            rich = gaussians.fit(
+                pairs[:cut], usable[:cut], self.num_components, self.num_iterations
+            )
         if informational:
             own = jnp.concatenate([inputs, targets], axis=1)
             return Scores(self._gains([rich, single], own, width, bank_targets[:_CONTRASTS]))

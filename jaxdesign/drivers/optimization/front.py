@@ -15,10 +15,10 @@ from jaxdesign.drivers.optimization import annealing, finals
 from jaxdesign.drivers.optimization.climbing import WIDTH, climb
 from jaxdesign.drivers.optimization.contest import Contest
 from jaxdesign.drivers.optimization.exchange import exchange
+from jaxdesign.estimators.contrast import Nested
 from jaxdesign.estimators.learned import Learned
 from jaxdesign.estimators.planning import Plan
 from jaxdesign.estimators.terms import Direct
-from jaxdesign.estimators.contrast import Nested
 from jaxdesign.estimators.training import trained
 from jaxdesign.problem import Problem
 from jaxdesign.results.optimum import Alternative, Result

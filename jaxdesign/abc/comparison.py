@@ -1,0 +1,206 @@
+"""How far a simulation is from the observed data.
+
+With the user's tolerances, the distance is in the summaries' own units. Otherwise each summary is
+measured in its noise, the spread that is left when theta is known, so that one tolerance suits
+every problem. Long data are first reduced by regression (Fearnhead and Prangle 2012).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdesign.abc.source import Source
+from jaxdesign.beliefs.evidence import Evidence, root_mean_square
+from jaxdesign.core import keys, trees
+from jaxdesign.core.compilation import batch_keys, program
+from jaxdesign.core.errors import DesignError
+from jaxdesign.core.run import Run
+from jaxdesign.core.struct import Array, Held, PyTree, Struct, hold_function
+from jaxdesign.core.warps import Warp, fit_warp
+
+AUTOMATIC_TOLERANCE = 0.2  # in noise sds; it widens a normal posterior by about 1%
+_MOST_FEATURES = 128  # of each kind; longer data are averaged in blocks
+
+
+class Reduction(NamedTuple):
+    warp: Warp
+    projection: Array | None  # from features to learned summaries
+    scales: Array
+
+
+def _features(warp: Warp, raw: Array) -> Array:
+    """Along the last axis: the data, bent and straight, their squares, and lagged products."""
+    xp = trees.namespace(raw)
+    bent = warp.forward(raw)
+    straight = (raw - warp.inverse(0 * warp.centre)) / (
+        warp.inverse(0 * warp.centre + 1) - warp.inverse(0 * warp.centre)
+    )
+    kinds = xp.stack([bent, straight, bent**2, bent * xp.roll(bent, 1, axis=-1)], axis=-2)
+    block = -(-raw.shape[-1] // _MOST_FEATURES)
+    if block > 1:
+        padded = xp.pad(kinds, [(0, 0)] * (kinds.ndim - 1) + [(0, -raw.shape[-1] % block)])
+        kinds = padded.reshape(*kinds.shape[:-1], -1, block).mean(axis=-1)
+    return kinds.reshape(*raw.shape[:-1], -1)
+
+
+def reduce(reduction: Reduction | None, raw: Array) -> Array:
+    if reduction is None:
+        return raw
+    if reduction.projection is None:
+        return reduction.warp.forward(raw) / reduction.scales
+    return _features(reduction.warp, raw) @ reduction.projection / reduction.scales
+
+
+class Comparison(Struct):
+    def __init__(self, evidence: Evidence, source: Source, distance: Any = None) -> None:
+        self.evidence, self.source = evidence, source
+        self.metric = Held(root_mean_square)
+        if distance is not None:
+            self.metric = hold_function("distance", distance, "(simulated, observed) -> scalar")
+            evidence.check_distance(self.metric)
+        self.reduction: Reduction | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        return self.metric.value is root_mean_square
+
+    def simulate(self, key: keys.Key, theta: PyTree) -> Array:
+        return reduce(self.reduction, self.evidence.simulate(key, theta))
+
+    def observed(self) -> Array:
+        return reduce(self.reduction, self.evidence.summaries())
+
+    def distance(self, key: keys.Key, theta: PyTree) -> Array:
+        """NaN marks a failed simulation, which no tolerance accepts."""
+        raw = self.evidence.simulate(key, theta)
+        found = self.metric(reduce(self.reduction, raw), self.observed())
+        return jnp.where(jnp.isfinite(raw).all(), jnp.asarray(found, raw.dtype), jnp.nan)
+
+    def distances(self, key: keys.Key, theta: PyTree, count: int) -> Array:
+        return jax.vmap(self.distance, (0, None))(keys.derive(key, jnp.arange(count)), theta)
+
+
+@program("count")
+def bank(comparison: Comparison, key: keys.Key, *, count: int) -> tuple[PyTree, ...]:
+    """Thetas from the prior, their coordinates, their summaries, and the observed summaries."""
+    subkeys = batch_keys(key, count)
+    thetas, latents = jax.vmap(comparison.source.draw)(keys.derive(subkeys, 0))
+    return (
+        thetas,
+        latents,
+        jax.vmap(comparison.simulate)(keys.derive(subkeys, 1), thetas),
+        comparison.observed(),
+    )
+
+
+def _canonical_directions(features: np.ndarray, latents: np.ndarray) -> np.ndarray:
+    """Combinations of the features that best predict theta and its squares; weak ones are zero."""
+    standard = (latents - latents.mean(axis=0)) / (latents.std(axis=0) + 1e-12)
+    spread = features.std(axis=0) + 1e-12
+    features = (features - features.mean(axis=0)) / spread
+    gram = features.T @ features / len(features) + 1e-5 * np.eye(features.shape[1])
+
+    def regress(targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slopes = np.linalg.solve(gram, features.T @ targets / len(features))
+        return slopes, features @ slopes
+
+    slopes, means = regress(standard)
+    # Squares are worth a summary only for what the predicted means do not already say of them.
+    known = np.concatenate([means**power for power in (0, 1, 2, 3)], axis=1)
+    squares = standard**2 - known @ np.linalg.lstsq(known, standard**2, rcond=None)[0]
+    squares /= squares.std(axis=0) + 1e-12
+    more_slopes, more = regress(squares)
+    explained = np.concatenate([means.var(axis=0), more.var(axis=0)])
+    chance = 2 * features.shape[1] / len(features)
+    useful = explained > chance + np.repeat([0.01, 0.3], standard.shape[1])
+    useful[explained.argmax()] = True
+    return np.concatenate([slopes, more_slopes], axis=1) / spread[:, None] * useful
+
+
+def _nearest(summaries: np.ndarray, observed: np.ndarray, count: int) -> np.ndarray:
+    spread = np.subtract(*np.quantile(summaries, [0.9, 0.1], axis=0))
+    spread = np.where(spread > 0, spread, summaries.std(axis=0) + 1e-30)
+    return np.argsort((((summaries - observed) / spread) ** 2).sum(axis=1), kind="stable")[:count]
+
+
+@program()
+def _repeat(evidence: Evidence, thetas: PyTree) -> Array:
+    subkeys = keys.derive(keys.PILOT, jnp.arange(trees.length(thetas)))
+    return jax.vmap(evidence.simulate)(subkeys, thetas)
+
+
+def calibrated(
+    key: keys.Key, comparison: Comparison, run: Run, budget: int
+) -> tuple[Comparison, list[str]]:
+    """The comparison with summaries and scales chosen from simulations, and any conflict seen."""
+    dimension, width = (
+        comparison.source.coordinates.dimension,
+        jax.eval_shape(comparison.observed).shape[0],
+    )
+    learns = width > max(dimension + 1, 3) and (
+        comparison.evidence.model.summary is None or width > 2 * dimension + 2
+    )
+    count = 1 << int(
+        np.log2(np.clip(budget / 8, 16, min(2**16 if learns else 2**13, 2**24 / width)))
+    )
+    thetas, latents, raw, observed = bank(comparison, key, count=count)
+    worked = np.flatnonzero(np.isfinite(raw).all(axis=1))
+    if len(worked) < 4:
+        raise all_failed(comparison, trees.take(thetas, 0))
+    raw, latents, observed = (x.astype(float) for x in (raw[worked], latents[worked], observed))
+    reduction = Reduction(fit_warp(raw[None, :2048]), None, np.ones(()))
+    if learns:
+        rows = np.arange(len(raw))
+        features = _features(reduction.warp, raw)
+        for _ in range(2):  # the second fit is local, where a line serves better
+            reduction = reduction._replace(
+                projection=_canonical_directions(features[rows], latents[rows])
+            )
+            local = max(len(raw) // 4, 50 * features.shape[1])
+            rows = _nearest(features @ reduction.projection, reduce(reduction, observed), local)
+    summaries, centre = reduce(reduction, raw), reduce(reduction, observed)
+    near = worked[_nearest(summaries, centre, max(count // 64, 16))]
+    near = near[np.arange(max(count // 32, 16)) % len(near)]
+    again = _repeat(comparison.evidence, trees.take(thetas, np.repeat(near, 2)))
+    run.spend((count + len(again)) * comparison.evidence.num_records)
+    again = reduce(reduction, again.astype(float))
+    gaps = np.nan_to_num(again[::2] - again[1::2], posinf=0, neginf=0)
+    noise = np.sqrt((np.minimum(gaps**2, np.quantile(gaps**2, 0.99, axis=0))).mean(axis=0) / 2)
+    scales = np.maximum(noise, 1e-3 * summaries.std(axis=0))
+    # A summary that was dropped is always zero, and must not dilute the mean square.
+    scales = np.where(scales > 0, scales * np.mean(scales > 0) ** 0.5, 1)
+    real = trees.real_dtype()
+    reduction = jax.tree.map(lambda leaf: leaf.astype(real), reduction._replace(scales=scales))
+    return comparison._replace(reduction=reduction), _conflict(raw, observed)
+
+
+def _conflict(raw: np.ndarray, observed: np.ndarray) -> list[str]:
+    """Whether the observed data are further from the simulations than these are from each other."""
+    spread = raw.std(axis=0)
+    if ((spread == 0) & (np.abs(observed - raw[0]) > 1e-5 * np.abs(raw[0]))).any():
+        return [CONFLICT]
+    rows = (
+        np.concatenate([observed[None], raw[:4096]])[:, :512]
+        / np.where(spread > 0, spread, 1)[:512]
+    )
+    rows -= rows.mean(axis=0)
+    norms = (rows**2).sum(axis=1)
+    squares = norms[:1024, None] + norms[None, 1:] - 2 * rows[:1024] @ rows[1:].T
+    gaps = np.partition(squares, 2, axis=1)[:, 2]
+    return [CONFLICT] if len(raw) > 200 and gaps[0] > gaps[1:].max() + 1e-9 else []
+
+
+CONFLICT = (
+    "The observed data conflict with the prior: hardly any simulation from it resembles them. "
+    "Check the data's units and the simulator, or widen the prior."
+)
+
+
+def all_failed(comparison: Comparison, theta: PyTree) -> DesignError:
+    design = trees.take(comparison.evidence.groups[0][1], 0)
+    return DesignError(
+        f"Every simulation failed with NaN or inf, for instance at theta = {trees.show(theta)}, "
+        f"design = {trees.show(design)}. Call the simulator with these values to see why."
+    )

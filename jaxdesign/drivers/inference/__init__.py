@@ -1,0 +1,1 @@
+"""`posterior` and its two families of methods: by tolerance, and by a density."""

@@ -1,0 +1,178 @@
+"""Running the ABC kernels until a tolerance is met or the budget is spent."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdesign.abc import (
+    cloud,
+    markov_chain,
+    population_monte_carlo,
+    rejection_sampling,
+    sequential_monte_carlo,
+)
+from jaxdesign.abc.cloud import Info, Settings, State
+from jaxdesign.abc.comparison import all_failed
+from jaxdesign.core import keys, trees
+from jaxdesign.core.compilation import program
+from jaxdesign.core.errors import DesignError
+from jaxdesign.core.run import Run
+from jaxdesign.core.struct import Array
+from jaxdesign.particles import Particles
+
+_STEPS = {
+    "rejection": rejection_sampling.step,
+    "mcmc": markov_chain.step,
+    "pmc": population_monte_carlo.step,
+    "smc": sequential_monte_carlo.step,
+}
+_MOST_GENERATIONS = 300
+_init = program()(cloud.init)
+
+
+@program("method")
+def _steps(
+    key: keys.Key, state: State, settings: Settings, count: Array, *, method: str
+) -> tuple[State, Info]:
+    """`count` steps. The info is the last one's, with totals and a mean acceptance."""
+    step = jax.jit(_STEPS[method])
+
+    def advance(index: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
+        state, info = step(keys.derive(key, index), carry[0], settings)
+        summed = info._replace(
+            acceptance_rate=carry[1].acceptance_rate
+            + info.acceptance_rate / count.astype(info.acceptance_rate.dtype),
+            num_simulations=carry[1].num_simulations + info.num_simulations,
+            num_failed=carry[1].num_failed + info.num_failed,
+        )
+        return state, summed
+
+    blank = trees.zeros_like(jax.eval_shape(step, key, state, settings)[1])
+    return jax.lax.fori_loop(0, count, advance, (state, blank))
+
+
+def as_particles(state: State, infos: list[Info], method: str) -> Particles:
+    particles = Particles(state.position, state.log_weights)
+    particles.method, particles.tolerance = method, float(state.tolerance)
+    particles.num_failed = sum(int(info.num_failed) for info in infos)
+    names = ("tolerance", "acceptance_rate", "ess", "num_simulations")
+    particles.history = {name: np.array([getattr(info, name) for info in infos]) for name in names}
+    return particles
+
+
+def _descend(
+    key: keys.Key, method: str, settings: Settings, run: Run, budget: int
+) -> tuple[State, list[Info]]:
+    records = settings.comparison.evidence.num_records
+    goal = np.asarray(
+        settings.least if settings.tolerances is None else settings.tolerances[-1],
+        trees.real_dtype(),
+    )
+    state = _init(None, keys.derive(key, 0), settings)
+    run.spend(state.distances.size * records)
+    if np.isnan(state.distances).all():
+        raise all_failed(settings.comparison, trees.take(state.position, 0))
+    smallest = settings.batch_size if method != "smc" else state.distances.size
+
+    def left() -> int:
+        return min((budget - run.num_simulations) // records, 2**30)
+
+    def advance(state: State, index: int) -> tuple[State, Any, int]:
+        count = min(left() // smallest, 2**index, 8) if method == "rejection" else 1
+        allowed = settings._replace(allowance=np.int32(left()))
+        state, info = _steps(
+            keys.derive(key, 1 + index), state, allowed, np.int32(count), method=method
+        )
+        return state, tuple(info), int(info.num_simulations) * records
+
+    def finished(state: State, outputs: list[Any]) -> bool:
+        scheduled = method == "pmc" and settings.tolerances is not None
+        if (
+            state.step >= len(settings.tolerances) if scheduled else state.tolerance <= goal
+        ) or left() < smallest:  # type: ignore[arg-type]
+            return True
+        if method == "rejection" or not outputs:
+            return False
+        last = Info(*outputs[-1])
+        # An automatic schedule does not begin a generation that it could hardly finish.
+        too_dear = settings.tolerances is None and last.num_simulations > left()
+        return not last.completed or too_dear or len(outputs) >= _MOST_GENERATIONS
+
+    state, outputs = run.loop(state, advance, finished, interruptible=True)
+    return state, [Info(*output) for output in outputs]
+
+
+def _unmet(state: State, infos: list[Info], method: str, goal: float, run: Run) -> DesignError:
+    nearest = np.nanmin(state.distances)
+    return DesignError(
+        f"The tolerance {goal:g} was not met within {run.num_simulations:,} simulations: the run "
+        f"reached {state.tolerance:.3g}, and its nearest simulation {nearest:.3g}. If that is far, "
+        "the prior cannot reach the observed data. Otherwise raise the tolerance or the budget, or "
+        "leave tolerances out. The error's state holds the last good particles.",
+        as_particles(state, infos, method),
+    )
+
+
+def by_tolerance(
+    key: keys.Key, method: str, settings: Settings, run: Run, budget: int
+) -> Particles:
+    if method == "mcmc":
+        return _chains(key, settings, run, budget)
+    state, infos = _descend(key, method, settings, run, budget)
+    if (
+        settings.tolerances is not None
+        and state.tolerance > settings.tolerances[-1]
+        and not run.interrupted
+    ):
+        raise _unmet(state, infos, method, settings.tolerances[-1], run)
+    return as_particles(state, infos, method)
+
+
+def _chains(key: keys.Key, settings: Settings, run: Run, budget: int) -> Particles:
+    """Chains start from a small SMC sample at their tolerance, so they need little warm-up."""
+    count = min(settings.num_particles, max(settings.num_particles // 8, 64))
+    few = settings._replace(num_particles=count)
+    state, infos = _descend(
+        keys.derive(key, 0),
+        "smc",
+        few,
+        run,
+        run.num_simulations + (budget - run.num_simulations) // 16,
+    )
+    if settings.tolerances is not None and state.tolerance > settings.tolerances[-1]:
+        raise _unmet(state, infos, "mcmc", settings.tolerances[-1], run)
+    shares = np.exp(state.log_weights.astype(float))
+    picks = keys.generator(key).choice(count, count, p=shares / shares.sum())
+    state = State(
+        *trees.take(state[:2], picks), state.tolerance, *trees.take(state[3:5], picks), state.step
+    )
+    few = few._replace(tolerances=state.tolerance[None])
+    draws, records = -(-settings.num_particles // count), settings.comparison.evidence.num_records
+    affordable = (budget - run.num_simulations) // (state.distances.size * records * (draws + 1))
+    rate = next((float(info.acceptance_rate) for info in infos[::-1] if info.completed), 1.0)
+    thin = int(max(min(affordable, 8 / max(rate, 1e-4)), 1))
+
+    def advance(state: State, index: int) -> tuple[State, Any, int]:
+        state, info = _steps(keys.derive(key, 1 + index), state, few, np.int32(thin), method="mcmc")
+        return (
+            state,
+            (tuple(info), jax.tree.leaves(state.position)),
+            int(info.num_simulations) * records,
+        )
+
+    state, outputs = run.loop(state, advance, lambda _, done: len(done) > draws, interruptible=True)
+    leaves = trees.concatenate(
+        [output[1] for output in outputs[1:]] or [jax.tree.leaves(state.position)]
+    )
+    thetas = trees.take(
+        jax.tree.unflatten(jax.tree.structure(state.position), leaves),
+        slice(-settings.num_particles, None),
+    )
+    infos += [Info(*output[0]) for output in outputs]
+    particles = as_particles(state._replace(position=thetas, log_weights=None), infos, "mcmc")
+    if outputs and thin * sum(output[0][1] for output in outputs) < 3:
+        particles.warnings = [
+            'The chains are stuck: they hardly moved. Raise the budget, or use method="pmc".'
+        ]
+    return particles

@@ -1,0 +1,260 @@
+"""`posterior`: checking the request, choosing a method, and judging what it reached."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdesign import checks
+from jaxdesign.abc import cloud, copula
+from jaxdesign.abc.comparison import AUTOMATIC_TOLERANCE, CONFLICT, Comparison, calibrated
+from jaxdesign.abc.source import Source
+from jaxdesign.beliefs.evidence import KERNELS, Evidence
+from jaxdesign.core import keys, memory, trees
+from jaxdesign.core.compilation import program
+from jaxdesign.core.errors import announce, check_count, check_option
+from jaxdesign.core.files import PathLike
+from jaxdesign.core.run import Run
+from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.drivers.context import host_key, identity, session
+from jaxdesign.drivers.inference import by_density
+from jaxdesign.drivers.inference.by_tolerance import by_tolerance
+from jaxdesign.model import Model
+from jaxdesign.particles import Particles
+
+BY_TOLERANCE = ("rejection", "mcmc", "pmc", "smc")
+METHODS = ("auto", *BY_TOLERANCE, "mixture", "copula", "tempered")
+_NANOSECONDS = 4e9
+_MOST_QUADRATIC = 30_000  # particles, beyond which "auto" prefers SMC to PMC
+
+
+def first_design(evidence: Evidence) -> PyTree:
+    return trees.take(evidence.groups[0][1], 0)
+
+
+def default_budget(evidence: Evidence, count: int) -> int:
+    each = checks.profile(evidence.model, first_design(evidence)).simulation_nanoseconds + 100
+    return int(max(_NANOSECONDS / each * max(count / 4000, 1), 30 * count * evidence.num_records))
+
+
+@program()
+def _surprise(evidence: Evidence, thetas: PyTree) -> tuple[Array, Array]:
+    """The first experiments' log likelihoods, for the observed data and for replicates of them."""
+    model = evidence.model
+
+    def totals(key: keys.Key, theta: PyTree) -> tuple[Array, Array]:
+        groups = [
+            (
+                jax.vmap(model._simulate, (0, None, 0))(
+                    keys.derive(keys.derive(key, i), np.arange(trees.length(designs))),
+                    theta,
+                    designs,
+                ),
+                designs,
+            )
+            for i, (_, designs) in enumerate(evidence.groups)
+        ]
+        return evidence.log_likelihood(theta), evidence._replace(groups=groups).log_likelihood(
+            theta
+        )
+
+    return jax.vmap(totals)(keys.derive(keys.PILOT, np.arange(trees.length(thetas))), thetas)
+
+
+def _likelihood_doubts(
+    evidence: Evidence, source: Source, particles: Particles, run: Run
+) -> list[str]:
+    model = evidence.model
+    found = checks.likelihood_warnings(model, model.prior, first_design(evidence), run, 256)
+    thetas = trees.take(
+        particles.values,
+        np.argsort(-particles.log_weights, kind="stable")[
+            np.arange(256) % len(particles.log_weights)
+        ],
+    )
+    observed, replicated = _surprise(evidence, thetas)
+    run.spend(256 * sum(evidence.counts))
+    gaps = np.nan_to_num(replicated - observed, posinf=0, neginf=0)
+    misfit = gaps.mean() > 4 * gaps.std() + 1
+    beyond = source.coordinates.share_beyond(thetas) > 0.75
+    return found + [CONFLICT] * bool(misfit or beyond)
+
+
+def infer(
+    key: keys.Key,
+    comparison: Comparison,
+    method: str,
+    settings: cloud.Settings,
+    budget: int,
+    run: Run,
+    fitted: Any = None,
+) -> Particles:
+    """Run a method that is known to suit the request."""
+    evidence, source, count = comparison.evidence, comparison.source, settings.num_particles
+    scale_key, fit_key, draw_key = keys.split(key, 3)
+    run.stage(method, budget)
+    profile = checks.profile(evidence.model, first_design(evidence))
+    warnings, failed = checks.key_warnings(profile), 0
+    automatic = settings.tolerances is None and comparison.is_plain
+    if automatic and method != "tempered" and fitted is None:
+        comparison, conflict = calibrated(
+            scale_key, comparison, run, budget // evidence.num_records
+        )
+        settings = settings._replace(comparison=comparison, least=AUTOMATIC_TOLERANCE)
+        warnings += conflict
+    if method in BY_TOLERANCE:
+        rows = memory.rows_per_chunk(
+            4 * profile.data_size * evidence.num_records, 2**16 if method == "rejection" else 2**13
+        )
+        settings.batch_size = min(
+            rows, 1 << max(budget // evidence.num_records // 64, 1).bit_length() - 1
+        )
+        particles = by_tolerance(draw_key, method, settings, run, budget)
+        assert particles.tolerance is not None
+        if automatic and particles.tolerance > 1:
+            warnings.append(
+                f"The tolerance reached is {particles.tolerance:.2g} times the noise, so the "
+                "posterior is too wide. Raise the budget or give a summary; if the tolerance "
+                "hardly falls, the data conflict with the prior or the simulator."
+            )
+    elif method == "mixture":
+        particles = by_density.mixture(draw_key, comparison, count, run, budget)
+    else:
+        if method == "copula" and fitted is None:
+            fitted, failed, doubts = by_density.fit_likelihood(fit_key, comparison, run, budget)
+            warnings += doubts
+        likelihood = evidence if fitted is None else fitted
+        if source.has_density:
+            particles = by_density.temper(draw_key, source, likelihood, count, run)
+        else:
+            particles = by_density.reweigh(draw_key, source.prior, likelihood, count, run)
+            method = method.replace("tempered", "reweighting")
+        particles.likelihood = fitted
+        if fitted is None:
+            warnings += _likelihood_doubts(evidence, source, particles, run)
+        elif copula.share_outside(fitted, particles.values, np.exp(particles.log_weights)) > 0.05:
+            warnings.append(
+                "The posterior lies beyond the thetas that the likelihood was fitted on. Fit it "
+                "again under this prior, or a wider one."
+            )
+    particles.method, particles.num_simulations = method, run.num_simulations
+    particles.num_failed += failed
+    if particles.num_failed:
+        warnings.append(
+            f"{particles.num_failed:,} draws failed with NaN or inf. Each was treated as unable "
+            "to give the observed data. Fix the simulator or likelihood if that is not so."
+        )
+    if (
+        particles.ess < min(100, count / 4)
+        and source.coordinates.cells.sum() < source.coordinates.dimension
+    ):
+        warnings.append(
+            f"The weights have collapsed to {particles.ess:.0f} distinct particles. Raise "
+            "num_particles or the budget, or give the prior a log_prob."
+        )
+    if run.interrupted:
+        warnings.append("The run was interrupted; these are the particles of its last whole stage.")
+    particles.warnings = announce([*warnings, *particles.warnings])
+    return particles
+
+
+def posterior(
+    key: Any,
+    model: Model,
+    observed: Any,
+    *,
+    method: str = "auto",
+    num_particles: int = 4000,
+    tolerances: Any = None,
+    budget: int | None = None,
+    num_simulations: int = 1,
+    kernel: str = "uniform",
+    distance: Any = None,
+    likelihood: Any = None,
+    checkpoint: PathLike | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Particles:
+    """Sample the posterior of theta given one `Observed`, or a list of them.
+
+    "tempered" uses the likelihood. "rejection", "mcmc", "pmc", "smc", "mixture" and "copula" need
+    only the simulator. "auto" uses the likelihood if there is one and no tolerances are given.
+
+    `tolerances` are root-mean-square distances in the summaries' own units, or values of your own
+    `distance(simulated, observed)`. Without either, summaries, scales and schedule come from the
+    simulations, and the tolerance reported is in units of the noise. `budget` is the most
+    simulations to run. "mcmc" and "smc" take `num_simulations` for each theta, and a `kernel` as
+    in `beliefs.augmented`. To reuse a "copula" result's `.likelihood` under another prior, with no
+    new simulations, pass it as `likelihood`. The last three arguments are as for `optimize`.
+    """
+    key = host_key(key, "posterior", model, observed)
+    check_option("method", method, METHODS)
+    check_option("kernel", kernel, KERNELS)
+    evidence, count = Evidence(model, observed), check_count("num_particles", num_particles, 2)
+    repeats = check_count("num_simulations", num_simulations)
+    if likelihood is not None:
+        if not isinstance(likelihood, copula.FittedLikelihood) or method not in ("auto", "copula"):
+            raise ValueError('likelihood must come from an earlier posterior(method="copula").')
+        method = "copula"
+    dense, smoothed = model.prior._has_density, repeats > 1 or kernel != "uniform"
+    if method == "auto":
+        method = (
+            "rejection" if not dense else "smc" if smoothed or count > _MOST_QUADRATIC else "pmc"
+        )
+        if (
+            model.log_likelihood is not None
+            and tolerances is None
+            and distance is None
+            and not smoothed
+        ):
+            method = "tempered"
+    elif method == "tempered" and (model.log_likelihood is None or not dense):
+        raise ValueError(
+            'method="tempered" needs a log_likelihood and a prior with a log_prob. Use method="auto".'
+        )
+    if method not in BY_TOLERANCE and (tolerances is not None or distance is not None):
+        raise ValueError(
+            f'method="{method}" has no tolerance or distance. Leave them out, or use "pmc".'
+        )
+    if smoothed and method not in ("mcmc", "smc"):
+        raise ValueError('num_simulations and kernel apply only to method="mcmc" and "smc".')
+    if method in ("mcmc", "pmc", "smc"):
+        cloud.require_density(dense, method)
+    design = first_design(evidence)
+    width = (
+        trees.size(model.prior._template())
+        + checks.profile(model, design).data_size * evidence.num_records * repeats
+    )
+    memory.require(count * (12 * width + 64), "Lower num_particles or num_simulations.")
+    least = (
+        4 * count * evidence.num_records * repeats
+        if method in BY_TOLERANCE
+        else 256 * evidence.num_records
+    )
+    budget = (
+        default_budget(evidence, count * repeats)
+        if budget is None
+        else check_count("budget", budget)
+    )
+    if budget < least and method != "tempered":
+        raise ValueError(
+            f"budget={budget:,} is too small: give at least {least:,}, or lower num_particles."
+        )
+    comparison = Comparison(evidence, Source(model.prior), distance)
+    settings = cloud.Settings(comparison, count, tolerances, repeats, kernel)
+
+    def trial(subject: Any) -> PyTree:
+        comparison = subject[1].comparison
+        theta, latent = comparison.source.draw(keys.PILOT)
+        outputs = [
+            comparison.distance(keys.PILOT, theta),
+            dense and comparison.source.log_density(latent),
+        ]
+        return outputs, model.log_likelihood and comparison.evidence.log_likelihood(theta)
+
+    def identify() -> list[Any]:
+        options = ("posterior", method, count, budget, repeats, kernel)
+        return identity(model, design, (key, settings, likelihood), trial, options)
+
+    with session(model, design, devices, progress, checkpoint, identify) as run:
+        return infer(key, comparison, method, settings, budget, run, likelihood)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdesign.abc import summary_learning
 from jaxdesign.abc.source import Source
 from jaxdesign.beliefs.evidence import Evidence, root_mean_square
 from jaxdesign.core import keys, trees
@@ -21,7 +22,7 @@ from jaxdesign.core.struct import Array, Held, PyTree, Struct, hold_function
 from jaxdesign.core.warps import Warp, fit_warp
 
 AUTOMATIC_TOLERANCE = 0.2  # in noise sds; it widens a normal posterior by about 1%
-_MOST_FEATURES = 128  # of each kind; longer data are averaged in blocks
+_GLOBAL_WEIGHT = 0.15  # of the global summaries, which only keep far thetas out
 
 
 class Reduction(NamedTuple):
@@ -30,27 +31,12 @@ class Reduction(NamedTuple):
     scales: Array
 
 
-def _features(warp: Warp, raw: Array) -> Array:
-    """Along the last axis: the data, bent and straight, their squares, and lagged products."""
-    xp = trees.namespace(raw)
-    bent = warp.forward(raw)
-    straight = (raw - warp.inverse(0 * warp.centre)) / (
-        warp.inverse(0 * warp.centre + 1) - warp.inverse(0 * warp.centre)
-    )
-    kinds = xp.stack([bent, straight, bent**2, bent * xp.roll(bent, 1, axis=-1)], axis=-2)
-    block = -(-raw.shape[-1] // _MOST_FEATURES)
-    if block > 1:
-        padded = xp.pad(kinds, [(0, 0)] * (kinds.ndim - 1) + [(0, -raw.shape[-1] % block)])
-        kinds = padded.reshape(*kinds.shape[:-1], -1, block).mean(axis=-1)
-    return kinds.reshape(*raw.shape[:-1], -1)
-
-
 def reduce(reduction: Reduction | None, raw: Array) -> Array:
     if reduction is None:
         return raw
     if reduction.projection is None:
         return reduction.warp.forward(raw) / reduction.scales
-    return _features(reduction.warp, raw) @ reduction.projection / reduction.scales
+    return summary_learning.features(reduction.warp, raw) @ reduction.projection / reduction.scales
 
 
 class Comparison(Struct):
@@ -95,30 +81,6 @@ def bank(comparison: Comparison, key: keys.Key, *, count: int) -> tuple[PyTree, 
     )
 
 
-def _canonical_directions(features: np.ndarray, latents: np.ndarray) -> np.ndarray:
-    """Combinations of the features that best predict theta and its squares; weak ones are zero."""
-    standard = (latents - latents.mean(axis=0)) / (latents.std(axis=0) + 1e-12)
-    spread = features.std(axis=0) + 1e-12
-    features = (features - features.mean(axis=0)) / spread
-    gram = features.T @ features / len(features) + 1e-5 * np.eye(features.shape[1])
-
-    def regress(targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        slopes = np.linalg.solve(gram, features.T @ targets / len(features))
-        return slopes, features @ slopes
-
-    slopes, means = regress(standard)
-    # Squares are worth a summary only for what the predicted means do not already say of them.
-    known = np.concatenate([means**power for power in (0, 1, 2, 3)], axis=1)
-    squares = standard**2 - known @ np.linalg.lstsq(known, standard**2, rcond=None)[0]
-    squares /= squares.std(axis=0) + 1e-12
-    more_slopes, more = regress(squares)
-    explained = np.concatenate([means.var(axis=0), more.var(axis=0)])
-    chance = 2 * features.shape[1] / len(features)
-    useful = explained > chance + np.repeat([0.01, 0.3], standard.shape[1])
-    useful[explained.argmax()] = True
-    return np.concatenate([slopes, more_slopes], axis=1) / spread[:, None] * useful
-
-
 def _nearest(summaries: np.ndarray, observed: np.ndarray, count: int) -> np.ndarray:
     spread = np.subtract(*np.quantile(summaries, [0.9, 0.1], axis=0))
     spread = np.where(spread > 0, spread, summaries.std(axis=0) + 1e-30)
@@ -143,7 +105,7 @@ def calibrated(
         comparison.evidence.model.summary is None or width > 2 * dimension + 2
     )
     count = 1 << int(
-        np.log2(np.clip(budget / 8, 16, min(2**16 if learns else 2**13, 2**24 / width)))
+        np.log2(np.clip(budget / 8, 16, min(2**15 if learns else 2**13, 2**24 / width)))
     )
     thetas, latents, raw, observed = bank(comparison, key, count=count)
     worked = np.flatnonzero(np.isfinite(raw).all(axis=1))
@@ -152,25 +114,31 @@ def calibrated(
     raw, latents, observed = (x.astype(float) for x in (raw[worked], latents[worked], observed))
     reduction = Reduction(fit_warp(raw[None, :2048]), None, np.ones(()))
     if learns:
-        rows = np.arange(len(raw))
-        features = _features(reduction.warp, raw)
-        for _ in range(2):  # the second fit is local, where a line serves better
-            reduction = reduction._replace(
-                projection=_canonical_directions(features[rows], latents[rows])
-            )
-            local = max(len(raw) // 4, 50 * features.shape[1])
-            rows = _nearest(features @ reduction.projection, reduce(reduction, observed), local)
+        projection = summary_learning.directions(
+            summary_learning.features(reduction.warp, raw), latents
+        )
+        reduction = reduction._replace(projection=projection)
     summaries, centre = reduce(reduction, raw), reduce(reduction, observed)
-    near = worked[_nearest(summaries, centre, max(count // 64, 16))]
-    near = near[np.arange(max(count // 32, 16)) % len(near)]
-    again = _repeat(comparison.evidence, trees.take(thetas, np.repeat(near, 2)))
+    near = _nearest(summaries, centre, max(count // 32, 16))
+    near = np.repeat(np.resize(near, count // 2 if learns else max(count // 16, 16)), 2)
+    again = _repeat(comparison.evidence, trees.take(thetas, worked[near])).astype(float)
     run.spend((count + len(again)) * comparison.evidence.num_records)
-    again = reduce(reduction, again.astype(float))
+    importance = np.ones(summaries.shape[1])
+    if learns:
+        # Near the posterior a line serves far better than across the whole prior.
+        usable = np.isfinite(again).all(axis=1)
+        features = summary_learning.features(reduction.warp, again[usable])
+        local = summary_learning.directions(features, latents[near][usable])
+        reduction = reduction._replace(projection=np.concatenate([local, projection], axis=1))
+        importance = np.concatenate([importance, _GLOBAL_WEIGHT * importance])
+    again = reduce(reduction, again)
     gaps = np.nan_to_num(again[::2] - again[1::2], posinf=0, neginf=0)
     noise = np.sqrt((np.minimum(gaps**2, np.quantile(gaps**2, 0.99, axis=0))).mean(axis=0) / 2)
-    scales = np.maximum(noise, 1e-3 * summaries.std(axis=0))
+    scales = np.maximum(noise, 1e-3 * reduce(reduction, raw[:4096]).std(axis=0))
     # A summary that was dropped is always zero, and must not dilute the mean square.
-    scales = np.where(scales > 0, scales * np.mean(scales > 0) ** 0.5, 1)
+    scales = np.where(
+        scales > 0, scales / importance * np.mean((scales > 0) * importance**2) ** 0.5, 1
+    )
     real = trees.real_dtype()
     reduction = jax.tree.map(lambda leaf: leaf.astype(real), reduction._replace(scales=scales))
     return comparison._replace(reduction=reduction), _conflict(raw, observed)

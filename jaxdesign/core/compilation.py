@@ -23,7 +23,7 @@ HOST_ERRORS: list[BaseException] = []
 @functools.cache
 def _cpu_options() -> dict[str, Any] | None:
     # Library fusions of exp-and-sum were over ten times slower than XLA's own loops.
-    options = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
+    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
     if jax.default_backend() != "cpu":
         return None
     try:

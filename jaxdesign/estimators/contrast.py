@@ -26,12 +26,12 @@ def ratios(log_ratios: Array) -> Array:
     return jnp.exp(jnp.clip(jnp.where(jnp.isnan(log_ratios), 0, log_ratios), -_CLIP, _CLIP))
 
 
-def sum_ratios(log_ratios: Callable[[Array], Array], count: Array, like: Array) -> Array:
-    """Sum over `count` inner draws. `log_ratios(indices)` has shape (inner, replicate)."""
+def sum_ratios(table: Callable[[Array], Array], count: Array, like: Array) -> Array:
+    """Sum over `count` inner draws. `table(indices)` has shape (inner, replicate)."""
 
     def add(chunk: Array, total: Array) -> Array:
         indices = chunk * CHUNK + jnp.arange(CHUNK)
-        return total + jnp.where(indices[:, None] < count, ratios(log_ratios(indices)), 0).sum(0)
+        return total + jnp.where(indices[:, None] < count, table(indices), 0).sum(0)
 
     return jax.lax.fori_loop(0, -(-count // CHUNK), add, jnp.zeros_like(like))
 
@@ -106,7 +106,8 @@ class Nested(Term):
         if self.differentiable:
             total = self._sum_with_gradient(key, trial, own)
         else:
-            total = sum_ratios(self._log_ratios(key, trial, own), self.num_inner, own)
+            log_ratios = self._log_ratios(key, trial, own)
+            total = sum_ratios(lambda indices: ratios(log_ratios(indices)), self.num_inner, own)
         scores = bounds(total, self.num_inner)
         values = scores.values
         if self.noise_entropy is not None:

@@ -98,7 +98,10 @@ class Learned(Fitted):
 
     def nanoseconds(self, batch_size: int) -> float:
         inputs, dimension = len(self.data_warp.scale), len(self.warp.scale)
-        return batch_size * (1200 + 10 * inputs + 30 * dimension * min(dimension, _MOST_CORRELATED))
+        contrasts = int(self.num_inner) * 6 * dimension
+        return batch_size * (
+            contrasts + 1200 + 10 * inputs + 30 * dimension * min(dimension, _MOST_CORRELATED)
+        )
 
     def _log_density(self, head: Array, white: Array) -> Array:
         """`head` is (component, parameter, replicate) and `white` is (target, replicate)."""
@@ -138,6 +141,32 @@ class Learned(Fitted):
         # Sharing the belief's head makes the two densities equal when the data say nothing.
         return jax.lax.stop_gradient(network["head"])[:, :, None] + change, centres
 
+    def _sum_ratios(self, inner: Any, heads: Array, centres: Array, own: Array) -> Array:
+        """The contrastive sum. Each component is made an affine map first, to keep pairs cheap."""
+        dimension = len(centres)
+        means = heads[:, 1 : 1 + dimension] + centres[None]
+        log_scales = 8 * jnp.tanh(heads[:, 1 + dimension : 1 + 2 * dimension] / 8)
+        levels = jax.nn.log_softmax(heads[:, 0], axis=0) + log_scales.sum(axis=1) - own[None]
+        levels += jnp.log(jnp.diagonal(self.start["posterior"])).sum()
+
+        def ratios(indices: Array) -> Array:
+            whites, log_beliefs = inner(indices)
+
+            def add(total: Array, component: tuple[Array, ...]) -> tuple[Array, None]:
+                level, mean, scale, shear = component
+                offsets = [white[:, None] - centre[None] for white, centre in zip(whites, mean)]
+                logs = level[None] - log_beliefs[:, None]
+                for row, offset in enumerate(offsets):
+                    for column in range(row * self._correlated):
+                        offset = offset + shear[row * dimension + column][None] * offsets[column]
+                    logs -= (offset * scale[row][None]) ** 2 / 2
+                return total + contrast.ratios(logs), None
+
+            components = (levels, means, jnp.exp(log_scales), heads[:, 1 + 2 * dimension :])
+            return jax.lax.scan(add, jnp.zeros((len(indices), len(own))), components)[0]
+
+        return contrast.sum_ratios(ratios, self.num_inner, own)
+
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
         network = jax.tree.map(lambda leaf: leaf[0], self.networks)
         inputs, targets, truths = self.warped(trial)
@@ -162,21 +191,15 @@ class Learned(Fitted):
             after, before = log_posterior(targets), log_belief(targets)
         scores = Scores(after - before)
         if isinstance(self.criterion, Information) and not self.differentiable:
-            shifted = start["posterior"] @ centres.T
 
-            def log_ratios(indices: Array) -> Array:
+            def inner(indices: Array) -> tuple[Array, Array]:
                 subkeys = keys.derive(key, indices)
                 thetas = jax.vmap(trial.belief._sample)(subkeys)
                 points = targets_of(self.criterion, trial.model, subkeys, thetas, trial.design)
                 points = self.warp.smeared(points, keys.uniform(subkeys[0], points.shape))
-                whites = points @ start["posterior"].T
-                logs = jax.vmap(lambda white: self._log_density(heads, white[:, None] - shifted))(
-                    whites
-                )
-                logs = logs + jnp.log(jnp.diagonal(start["posterior"])).sum()
-                return logs - log_belief(points)[:, None] - (after - before)[None]
+                return start["posterior"] @ points.T, log_belief(points)
 
-            total = contrast.sum_ratios(log_ratios, self.num_inner, after)
+            total = self._sum_ratios(inner, heads, start["posterior"] @ centres.T, after - before)
             bounded = contrast.bounds(total, self.num_inner)
             exact = self.num_inner > 0  # a search skips the contrast: it needs only differences
             scores = Scores(

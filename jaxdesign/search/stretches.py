@@ -64,40 +64,60 @@ def _at_once(
         point, tally = target.weigh(unit_of(row), target.draw(stream(row, 1)), redraw)
         return totals_of(point), jnp.stack(tally)
 
+    def rescore(pending: Array, totals: Array, tally: Array) -> tuple[Array, ...]:
+        """Score the pending rows in small groups. Also returns their ranks, and the rows by rank."""
+        group = max(capacity // 64, 1)
+        ranks = jnp.cumsum(pending, dtype=jnp.int32)
+
+        def finish(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            places = index * group + jnp.arange(group, dtype=jnp.int32)
+            chosen = jnp.searchsorted(ranks, places + 1).astype(jnp.int32)
+            found, tallies = jax.vmap(score)(chosen)
+            more = trees.select(chosen < capacity, tallies, 0).sum(axis=0, dtype=jnp.int32)
+            totals, by_rank = (
+                trees.set_row(carry[0], chosen, found),
+                trees.set_row(carry[2], places, chosen),
+            )
+            return totals, carry[1] + more, by_rank
+
+        return *jax.lax.fori_loop(0, -(-ranks[-1] // group), finish, (totals, tally, rows)), ranks
+
     if target.belief._weighted:
-        # Most proposals miss the earlier data, and their utility is never needed.
-        alive = jax.vmap(lambda row: (target.draw(stream(row, 1)).log_weights > -jnp.inf).all())
-        pending = alive(rows) & (rows < count)
-        totals, tally = jnp.full((capacity, 2), -jnp.inf), jnp.zeros(4, jnp.int32)
+        # Most proposals miss the earlier data: they need neither a utility nor a test.
+        alive = jax.vmap(lambda row: (target.draw(stream(row, 1)).log_weights > -jnp.inf).all())(
+            rows
+        )
+        blank_totals, nothing = jnp.zeros((capacity, 2)), jnp.zeros(4, jnp.int32)
+        totals, tally, tested, ranks = rescore(alive & (rows < count), blank_totals, nothing)
     else:
         totals, tallies = jax.vmap(lambda row: score(row, redraw=False))(rows)
         pending = (tallies[:, 1] > 0) & (rows < count) & target.redraw
         tally = trees.select((rows < count) & ~pending, tallies, 0).sum(axis=0, dtype=jnp.int32)
-    if target.belief._weighted or target.redraw:
-        group = max(capacity // 64, 1)
-        ranks = jnp.cumsum(pending, dtype=jnp.int32)
+        if target.redraw:
+            totals, tally, _, _ = rescore(pending, totals, tally)
+        tested, ranks = rows, jnp.minimum(rows + 1, count)
+    block = min(capacity, 1024)
 
-        def finish(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            chosen = jnp.searchsorted(
-                ranks, index * group + jnp.arange(1, group + 1, dtype=jnp.int32)
-            )
-            found, tallies = jax.vmap(score)(chosen)
-            more = trees.select(chosen < capacity, tallies, 0).sum(axis=0, dtype=jnp.int32)
-            return carry[0].at[chosen].set(found, mode="drop"), carry[1] + more
-
-        totals, tally = jax.lax.fori_loop(0, -(-ranks[-1] // group), finish, (totals, tally))
-    levels = jax.vmap(lambda row: keys.uniform(stream(row, 2)))(rows)
-    offers = jnp.where(rows < count, totals[:, 0], -jnp.inf)
-
-    def test(
-        carry: tuple[Array, Array], offer: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], Array]:
+    def test(carry: tuple[Array, Array], offer: tuple[Array, ...]) -> tuple[PyTree, Array]:
         row, total, level = offer
         carry = trees.select(weights.metropolis(level, total, carry[1]), (row, total), carry)
         return carry, carry[0]
 
+    def test_block(index: Array, carry: PyTree) -> PyTree:
+        holder, holders, accepted = carry
+        places = index * block + jnp.arange(block, dtype=jnp.int32)
+        offered = tested.at[places].get(mode="fill", fill_value=capacity)
+        offers = jnp.where(places < ranks[-1], totals[offered, 0], -jnp.inf)
+        levels = jax.vmap(lambda row: keys.uniform(stream(row, 2)))(offered)
+        holder, after = jax.lax.scan(test, holder, (offered, offers, levels))
+        holders = jax.lax.dynamic_update_slice(holders, after, (places[0] + 1,))
+        return holder, holders, accepted + (after == offered).sum(dtype=jnp.int32)
+
     current = totals_of(state.point)
-    (last, total), holders = jax.lax.scan(test, (jnp.int32(-1), current[0]), (rows, offers, levels))
+    start = ((jnp.int32(-1), current[0]), jnp.full(capacity + block, -1, jnp.int32), jnp.int32(0))
+    (last, total), holders, accepted = jax.lax.fori_loop(
+        0, -(-ranks[-1] // block), test_block, start
+    )
 
     def held(row: Array) -> tuple[Array, Array]:
         return trees.select(row < 0, (state.point.unit, current[1]), (unit_of(row), totals[row, 1]))
@@ -110,8 +130,7 @@ def _at_once(
         log_weights=blank.at[0].set(jnp.where(total > -jnp.inf, total - log_utility, -jnp.inf)),
     )
     moved = State(target.space._decode(unit), Point(unit, replicates), state.tuning, first + count)
-    accepted = (holders == rows).sum(dtype=jnp.int32)
-    return moved, Stretch(*jax.vmap(held)(holders[kept]), accepted, Tally(*tally))
+    return moved, Stretch(*jax.vmap(held)(holders[ranks[kept]]), accepted, Tally(*tally))
 
 
 @program("count")
@@ -129,5 +148,8 @@ def run_chains(
     """`count` steps of every chain, and the states after the steps numbered `kept`."""
     subkeys = spread(keys.derive(key, jnp.arange(len(states.step))))
     stretch = _at_once if is_independent(chain) else _stepwise
+    if len(subkeys) == 1:  # under vmap, every loop would copy its buffers at each turn
+        found = stretch(chain, subkeys[0], trees.take(states, 0), count, kept, capacity)
+        return jax.tree.map(lambda leaf: leaf[None], found)
     one = lambda subkey, state: stretch(chain, subkey, state, count, kept, capacity)  # noqa: E731
     return jax.vmap(one)(subkeys, states)

@@ -1,0 +1,58 @@
+"""Summaries of long data, learned by regressing theta on them (Fearnhead and Prangle 2012)."""
+
+import numpy as np
+
+from jaxdesign.core import trees
+from jaxdesign.core.struct import Array
+from jaxdesign.core.warps import Warp
+
+_KINDS = 4
+_MOST_FEATURES = 128  # of each kind; longer data are averaged in blocks
+_PENALTIES = (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 100.0)
+
+
+def features(warp: Warp, raw: Array) -> Array:
+    """Along the last axis: the data, bent and straight, their squares, and lagged products."""
+    xp = trees.namespace(raw)
+    bent, middle = warp.forward(raw), warp.inverse(0 * warp.centre)
+    straight = (raw - middle) / (warp.inverse(0 * warp.centre + 1) - middle)
+    kinds = xp.stack([bent, straight, bent**2, bent * xp.roll(bent, 1, axis=-1)], axis=-2)
+    block = -(-raw.shape[-1] // _MOST_FEATURES)
+    if block > 1:
+        padded = xp.pad(kinds, [(0, 0)] * (kinds.ndim - 1) + [(0, -raw.shape[-1] % block)])
+        kinds = padded.reshape(*kinds.shape[:-1], -1, block).mean(axis=-1)
+    return kinds.reshape(*raw.shape[:-1], -1)
+
+
+def directions(rows: np.ndarray, latents: np.ndarray) -> np.ndarray:
+    """Combinations of the features that predict theta, then its squares. Useless ones are zero.
+
+    Ridge regression shrinks the slopes of each kind of feature towards their common value, by as
+    much as held-out rows support, so that interchangeable data are treated alike.
+    """
+    rows = rows - rows.mean(axis=0)
+    kinds = np.repeat(np.eye(_KINDS), rows.shape[1] // _KINDS, axis=0)
+    basis = np.concatenate([kinds, np.eye(rows.shape[1])], axis=1)
+    basis /= np.concatenate([(rows @ kinds).std(axis=0), rows.std(axis=0)]) + 1e-12
+    cut = len(rows) * 3 // 4
+    gram = basis.T @ (rows[:cut].T @ rows[:cut]) @ basis / cut
+    penalised = np.diag(np.where(np.arange(len(gram)) < _KINDS, 0, 1.0))
+
+    def regress(targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        targets = (targets - targets.mean(axis=0)) / (targets.std(axis=0) + 1e-12)
+        moments = basis.T @ (rows[:cut].T @ targets[:cut]) / cut
+        systems = (gram + penalty * penalised + 1e-7 * np.eye(len(gram)) for penalty in _PENALTIES)
+        slopes = np.stack([basis @ np.linalg.solve(system, moments) for system in systems])
+        errors = ((rows[cut:] @ slopes - targets[cut:]) ** 2).mean(axis=1)
+        best = slopes[errors.argmin(axis=0), :, np.arange(targets.shape[1])].T
+        return best, 1 - errors.min(axis=0) / (targets[cut:].var(axis=0) + 1e-12)
+
+    slopes, explained = regress(latents)
+    # Squares are worth a summary only for what the predicted means do not already say of them.
+    means = rows @ slopes * (explained > 0.02)
+    known = np.concatenate([means**power for power in range(4)], axis=1)
+    squares = (latents - latents.mean(axis=0)) ** 2
+    more_slopes, more = regress(squares - known @ np.linalg.lstsq(known, squares, rcond=None)[0])
+    useful = np.concatenate([explained > 0.02, more > np.where(explained > 0.2, 0.3, 0.05)])
+    useful[explained.argmax()] |= not useful.any()
+    return np.concatenate([slopes, more_slopes], axis=1) * useful

@@ -128,7 +128,7 @@ def calibrated(
         # Near the posterior a line serves far better than across the whole prior.
         usable = np.isfinite(again).all(axis=1)
         features = summary_learning.features(reduction.warp, again[usable])
-        local = summary_learning.directions(features, latents[near][usable])
+        local = summary_learning.directions(features, latents[near][usable], refits=4)
         reduction = reduction._replace(projection=np.concatenate([local, projection], axis=1))
         importance = np.concatenate([importance, _GLOBAL_WEIGHT * importance])
     again = reduce(reduction, again)

@@ -82,13 +82,14 @@ def fit(points: Array, weights: Array, num_components: int, num_iterations: int)
     white = whitener @ jnp.where(weights[:, None] > 0, points - centre[None], 0).T
     products = (white[:, None] * white[None]).reshape(dimension**2, -1)
     features = jnp.concatenate([jnp.ones_like(white[:1]), white, products])
+    feature_rows = jnp.concatenate([jnp.ones_like(white[:1]).T, white.T, products.T], axis=1)
     identity = jnp.eye(dimension)[None]
     # A few phantom points keep a starved component from collapsing.
     phantom = (dimension + 1) * (weights**2).sum()
 
     def maximise(log_shares: Array) -> Gaussians:
         shares = jax.nn.softmax(log_shares, axis=0) * weights[None]
-        sums = jax.lax.dot_general(shares, features, (((1,), (1,)), ((), ())), precision="highest")
+        sums = jnp.matmul(shares, feature_rows, precision="highest")
         mass = sums[:, 0] + 1e-12
         means = sums[:, 1 : dimension + 1] / mass[:, None]
         second = sums[:, dimension + 1 :].reshape(-1, dimension, dimension) / mass[:, None, None]

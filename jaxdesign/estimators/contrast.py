@@ -80,17 +80,17 @@ class Nested(Term):
             total, chosen = carry
             indices = chunk * CHUNK + jnp.arange(CHUNK)
             terms = jnp.where(indices[:, None] < self.num_inner, ratios(log_ratios(indices)), 0)
-            running = jnp.cumsum(terms.reshape(-1, _GROUP, len(own)).sum(axis=1), axis=0)
+            running = jnp.cumsum(sum(terms.reshape(_GROUP, -1, len(own))), axis=0)
             total = total + running[-1]
             level = keys.uniform(keys.derive(key, -3 - chunk), own.shape) * total
-            group = chunk * (CHUNK // _GROUP) + (running < level[None]).sum(0, dtype=jnp.int32)
+            group = chunk * CHUNK + (running < level[None]).sum(0, dtype=jnp.int32)
             return total, jnp.where(level < running[-1], group.astype(jnp.int32), chosen)
 
         start = (jnp.zeros_like(fixed_own), jnp.zeros(own.shape, jnp.int32))
         total, chosen = jax.lax.fori_loop(0, -(-self.num_inner // CHUNK), add, start)
 
         def log_group(data: Array, group: Array, own: Array) -> Array:
-            subkeys = keys.derive(key, group * _GROUP + jnp.arange(_GROUP))
+            subkeys = keys.derive(key, group + jnp.arange(0, CHUNK, CHUNK // _GROUP))
             thetas = jax.vmap(trial.belief._sample)(subkeys)
             logs = jax.vmap(trial.model._log_likelihood, (None, 0, None))(
                 data, thetas, trial.design

@@ -4,10 +4,11 @@ import functools
 import statistics
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import trees
+from jaxdesign.core import keys, trees
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import Warp
@@ -43,8 +44,18 @@ class Fitted(Term):
     def warped(self, trial: Trial) -> tuple[Array, Array, Array]:
         """Inputs, warped targets and raw targets; NaN marks a failed row."""
         seen, truths = trial.summaries(), trial.targets(self.criterion)
-        inputs = self.data_warp.smeared(seen, trial.levels(3, seen.shape[1]))
-        return inputs, self.warp.smeared(truths, trial.levels(4, truths.shape[1])), truths
+
+        def by_column(warp: Warp, rows: Array, stream: int) -> Array:
+            subkeys = keys.derive(trial.subkeys, stream)
+
+            def one(column: tuple[Warp, Array, Array]) -> Array:
+                levels = jax.vmap(keys.uniform)(keys.derive(subkeys, column[2]))
+                return column[0].smeared(column[1], levels)
+
+            # The CPU vectorises along a column, but not along a short row.
+            return jax.lax.map(one, (warp, rows.T, jnp.arange(rows.shape[1]))).T
+
+        return by_column(self.data_warp, seen, 3), by_column(self.warp, truths, 4), truths
 
     @property
     def _nodes(self) -> Array:

@@ -6,6 +6,7 @@ A single normal is used instead whenever it predicts held-out pairs better, whic
 estimate exact for linear-Gaussian models and zero for noise.
 """
 
+import math
 from typing import Self
 
 import jax
@@ -126,7 +127,9 @@ class Mixture(Fitted):
         return self._replace(is_final=None)
 
     def _gains(self, fits: list[Gaussians], pairs: Array, width: int, inner: Array) -> Array:
-        posterior = _better(*(_log_posteriors(fit, pairs, width) for fit in fits))
+        rich, single = (_log_posteriors(fit, pairs, width) for fit in fits)
+        # An even blend halves both the mixture's overfitting and the single normal's misfit.
+        posterior = _better(_better(rich, single), jnp.logaddexp(rich, single) - math.log(2))
         # A search needs only differences, so one normal serves as the belief's density.
         relative = posterior - _log_marginals(fits[1], pairs[:, width:])
         if self.is_final is None:

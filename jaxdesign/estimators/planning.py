@@ -237,9 +237,11 @@ class Plan:
         batch = self.scorer.batches(keys.PILOT, trees.take(designs, picks), 1)
         return batch.mean.mean(), batch.collapse.mean(axis=1).max(axis=0)
 
-    def size_inner_samples(self, designs: PyTree, final: bool) -> tuple[float, np.ndarray]:
+    def size_inner_samples(
+        self, designs: PyTree, final: bool, reach: int = 1
+    ) -> tuple[float, np.ndarray]:
         """Grow each contrastive sample until the true draw no longer dominates it."""
-        wanted, most = (0.01, 2**16) if final else (0.1, 2**12)
+        wanted, most = (0.01, 2**16) if final else (0.1, 2**12 * reach)
         adjustable = []
         for term in self.estimator.terms:
             if isinstance(term, Mixture):

@@ -1,6 +1,7 @@
 """The result of `optimize`."""
 
 import dataclasses
+import textwrap
 from typing import NamedTuple
 
 from jaxdesign.core import trees
@@ -56,5 +57,6 @@ class Result(Report):
         others = [("other mode", mode) for mode in self.modes[1:4]]
         for label, other in others or [("runner-up", other) for other in self.runners_up[:1]]:
             shortfall = with_error(other.shortfall, other.stderr)
-            rows.append((label, f"{trees.show(other.design)}, lower by {shortfall}"))
+            design = textwrap.shorten(trees.show(other.design), 130, placeholder=" ...")
+            rows.append((label, f"{design}, lower by {shortfall}"))
         return rows

@@ -112,7 +112,7 @@ def step(
             / course.perturbation**2
         )
     slope = jnp.where(jnp.isfinite(slope) & space._continuous, slope, 0).astype(state.unit.dtype)
-    direction, moments = optimiser(space).update(slope, state.moments)
+    direction, moments = optimiser(space).update(slope, state.moments, state.unit)
     pace = jnp.minimum((index + 1) / (0.05 * course.num_steps), 1) * (0.03 + left**2)
     unit = _project(
         project_key,
@@ -143,9 +143,9 @@ def ascend(
 ) -> State:
     def advance(index: Array, states: State) -> State:
         subkey = keys.derive(key, index)
-        return jax.vmap(
-            lambda state: step(subkey, state, index, estimator, space, course, pathwise)
-        )(states)
+        one = lambda state: step(subkey, state, index, estimator, space, course, pathwise)  # noqa: E731
+        # On the CPU a batch axis for the starts costs transposes, and gains nothing.
+        return jax.lax.map(one, states) if jax.default_backend() == "cpu" else jax.vmap(one)(states)
 
     return jax.lax.fori_loop(span[0], span[1], advance, states)
 

@@ -17,6 +17,7 @@ from jaxdesign.search import ascent
 from jaxdesign.spaces import points
 
 WIDTH = 4
+_CLOSING_REACH = 4
 _NANOSECONDS_PER_CALL = 3e8
 
 
@@ -70,7 +71,14 @@ def climb(
     total = int(share * contest.remaining / climber.per_step)
     if total < 10:
         return starts[:WIDTH]
-    usual = 1500 if learns else 400
+    saturated = (
+        contest.plan.size_inner_samples(contest.space._decode(starts[:1]), False)[1].max() > 0.25
+        if total > 400
+        else False
+    )
+    closing = total * 2 // 5 if saturated else 0
+    total -= closing + closing // 2
+    usual = 1500 if learns else 400 if climber.estimator.batch_size < 1024 else 64
     rounds = int(np.clip(total // usual - 1, 1, 2 * size))
     screening = 0 if learns or rounds == 1 else contest.jobs(0.15 * share) // (rounds - 1)
     steps = int(total * (0.85 if screening else 1)) // (rounds + (rounds > 1))
@@ -96,6 +104,11 @@ def climb(
             kept = 2 if index >= rounds - 2 else 1
             units = np.concatenate([units[:kept], fresh, field, units[kept:]])[:WIDTH]
             networks = trees.take(networks, np.where(np.arange(WIDTH) < kept, np.arange(WIDTH), 0))
+    if closing:
+        # A saturated bound undervalues the most informative outcomes, so finish on a tighter one.
+        contest.plan.size_inner_samples(contest.space._decode(units[:1]), False, _CLOSING_REACH)
+        units, networks, _ = Climber(contest, pathwise, scale).run(units, networks, closing, rate)
+        contest.budget -= contest.remaining * (_CLOSING_REACH - 1) // _CLOSING_REACH
     if learns:
         shared = trees.take(estimator.networks, slice(WIDTH, None))
         contest.scorer.estimator = estimator.with_networks(trees.concatenate([networks, shared]))

@@ -1,0 +1,20 @@
+"""`python -m tests.benchmarks [NAME ...]` runs the named benchmarks, or all of them."""
+
+import functools
+import sys
+
+from tests.benchmarks import accuracy, designs, speed
+
+FUNCTIONS = [
+    speed.pmc, speed.chain, speed.mixing, speed.nested, speed.startup, speed.growth,
+    accuracy.modes, accuracy.gains, accuracy.coverage, accuracy.posteriors,
+    designs.demo, designs.sequential,
+]  # fmt: skip
+BENCHMARKS = {function.__name__: function for function in FUNCTIONS}
+BENCHMARKS.update({name: functools.partial(designs.measure, name) for name in designs.CASES})
+
+if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+    sys.exit(f"No benchmark {', '.join(unknown)}. There are: {', '.join(BENCHMARKS)}.")
+for name in sys.argv[1:] or BENCHMARKS:
+    BENCHMARKS[name]()
+    sys.stdout.flush()

@@ -1,0 +1,142 @@
+"""Checkpoints, Ctrl-C and saved files."""
+
+import functools
+import time
+from pathlib import Path
+
+import arviz
+import h5py
+import jax
+import numpy as np
+import pytest
+
+import jaxdesign as jd
+from jaxdesign.core.run import Run
+from tests import models
+
+KEY = jax.random.key(0)
+FIXTURES = Path(__file__).parent / "fixtures" / "version_1"
+SEEN = jd.Observed(1.0, 1.0)
+RUNS = {
+    "optimize": functools.partial(
+        jd.optimize, KEY, models.TWO_PEAKS, method="gradient", budget=10**6
+    ),
+    "sample": functools.partial(
+        jd.sample, KEY, models.TWO_PEAKS, num_replicates=4, num_steps=600, chunk_size=50
+    ),
+    "posterior": functools.partial(jd.posterior, KEY, models.SLOPE, SEEN),
+}
+
+
+def fields(result):
+    names = {*vars(result), *getattr(result, "_host", ())} - {"_table"}
+    return {name: getattr(result, name) for name in names}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_ctrl_c_keeps_the_best_so_far_and_the_checkpoint_resumes(name, tmp_path, monkeypatch):
+    whole, spend = RUNS[name](), Run.spend
+
+    def interrupt(run, count):
+        spend(run, count)
+        if run.num_simulations > 0.6 * whole.num_simulations and not run.interrupted:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Run, "spend", interrupt)
+        assert models.mentions(RUNS[name](checkpoint=tmp_path / "run"), "interrupted")
+    np.testing.assert_equal(fields(RUNS[name](checkpoint=tmp_path / "run")), fields(whole))
+
+
+def test_a_run_killed_in_another_process_resumes_exactly(python, tmp_path):
+    path = tmp_path / "run"
+    script = """
+import sys, time
+from jaxdesign.core.run import Run
+from tests.test_runs import RUNS
+Run.spend = lambda run, count, spend=Run.spend: (time.sleep(0.3), spend(run, count))
+RUNS["optimize"](checkpoint=sys.argv[1])
+"""
+    process = python(script, path)
+    sizes = set()
+    while len(sizes) < 4 and process.poll() is None:
+        sizes |= {path.stat().st_size} if path.exists() else set()
+        time.sleep(0.05)
+    process.kill()
+    assert process.wait() == -9
+    np.testing.assert_equal(fields(RUNS["optimize"](checkpoint=path)), fields(RUNS["optimize"]()))
+
+
+def test_a_checkpoint_of_another_problem_is_refused_and_kept(tmp_path):
+    path = tmp_path / "run"
+    RUNS["sample"](checkpoint=path)
+    before = path.read_bytes()
+    other = jd.Problem(models.SLOPE, models.UNIT, lambda *args: models.two_peaks(*args) + 1)
+    with pytest.raises(ValueError, match="different problem"):
+        jd.sample(KEY, other, **RUNS["sample"].keywords, checkpoint=path)
+    assert path.read_bytes() == before
+    path.write_bytes(before[:100])
+    with pytest.raises(ValueError, match="damaged"):
+        RUNS["sample"](checkpoint=path)
+
+
+@pytest.mark.parametrize("name", [*RUNS, "evaluate"])
+def test_results_survive_saving_and_work_in_arviz(name, tmp_path):
+    result = jd.evaluate(KEY, models.TWO_PEAKS, [0.2, 0.85]) if name == "evaluate" else RUNS[name]()
+    result.save(tmp_path / "saved.nc")
+    np.testing.assert_equal(fields(jd.load(tmp_path / "saved.nc")), fields(result))
+    assert "posterior" in arviz.from_netcdf(tmp_path / "saved.nc")
+    converted = result.to_arviz()
+    assert np.isfinite(arviz.summary(converted)["mean"].astype(float)).all()
+    assert arviz.ess(converted) is not None and arviz.rhat(converted) is not None
+    assert arviz.plot_trace(converted) is not None
+
+
+def test_arviz_gets_the_weighted_mean_and_keeps_the_weights():
+    converted = jd.Particles({"rate": np.arange(1000.0)}, np.log(np.arange(1000) + 0.5)).to_arviz()
+    assert float(converted.posterior["rate"].mean()) == pytest.approx(666, abs=1)
+    assert converted.weighted_sample["log_weight"].shape == (1000,)
+
+
+def test_labels_are_escaped_in_notebooks():
+    assert "<b>" not in jd.Particles({"<b>": [1.0, 2.0]})._repr_html_()
+
+
+def test_bad_files_get_clear_errors(tmp_path):
+    path, whole = tmp_path / "file.nc", (FIXTURES / "result.nc").read_bytes()
+    for content in (whole[: len(whole) // 2], b"", b"not netCDF"):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            jd.load(path)
+    path.write_bytes(whole)
+    with h5py.File(path, "r+") as file:
+        file["jaxdesign"].attrs["format_version"] = 99
+    with pytest.raises(ValueError, match="newer"):
+        jd.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "file.nc"
+    jd.Particles([1.0]).save(path)
+
+    def fail(descriptor):
+        raise OSError("disk full")
+
+    monkeypatch.setattr("os.fsync", fail)
+    with pytest.raises(OSError, match="disk full"):
+        jd.Particles([2.0]).save(path)
+    assert jd.load(path).values == [1.0] and list(tmp_path.iterdir()) == [path]
+
+
+def test_files_of_format_version_1_open_whole():
+    assert jd.load(FIXTURES / "result.nc").design == pytest.approx(0.85, abs=0.004)
+    assert jd.load(FIXTURES / "samples.nc").designs.shape == (4, 600)
+    assert jd.load(FIXTURES / "evaluation.nc").value == pytest.approx(
+        np.array([1.2, 1.5]) * np.exp(0.3**2 / 2), abs=0.01
+    )
+    particles = jd.load(FIXTURES / "particles.nc")
+    assert particles.likelihood(1.0) - particles.likelihood(0.0) == pytest.approx(0.5, abs=0.1)
+    campaign = jd.load(FIXTURES / "campaign.nc", jd.Problem(models.SLOPE, models.UNIT))
+    assert campaign.observations[0].data == 1 and campaign.belief.mean() == pytest.approx(
+        0.5, abs=0.2
+    )

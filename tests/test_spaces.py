@@ -1,0 +1,74 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxdesign.core import trees
+from jaxdesign.spaces import Box, Choice, Constrained, Integers, Subset, Times, points
+from jaxdesign.spaces.composite import as_space
+
+SPACES = [
+    Box(pd.Series([0, 10]), [1, 20], shape=(3, 2), exchangeable=True),
+    Integers(-2, 5, shape=2),
+    Times(6, 0, 24, min_gap=0.3),
+    Choice([{"dose": 1.0, "days": 3}, {"dose": 2.5, "days": 7}]),
+    Subset(np.arange(14.0).reshape(7, 2), 3),
+    as_space({"when": Times(2, 1, 2), "how": Integers(0, 3)}),
+]
+
+
+@given(st.sampled_from(SPACES), st.integers(0, 10**6), st.booleans())
+def test_every_point_decodes_to_a_member_and_encodes_back(space, seed, corner):
+    unit = np.random.default_rng(seed).random(space._dimension)
+    design = space._decode(unit.round() if corner else unit)
+    assert space._inside(design)
+    again = space._decode(space._encode(design))
+    np.testing.assert_allclose(
+        *(np.hstack([np.ravel(x) for x in jax.tree.leaves(d)]) for d in (again, design)), atol=1e-5
+    )
+
+
+@given(st.integers(2, 15), st.floats(0, 1.5), st.integers(0, 10**6))
+def test_reported_times_keep_their_gaps_exactly(count, gap, seed):
+    unit = np.random.default_rng(seed).choice([0.0, 0.37, 1.0], count)
+    times = Times(count, 0, 24, gap)._decode(unit).astype(float)
+    assert (np.diff(times) >= gap).all() and times[0] >= 0 and times[-1] <= 24
+
+
+def test_integers_are_uniform_with_both_ends(key):
+    draws = jax.jit(jax.vmap(Integers(1, 4).sample))(jax.random.split(key, 8000))
+    np.testing.assert_allclose(np.bincount(draws)[1:] / 8000, 0.25, atol=4 * 0.005)
+
+
+def test_interchangeable_runs_get_one_order():
+    space, unit = SPACES[0], np.random.default_rng(0).random((3, 2))
+    first, second = trees.flatten_rows(
+        points.canonical(space, np.stack([unit.ravel(), unit[::-1].ravel()]))
+    )
+    np.testing.assert_array_equal(first, second)
+
+
+@pytest.mark.parametrize(
+    ("build", "words"),
+    [
+        (lambda: Box(1, 0), "empty"),
+        (lambda: Box(0, np.inf), "finite"),
+        (lambda: Box([0, 0], [1, 1, 1]), "broadcast"),
+        (lambda: Integers(0.5, 3), "whole"),
+        (lambda: Times(10, 0, 1, min_gap=0.2), "do not fit"),
+        (lambda: Choice([]), "one or more"),
+        (lambda: Subset(3, 4), "exceeds"),
+        (lambda: Constrained(Box(0, 1), lambda d: d - 1), "True or False"),
+        (
+            lambda: points.scatter(
+                Constrained(Box(0, 1), lambda d: d > 2), np.random.default_rng(0), 1
+            ),
+            "infeasible",
+        ),
+    ],
+)
+def test_bad_spaces_are_refused(build, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        build()

@@ -108,7 +108,7 @@ def utility(
         value, error = found.value[rows], 2 * found.stderr[rows]
         places, chosen = line[:, axis], centre[axis]
         if one_each:
-            # Setting every coordinate alike reads off this one's value, even where times are sorted.
+            # Setting every coordinate alike reads off this one, even where times are sorted.
             ends = np.repeat(np.append(places, chosen)[:, None], len(centre), axis=1)
             *places, chosen = trees.flatten_rows(space._decode(ends))[:, axis]
         panel.fill_between(places, value - error, value + error, alpha=0.3, linewidth=0)

@@ -1,7 +1,7 @@
 """Distributions of theta: the interface that searches draw from, and the user's priors."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxdesign.core.struct import Array, Held, PyTree, Struct, hold_function, ho
 class Belief(Struct):
     """What is known of theta before the experiment. It does not depend on the design."""
 
-    _host = ("warnings",)
+    _host: ClassVar[tuple[str, ...]] = ("warnings",)
     warnings: Sequence[str] = ()
     _weighted = False
 

@@ -3,16 +3,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-# Workers that share cores spend their time waiting on each other's thread pools.
-if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
-    cores = sorted(os.sched_getaffinity(0))
-    os.sched_setaffinity(0, {cores[int(worker[2:]) % len(cores)]})
-# Most of the tests' time is compilation, which this shortens.
-os.environ.setdefault("XLA_FLAGS", "--xla_llvm_disable_expensive_passes=true")
-
-import hypothesis  # noqa: E402
-import jax  # noqa: E402
-import pytest  # noqa: E402
+import hypothesis
+import jax
+import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True)

@@ -32,11 +32,11 @@ def contrastive_gain(moments, draw, num_outer, num_inner, seed=0):
     data, own = means + sds * noise, -(noise**2 / 2 + np.log(sds)).sum(axis=1)
     features = np.concatenate([data**2, data, np.ones((num_outer, 1)), own[:, None]], axis=1)
     total = np.ones(num_outer)
-    for _ in range(num_inner // 500):
-        mean, sd = np.broadcast_arrays(*moments(draw(generator, 500)))
+    for _ in range(num_inner // 50):
+        mean, sd = np.broadcast_arrays(*moments(draw(generator, 50)))
         constant = -((mean / sd) ** 2 / 2 + np.log(sd)).sum(axis=1, keepdims=True)
-        slopes = np.concatenate([-0.5 / sd**2, mean / sd**2, constant, -np.ones((500, 1))], axis=1)
-        total += np.exp(np.maximum(features @ slopes.T, -80).astype(np.float32)).sum(axis=1)
+        slopes = np.concatenate([-0.5 / sd**2, mean / sd**2, constant, -np.ones((50, 1))], axis=1)
+        total += np.exp(np.maximum(features @ slopes.T, -60, dtype=np.float32)).sum(axis=1)
     return float(np.mean(np.log(num_inner + 1) - np.log(total)))
 
 
@@ -59,7 +59,7 @@ def log_intensity(sources, points):
     return np.log(0.1 + (1 / (1e-4 + squares)).sum(axis=1))
 
 
-def source_gain(points, num_outer=8000, num_inner=500_000):
+def source_gain(points, num_outer=20_000, num_inner=500_000):
     def draw(generator, count):
         return generator.normal(size=(count, 2, 2))
 

@@ -27,6 +27,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.extended
 def test_code_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "page"}
@@ -48,6 +49,7 @@ def test_api_reference_is_current_and_its_examples_hold():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.extended
 def test_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     notebook = nbformat.read(path, 4)
@@ -57,6 +59,7 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     assert any(cell.get("outputs") for cell in notebook.cells)
 
 
+@pytest.mark.extended
 def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     source, installed = tmp_path / "source", tmp_path / "installed"
     shutil.copytree(ROOT / "jaxdesign", source / "jaxdesign")

@@ -25,6 +25,7 @@ def line(design, data=None):
         numpyro.sample("y", dist.Normal(slope * design, 1), obs=data)
 
 
+@pytest.mark.extended
 def test_numpyro_model_and_its_draws(key):
     design, data = np.array([1.0, 2.0]), np.array([0.5, 2.0])
     model, space = jd.from_numpyro(line, "y", design), jd.spaces.Box(0, 2, shape=2)
@@ -61,6 +62,7 @@ class Decay(equinox.Module):
         return level + self.noise * jax.random.normal(key)
 
 
+@pytest.mark.extended
 def test_diffrax_in_an_equinox_module_is_climbed_by_gradients(key):
     model = jd.Model(dist.Normal(0, 0.01), Decay(jnp.array(0.01)))
     problem = jd.Problem(model, jd.spaces.Box(0.1, 3), lambda data, theta, time: data * time)
@@ -116,15 +118,18 @@ import jaxdesign as jd
 from tests import models
 key, problem = jax.random.key(0), jd.Problem(models.SLOPE_WITH_LIKELIHOOD, models.UNIT)
 def run(devices):
+    chain = jd.sample(key, models.TWO_PEAKS, num_replicates=4, num_steps=300, devices=devices)
+    seen = jd.Observed(1.0, 1.0)
     return [
         jd.evaluate(key, problem, 1.0, num_samples=8192, devices=devices).value,
-        jd.sample(key, models.TWO_PEAKS, num_replicates=4, num_steps=300, devices=devices).designs.mean(),
-        jd.posterior(key, models.SLOPE, jd.Observed(1.0, 1.0), num_particles=1024, devices=devices).mean(),
+        chain.designs.mean(),
+        jd.posterior(key, models.SLOPE, seen, method="rejection", devices=devices).mean(),
     ]
 print(json.dumps([float(value) for value in run("all")]))
 """
 
 
+@pytest.mark.extended
 def test_sharded_runs_agree_with_one_device(python):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -139,13 +144,14 @@ def test_sharded_runs_agree_with_one_device(python):
             key, jd.Problem(models.SLOPE_WITH_LIKELIHOOD, models.UNIT), 1.0, num_samples=8192
         ).value,
         jd.sample(key, models.TWO_PEAKS, num_replicates=4, num_steps=300).designs.mean(),
-        jd.posterior(key, models.SLOPE, jd.Observed(1.0, 1.0), num_particles=1024).mean(),
+        jd.posterior(key, models.SLOPE, jd.Observed(1.0, 1.0), method="rejection").mean(),
     ]
     for process in processes:
         output = process.communicate(timeout=240)[0]
         np.testing.assert_allclose(json.loads(output.splitlines()[-1]), alone, atol=2e-3)
 
 
+@pytest.mark.extended
 def test_float64(python):
     script = """
 import jax, jaxdesign as jd
@@ -153,8 +159,10 @@ from tests import models
 key = jax.random.key(0)
 belief = jd.posterior(key, models.SLOPE, jd.Observed(1.0, 1.0))
 assert belief.values.dtype == "float64" and abs(belief.mean() - 0.5) < 0.06
-result = jd.optimize(key, jd.Problem(models.SLOPE_WITH_LIKELIHOOD, models.UNIT, belief=belief), method="gradient", budget=2e5)
-assert result.design.dtype == "float64" and result.design > 0.95 and abs(result.utility - 0.203) < 0.03
+problem = jd.Problem(models.SLOPE_WITH_LIKELIHOOD, models.UNIT, belief=belief)
+result = jd.optimize(key, problem, method="gradient", budget=2e5)
+assert result.design.dtype == "float64" and result.design > 0.95
+assert abs(result.utility - 0.203) < 0.03
 assert jd.sample(key, models.TWO_PEAKS, num_replicates=100, num_steps=2000).designs.mean() > 0.8
 """
     assert python(script, JAX_ENABLE_X64="1").wait() == 0

@@ -37,6 +37,7 @@ def test_huan_and_marzouk_pair_and_no_recompilation(key, compilations):
     )
 
 
+@pytest.mark.extended
 def test_gradient_ascent_on_pharmacokinetics(key):
     result = jd.optimize(key, jd.examples.pharmacokinetics(), budget=10**6)
     assert "gradient" in result.method and (np.diff(result.design.astype(float)) >= 0.25).all()
@@ -46,6 +47,7 @@ def test_gradient_ascent_on_pharmacokinetics(key):
     )
 
 
+@pytest.mark.extended
 def test_design_and_learned_bound_train_together(key):
     def simulate(key, theta, design):
         return theta * jnp.sin(3 * design) + jax.random.normal(key, design.shape)
@@ -57,6 +59,7 @@ def test_design_and_learned_bound_train_together(key):
     assert achieved - 0.1 < result.utility < achieved + 4 * result.stderr
 
 
+@pytest.mark.extended
 def test_death_process_without_a_likelihood(key):
     result = jd.optimize(key, jd.examples.death_process())
     assert exact.death_information(result.design) > 0.98 * 0.1394
@@ -83,6 +86,7 @@ def test_wrong_pathwise_gradients_are_detected(key, simulate):
     np.testing.assert_allclose(result.design, GOAL, atol=0.04)
 
 
+@pytest.mark.extended
 def test_a_constraint_in_a_dict_of_mixed_spaces(key):
     doses = jd.spaces.Constrained(CUBE, lambda dose: dose.sum() <= 1)
     space = {
@@ -103,6 +107,7 @@ def test_a_constraint_in_a_dict_of_mixed_spaces(key):
     np.testing.assert_allclose(design["dose"], GOAL - 0.2, atol=0.04)
 
 
+@pytest.mark.extended
 def test_subset_of_stations_against_enumeration(key):
     example = network.monitoring_network(3)
     result = jd.optimize(key, jd.Problem(example.model, example.space), budget=4e6)
@@ -125,6 +130,7 @@ def test_a_flat_surface_is_reported_and_selection_does_not_flatter_it():
 @pytest.mark.parametrize(
     ("model", "rounds"), [(models.SLOPE_WITH_LIKELIHOOD, 30), (models.SLOPE, 30)]
 )
+@pytest.mark.extended
 def test_campaign_tracks_the_exact_posterior_without_recompiling(
     model, rounds, compilations, tmp_path
 ):

@@ -21,8 +21,14 @@ def check(particles, mean, sd):
     assert np.abs(particles.std() / sd - 1).max() < 0.15
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", models.POSTERIORS)
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        pytest.param(name, method, marks=[pytest.mark.extended] * (row != column % 3))
+        for row, name in enumerate(models.POSTERIORS)
+        for column, method in enumerate(METHODS)
+    ],
+)
 def test_defaults_match_the_exact_posterior(key, name, method):
     model, observed, mean, sd = models.POSTERIORS[name]
     particles = jd.posterior(key, model, observed, method=method)
@@ -31,6 +37,7 @@ def test_defaults_match_the_exact_posterior(key, name, method):
 
 
 @pytest.mark.parametrize("method", ["pmc", "smc", "mixture", "tempered"])
+@pytest.mark.extended
 def test_both_modes_are_kept(key, method):
     particles = jd.posterior(key, SQUARE, jd.Observed(2.0, 0.0), method=method)
     assert np.average(particles.values > 0, weights=np.exp(particles.log_weights)) == pytest.approx(
@@ -40,6 +47,7 @@ def test_both_modes_are_kept(key, method):
 
 
 @pytest.mark.parametrize("method", ["pmc", "tempered"])
+@pytest.mark.extended
 def test_a_mixed_prior_with_a_simplex_and_extreme_scales(key, method):
     prior = {
         "count": dist.DiscreteUniform(0, 9),
@@ -79,6 +87,7 @@ def test_a_mixed_prior_with_a_simplex_and_extreme_scales(key, method):
     check(jd.Particles(particles.values["huge"] / 1e9, particles.log_weights), 0.5, 0.5**0.5)
 
 
+@pytest.mark.extended
 def test_observations_of_different_sizes_and_a_prior_of_particles(key):
     observed = [jd.Observed(1.0, 1.0), jd.Observed([0.5, 2.0], [1.0, 2.0])]
     check(jd.posterior(key, models.SLOPE, observed), 5.5 / 7, 7**-0.5)
@@ -89,6 +98,7 @@ def test_observations_of_different_sizes_and_a_prior_of_particles(key):
         jd.posterior(key, model, observed, method="pmc")
 
 
+@pytest.mark.extended
 def test_gaussian_kernel_with_several_simulations_adds_its_variance(key):
     particles = jd.posterior(
         key,
@@ -102,6 +112,7 @@ def test_gaussian_kernel_with_several_simulations_adds_its_variance(key):
     check(particles, 2 / 3, (2 / 3) ** 0.5)
 
 
+@pytest.mark.extended
 def test_fitted_likelihood_serves_another_prior_after_saving(key, tmp_path):
     observed = jd.Observed(1.0, 1.0)
     jd.posterior(key, models.SLOPE, observed, method="copula").save(tmp_path / "fit.nc")

@@ -37,7 +37,7 @@ def mcmc(
     kernel: str = "uniform",
     distance: Any = None,
 ) -> Any:
-    """ABC-MCMC as a BlackJAX `SamplingAlgorithm`, with one chain for each row of `state.position`."""
+    """ABC-MCMC as a BlackJAX `SamplingAlgorithm`, a chain for each row of `state.position`."""
     return cloud.as_kernel(
         step, "mcmc", model, observed, distance, num_chains, tolerance, num_simulations, kernel
     )

@@ -40,7 +40,7 @@ def step(key: keys.Key, state: State, settings: Settings) -> tuple[State, Info]:
         ).max()
         tolerance = jnp.where(below >= 0, jnp.minimum(tolerance, below), state.tolerance)
     # Given tolerances are passed through in turn, with adaptive steps between them.
-    least = settings.least
+    least: Array = settings.least
     if settings.tolerances is not None:
         given = jnp.asarray(settings.tolerances)
         least = jnp.where(given < state.tolerance, given, given[-1]).max()
@@ -54,7 +54,7 @@ def step(key: keys.Key, state: State, settings: Settings) -> tuple[State, Info]:
         (state.position, state.latents, state.distances), jnp.where(low, picks, jnp.arange(count))
     )
     log_weights = jnp.where(low, 0, log_weights - log_weights.max())
-    moved = State(rows[0], log_weights, tolerance, *rows[1:], state.step + 1)
+    moved = State(rows[0], log_weights, tolerance, rows[1], rows[2], state.step + 1)
 
     def move(carry: PyTree) -> PyTree:
         sweeps, moves, failed, current = carry

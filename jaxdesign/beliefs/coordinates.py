@@ -80,7 +80,7 @@ class Coordinates(Struct):
         return self.origin + (latent[:, None] * self.basis).sum(axis=0)
 
     def within_range(self, latent: Array) -> Array:
-        """Whether the prior's draws reach this far: all that is known of a support without a density."""
+        """Whether the prior's draws reach this far: without a density, nothing more is known."""
         warped = self._warped(latent)
         return ((warped >= self.low) & (warped <= self.high)).all()
 
@@ -106,7 +106,7 @@ class Coordinates(Struct):
             if total is not None:
                 leaf = leaf.at[..., -1].set(total - leaf[..., :-1].sum(axis=-1))
             leaves.append(leaf.astype(dtype))
-        return self.layout.unflatten(leaves)
+        return jax.tree.unflatten(self.layout, leaves)
 
     def log_density(self, prior: Belief, latent: Array) -> Array:
         """The prior's density in these coordinates, up to a constant."""

@@ -101,7 +101,7 @@ class Evidence(Struct):
         def repeat(subkey: keys.Key, design: PyTree) -> Array:
             return self.model._summarise(self.model._simulate(subkey, theta, design))
 
-        parts = []
+        parts: list[Array] = []
         for group_key, (_, designs) in zip(keys.split(key, len(self.groups)), self.groups):
             count = trees.length(self.groups[len(parts)])
             parts.append(jax.vmap(repeat)(keys.derive(group_key, jnp.arange(count)), designs))

@@ -35,7 +35,8 @@ def pooled(key: keys.Key, belief: Belief, run: Run, most_draws: int) -> Belief:
     generator = keys.generator(key)
 
     def gather() -> tuple[PyTree, float, int]:
-        kept, size = [], 0.0
+        kept: list[tuple[PyTree, Array]] = []
+        size = 0.0
         while size < _WANTED_ESS and (len(kept) + 1) * chunk <= max(most_draws, chunk):
             thetas, logs = draw_many(belief, keys.derive(key, len(kept)), count=chunk)
             # Dropping light draws at random, as rejection control does, bounds the memory.

@@ -1,4 +1,4 @@
-"""`jaxdesign reproduce`: section 6 of Hainy, Mueller and Wagner (2013), beside its printed values."""
+"""`jaxdesign reproduce`: section 6 of Hainy, Mueller and Wagner (2013), as printed and rerun."""
 
 import argparse
 from collections.abc import Iterator
@@ -89,7 +89,11 @@ def reproduce(options: argparse.Namespace) -> None:
     def chain(
         problem: jd.Problem, num_replicates: int, num_steps: int, thin: int = 1
     ) -> jd.Samples:
-        sizes = {"num_replicates": num_replicates, "num_steps": num_steps, "thin": thin}
+        sizes: dict[str, Any] = {
+            "num_replicates": num_replicates,
+            "num_steps": num_steps,
+            "thin": thin,
+        }
         return jd.sample(next(subkeys), problem, **sizes, **PAPERS_SAMPLER, progress=progress)
 
     example, steps, ax = regression(1), 10**8 if options.full else 5 * 10**6, figures[0].subplots()

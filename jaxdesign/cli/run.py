@@ -41,9 +41,8 @@ def _compare(
         key, problem, trees.stack([result.design, naive]), num_samples=samples, progress=progress
     )
     gaps = both.batch_means[0] - both.batch_means[1]
-    print(
-        f"A naive design, {trees.show(naive)}, has utility {with_error(both.value[1], both.stderr[1])}."
-    )
+    utility = with_error(both.value[1], both.stderr[1])
+    print(f"A naive design, {trees.show(naive)}, has utility {utility}.")
     print(f"The gain over it is {with_error(gaps.mean(), float(standard_error(gaps)))}.")
 
 

@@ -103,7 +103,7 @@ def program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 def as_algorithm(
     init: Callable[..., Any], step: Callable[..., Any], settings: Any, convert: Callable[[Any], Any]
 ) -> Any:
-    """Wrap `init(convert(position), key, settings)` and `step(key, state, settings)` for BlackJAX."""
+    """Wrap `init(convert(position), key, settings)` and `step(key, state, settings)`."""
     from blackjax.base import SamplingAlgorithm  # importing BlackJAX starts the XLA backend
 
     jitted_init, jitted_step = jax.jit(init), jax.jit(step)

@@ -74,9 +74,12 @@ class Held(Struct):
     @property
     def value(self) -> Any:
         arrays = iter(self.arrays)
-        return self.layout.unflatten(
-            next(arrays) if x is None else x.value if isinstance(x, _ByIdentity) else x
-            for x in self.others
+        return jax.tree.unflatten(
+            self.layout,
+            (
+                next(arrays) if x is None else x.value if isinstance(x, _ByIdentity) else x
+                for x in self.others
+            ),
         )
 
     def __call__(self, *arguments: Any) -> Any:

@@ -52,7 +52,7 @@ def as_arrays(name: str, value: Any) -> PyTree:
 
 def conform(name: str, value: Any, like: PyTree) -> PyTree:
     """Give `value` the structure of `like`, whatever array-likes stand at its leaves."""
-    layout = jax.tree.structure(like)
+    layout: Any = jax.tree.structure(like)
     try:
         leaves = layout.flatten_up_to(value)
     except (TypeError, ValueError):

@@ -116,7 +116,7 @@ class Campaign(Report):
         devices: Any = None,
         progress: bool | None = None,
     ) -> Particles:
-        """Record the `data` seen at `design`, and update the belief. On an error nothing changes."""
+        """Record the `data` seen at `design`, and update the belief. An error changes nothing."""
         model, key = self.problem.model, host_key(key, "Campaign.observe")
         like = self.problem.space._template()
         design = trees.conform("design", design, like)

@@ -222,7 +222,7 @@ def sample(
                 raise KeyboardInterrupt
             warnings.append("The run was interrupted; these are the draws made so far.")
     drawn, log_utility = trees.concatenate([output[:2] for output in outputs], axis=1)
-    accepted, *counts = sum(output[2] for output in outputs)
+    accepted, *counts = np.sum([output[2] for output in outputs], axis=0)
     spent = run.num_simulations
     del outputs, run
     tally, made = Tally(*(int(count.sum()) for count in counts)), int(states.step[0]) - warmup

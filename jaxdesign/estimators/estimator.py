@@ -68,7 +68,7 @@ class Estimator(Struct):
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
         """NaN marks a replicate whose data or utility were not finite."""
         parts = [term.scores(key, trial) for term in self.terms]
-        values = self.offset + sum(f * part.values for f, part in zip(self.factors, parts))
+        values: Array = self.offset + sum(f * part.values for f, part in zip(self.factors, parts))
         worked = trees.finite_rows(trial.data) & jnp.isfinite(values)
         zeros = jnp.zeros(values.shape)
         return Scores(

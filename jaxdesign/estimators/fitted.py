@@ -2,7 +2,7 @@
 
 import functools
 import statistics
-from typing import Any
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ def _cubature(count: int, dimension: int) -> np.ndarray:
 
 
 class Fitted(Term):
-    _static: Any = ("num_classes", "num_components")
+    _static: ClassVar[tuple[str, ...]] = ("num_classes", "num_components")
     num_components: int
 
     def __init__(self, criterion: Criterion, data_warp: Warp, warp: Warp, num_classes: int) -> None:

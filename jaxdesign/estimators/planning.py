@@ -4,7 +4,7 @@ Pilots use a fixed key, so the choice does not vary from one seed to the next.
 """
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +77,7 @@ class Plan:
         spaced = np.linspace(0, trees.length(designs) - 1, _PILOT_DESIGNS).round().astype(int)
         self.designs = trees.take(designs, spaced)
         self.profile = checks.profile(problem.model, problem.space._template())
-        self.parts = [part for _, part in problem.utility._parts()]
+        self.parts: list[Any] = [part for _, part in problem.utility._parts()]
         self.offset_error = 0.0
         criteria = [part for part in self.parts if isinstance(part, Criterion)]
         self.belief = problem.belief
@@ -94,11 +94,11 @@ class Plan:
             )
             self._reconsider()
         for factor, part in problem.utility._parts():
-            if isinstance(part, Information) and part.relative_to == "prior":
-                if problem.belief is not problem.model.prior:
-                    value, error = divergence(part, problem.model, self.belief)
-                    self.estimator.offset += factor * value
-                    self.offset_error += abs(factor) * error
+            updated = problem.belief is not problem.model.prior
+            if isinstance(part, Information) and part.relative_to == "prior" and updated:
+                value, error = divergence(part, problem.model, self.belief)
+                self.estimator.offset += factor * value
+                self.offset_error += abs(factor) * error
 
     def pool(self, key: keys.Key) -> Belief:
         belief = self.problem.belief
@@ -251,7 +251,7 @@ class Plan:
                 isinstance(term, Nested) or final and isinstance(term, Learned)
             ):
                 fixed = part._option("num_inner")
-                term.num_inner = np.int32(min(fixed or max(term.num_inner, CHUNK), 2**30))
+                term.num_inner = np.int32(min(fixed or max(int(term.num_inner), CHUNK), 2**30))
                 if not fixed:
                     adjustable.append(
                         (index, term, most if isinstance(term, Nested) else most // 4)
@@ -302,12 +302,13 @@ class Plan:
                 ):
                     continue
                 # Both err on the low side here, so the higher is the better.
-                terms[index] = self._without_likelihood(part, "mixture")
-                terms[index].is_final = np.True_
+                rival = terms[index] = self._without_likelihood(part, "mixture")
+                assert isinstance(rival, Mixture)
+                rival.is_final = np.True_
                 self._assemble(terms)
                 if not self._probe(self.designs)[0] > value:
                     self.scorer = previous
-                terms[index].is_final = np.False_
+                rival.is_final = np.False_
 
 
 def plain_estimator(problem: Problem) -> Estimator | None:

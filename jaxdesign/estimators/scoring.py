@@ -74,7 +74,8 @@ class Scorer:
             pieces.append(self.run.once(compute))
             self.run.spend(size * self.estimator.simulations())
         leaves = [leaf.reshape(-1, count, *leaf.shape[1:]) for leaf in trees.concatenate(pieces)]
-        batch = Batch(*(leaf.astype(float) for leaf in leaves[:6]), leaves[6:])
+        figures = [leaf.astype(float) for leaf in leaves[:6]]
+        batch = Batch._make([*figures, leaves[6:]])
         self._note(batch, designs)
         return batch
 

@@ -1,6 +1,6 @@
 """One term of a utility, bound to a way of computing it for a batch of replicates."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class Scores(NamedTuple):
 
 
 class Term(Struct):
-    _static: Any = ()
+    _static: ClassVar[tuple[str, ...]] = ()
     label = "Monte Carlo"
     kind = "estimate"
     smooth = True

@@ -53,7 +53,7 @@ def _train(
         rate = LEARNING_RATE * jnp.minimum((index + 1) / 50, 1) * (1 - index / total)
         subkeys = keys.derive(keys.derive(key, index), jnp.arange(trees.length(state[0])))
         slopes = jax.vmap(jax.grad(loss))(state[0], subkeys)
-        return jax.vmap(descend, (0, 0, 0, None))(*state, slopes, rate)
+        return jax.vmap(descend, (0, 0, 0, None))(state[0], state[1], slopes, rate)
 
     return jax.lax.fori_loop(span[0], span[1], step, state)
 

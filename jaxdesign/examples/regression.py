@@ -61,7 +61,7 @@ class Regression:
             noise = jax.random.normal(key, (3,))
             return mean + sum(root[:, axis] * noise[axis] for axis in range(3))
 
-        def log_prob(theta: jax.Array) -> jax.Array:
+        def log_prob(theta: jax.Array) -> Any:
             offset = theta - mean
             white = [
                 sum(weight * offset[i] for i, weight in enumerate(row.tolist()) if weight)
@@ -72,14 +72,14 @@ class Regression:
         return jd.Prior(sample, log_prob)
 
     def utility(self, data: jax.Array, theta: jax.Array, design: jax.Array) -> jax.Array:
-        """log p(theta | data, earlier data) - log p(theta), by conditioning on one trial at a time."""
+        """log p(theta | data, earlier data) - log p(theta), one trial at a time."""
         assert self.posterior.log_prob is not None and self.prior.log_prob is not None
         total = self.posterior.log_prob(theta) - self.prior.log_prob(theta)
         points, readings = jnp.atleast_1d(design), jnp.atleast_1d(data)
         loadings = [[_mean(column.tolist(), point) for column in self.root.T] for point in points]
         residuals = [z - _mean(self.mean.tolist(), point) for z, point in zip(readings, points)]
 
-        def covariance(first: int, second: int) -> jax.Array:
+        def covariance(first: int, second: int) -> Any:
             return sum(a * b for a, b in zip(loadings[first], loadings[second]))
 
         variances = [covariance(0, 0) + SIGMA**2]

@@ -42,7 +42,7 @@ def _dataset(tree: PyTree, root: str, leading: tuple[str, ...]) -> Any:
 
 
 def _weighted_groups(values: PyTree, log_weights: Array, root: str) -> dict[str, Any]:
-    """ArviZ has no weights, so it gets a resample, as two chains; the weighted sample goes beside."""
+    """ArviZ has no weights, so it gets a resample as two chains, beside the weighted sample."""
     shares = np.exp(log_weights - log_weights.max())
     count = max(len(shares) // 2, 4) * 2
     picks = np.searchsorted(np.cumsum(shares), (np.arange(count) + 0.5) / count * shares.sum())

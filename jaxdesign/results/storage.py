@@ -55,9 +55,9 @@ def _particles(fields: dict[str, Any]) -> Particles:
         coordinates = object.__new__(Coordinates)
         vars(coordinates).update(fitted["coordinates"], layout=None, shapes=None)
         coordinates.warp = Warp(**fitted["coordinates"]["warp"])
-        mixtures = (Gaussians(**fitted[name]) for name in ("margins", "copula"))
+        margins, copula = (Gaussians(**fitted[name]) for name in ("margins", "copula"))
         particles.likelihood = FittedLikelihood(
-            coordinates, *mixtures, fitted["observed"], fitted["region"]
+            coordinates, margins, copula, fitted["observed"], fitted["region"]
         )
     return particles
 

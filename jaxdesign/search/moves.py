@@ -38,9 +38,8 @@ def refresh(key: keys.Key, target: Target, point: Point, powers: Array) -> tuple
     )
     (_, new), tally = target.weigh(point.unit, offered)
     levels = keys.uniform(accept_key, powers.shape)
-    accepted = weights.metropolis(
-        levels, *(target.contributions(r, powers) for r in (new, old)), corrections
-    )
+    proposed, current = (target.contributions(r, powers) for r in (new, old))
+    accepted = weights.metropolis(levels, proposed, current, corrections)
     return Point(point.unit, trees.select(accepted, new, old)), tally
 
 

@@ -79,7 +79,7 @@ def total(tally: Tally) -> Tally:
 
 
 def init(units: Array | None, key: keys.Key, settings: Settings) -> State:
-    """At temperature zero. A batch of `units` is taken as uniform; a single one joins such a batch."""
+    """At temperature zero. A batch of `units` is taken as uniform; a single one joins one."""
     target, count = settings.target, settings.num_particles
     if units is None or units.ndim == 1:
         drawn = jax.vmap(target.space._draw_unit)(batch_keys(key, count))
@@ -206,6 +206,8 @@ def rejuvenate(key: keys.Key, state: State, settings: Settings) -> tuple[State, 
             outcome.tally,
         )
 
+    rates: Array
+    tally: Tally
     state, (rates, tally) = jax.lax.scan(
         sweep, state, keys.derive(key, jnp.arange(settings.num_moves))
     )

@@ -65,7 +65,7 @@ def _at_once(
         return totals_of(point), jnp.stack(tally)
 
     def rescore(pending: Array, totals: Array, tally: Array) -> tuple[Array, ...]:
-        """Score the pending rows in small groups. Also returns their ranks, and the rows by rank."""
+        """Score the pending rows in small groups. Also returns the rows by rank, and ranks."""
         group = max(capacity // 64, 1)
         ranks = jnp.cumsum(pending, dtype=jnp.int32)
 

@@ -113,7 +113,7 @@ class Target(Struct):
         alive, allowed = replicates.log_weights > -jnp.inf, self.space._allowed(design)
         masks = (alive, alive & (values < 0), alive & jnp.isnan(values), jnp.zeros_like(alive))
         tally = Tally(*((mask & allowed).sum(dtype=jnp.int32) for mask in masks))
-        change = 0.0
+        change: Array = 0.0
         if self.redraw and redraw:
             values, log_weights, count = self._redrawn(design, replicates, values)
             change = jnp.where(alive, log_weights - replicates.log_weights, 0)

@@ -53,7 +53,7 @@ class Space(Struct):
 
     def _exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
         """Change one coordinate: to anywhere, to a bound, or to the value of another."""
-        values = [generator.random(), generator.integers(2), generator.choice(unit)]
+        values: list[Any] = [generator.random(), generator.integers(2), generator.choice(unit)]
         changed = unit.copy()
         changed[generator.integers(len(unit))] = generator.choice(values, p=[0.6, 0.2, 0.2])
         return changed
@@ -120,7 +120,7 @@ class Bounded(Space):
             )
         except ValueError:
             raise ValueError(
-                f"low {low.shape} and high {high.shape} do not broadcast to one shape {shape or ''}."
+                f"low {low.shape} and high {high.shape} do not broadcast to a shape {shape or ''}."
             ) from None
         if not (self.low.size and np.isfinite(self.low).all() and np.isfinite(self.high).all()):
             raise ValueError("low and high must be finite and not empty.")

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -111,7 +111,7 @@ class Criterion(Utility):
     How that posterior is approximated is a separate choice, made in `planning`.
     """
 
-    _static: Any = ("method", "options")
+    _static: ClassVar[tuple[str, ...]] = ("method", "options")
     _methods: tuple[str, ...] = METHODS
     _smooth = True  # whether gradients can pass through it
     _needs_covariance = True
@@ -163,7 +163,7 @@ class Criterion(Utility):
 class AboutTheta(Criterion):
     """A criterion whose target is theta, a part of it, or a function of it."""
 
-    _static: Any = (*Criterion._static, "picks")
+    _static: ClassVar[tuple[str, ...]] = (*Criterion._static, "picks")
 
     def __init__(self, about: Any, method: str, options: Mapping[str, Any]) -> None:
         super().__init__(method, options)

@@ -19,7 +19,8 @@ def modes():
             for seed in range(20)
         ]
         print(
-            f"{method}: the narrow mode for {np.sum(np.abs(np.subtract(designs, 0.85)) < 0.01)} of 20 seeds"
+            f"{method}: the narrow mode for "
+            f"{np.sum(np.abs(np.subtract(designs, 0.85)) < 0.01)} of 20 seeds"
         )
 
 
@@ -30,7 +31,8 @@ def gains():
             for nats in (0.1, 1, 3)
         ]
         print(
-            f"linear, {parameters} parameters, {data} data: errors {np.round(errors, 3)} at 0.1, 1 and 3 nats"
+            f"linear, {parameters} parameters, {data} data: errors {np.round(errors, 3)} at "
+            f"0.1, 1 and 3 nats"
         )
     for times in DEATH_TIMES:
         value = jd.evaluate(KEY, jd.examples.death_process(len(times)), times).value
@@ -44,7 +46,8 @@ def gains():
         )
         problem = jd.Problem(noise, jd.spaces.Box(0, 1e6))
         print(
-            f"{size} data of pure noise: {np.round([jd.evaluate(KEY, problem, s).value for s in (1e-4, 1e6)], 4)}"
+            f"{size} data of pure noise: "
+            f"{np.round([jd.evaluate(KEY, problem, s).value for s in (1e-4, 1e6)], 4)}"
         )
 
 

@@ -5,6 +5,7 @@ Every run is a fresh process, so its time includes the imports and all compilati
 
 import itertools
 import json
+import os
 import subprocess
 import sys
 import time
@@ -61,7 +62,8 @@ CASES = {
 }
 
 
-def measure(name, num_seeds=5):
+def measure(name):
+    num_seeds = int(os.environ.get("SEEDS", 5))
     scores, seconds = [], []
     for seed in range(num_seeds):
         started = time.perf_counter()
@@ -69,8 +71,10 @@ def measure(name, num_seeds=5):
         output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
         seconds.append(time.perf_counter() - started)
         scores.append(CASES[name][1](json.loads(output)))
+        print(f"  seed {seed}: {scores[-1]:.4f} in {seconds[-1]:.0f} s", flush=True)
     print(
-        f"{name}: median {np.median(scores):.4f}, worst {min(scores):.4f}, longest {max(seconds):.0f} s"
+        f"{name}: median {np.median(scores):.4f}, worst {min(scores):.4f}, longest "
+        f"{max(seconds):.0f} s"
     )
 
 
@@ -93,7 +97,8 @@ def sequential(num_truths=40):
         gains.append(np.log(len(others) + 1) - np.log1p(np.exp(log_ratios).sum()))
     error = np.std(gains, ddof=1) / num_truths**0.5
     print(
-        f"sequential: {np.mean(gains):.2f} ± {error:.2f}; static: {exact.source_gain(static, 4000):.2f}"
+        f"sequential: {np.mean(gains):.2f} ± {error:.2f}; static: "
+        f"{exact.source_gain(static, 4000):.2f}"
     )
 
 
@@ -105,7 +110,8 @@ def demo():
     truth = jd.examples.theophylline(likelihood=True)
     scored = jd.evaluate(jax.random.key(1), truth, [design, [9, 16.5, 24], [1.5, 12.75, 24]])
     print(
-        f"demo: {design} in {seconds:.0f} s; it and two even designs score {scored.value} ± {scored.stderr}"
+        f"demo: {design} in {seconds:.0f} s; it and two even designs score {scored.value} ± "
+        f"{scored.stderr}"
     )
 
 

@@ -29,7 +29,7 @@ def timed(work, repeats=1):
 
 def peak_gigabytes(call):
     """Of a fresh process that makes this call."""
-    script = f"{call}\nprint([line for line in open('/proc/self/status') if 'VmHWM' in line][0].split()[1])"
+    script = f"{call}\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     output = subprocess.run(
         [sys.executable, "-c", script], stdout=subprocess.PIPE, check=True
     ).stdout
@@ -87,10 +87,12 @@ def chain():
     start, subkeys = kernel.init(0.0, KEY), jax.random.split(KEY, few)
     stepwise, _ = timed(lambda: scan(start, subkeys).block_until_ready(), 3)
     print(
-        f"chain: {ours / steps * 1e9:.0f} ns a step; acceptance {samples.acceptance_rate:.4f}, in C {rate:.4f}"
+        f"chain: {ours / steps * 1e9:.0f} ns a step; acceptance "
+        f"{samples.acceptance_rate:.4f}, in C {rate:.4f}"
     )
     print(
-        f"  {ours / plain_c:.2f}x the time of C; {stepwise / few / (ours / steps):.0f}x faster than a scan"
+        f"  {ours / plain_c:.2f}x the time of C; {stepwise / few / (ours / steps):.0f}x "
+        f"faster than a scan"
     )
     print(f"  1e8 steps: {peak_gigabytes(here('papers_chain(10**8)')):.2f} GB")
 
@@ -158,7 +160,8 @@ def pmc():
         errors = np.abs([(sample.mean() - example.mean) / sds, sample.std() / sds - 1]).max()
         print(f"  {name}: ESS {sample.ess:.0f}, worst error of a mean or sd {errors:.3f} sd")
     print(
-        f"pmc: pyABC {theirs:.1f} s; {theirs / warm:.0f}x compiled, {theirs / cold:.1f}x with compilation"
+        f"pmc: pyABC {theirs:.1f} s; {theirs / warm:.0f}x compiled, {theirs / cold:.1f}x "
+        f"with compilation"
     )
     print(f"  20,000 particles: {peak_gigabytes(here('our_pmc(20_000)')):.2f} GB")
 
@@ -189,14 +192,16 @@ def nested():
     exec(PYRO, names)
     (theirs, their_value), (ours, value) = timed(names["run"], 3), timed(our_nested(5000), 8)
     print(
-        f"nested: Pyro {theirs:.2f} s ({their_value:.3f}); {theirs / ours:.0f}x compiled ({value:.3f})"
+        f"nested: Pyro {theirs:.2f} s ({their_value:.3f}); {theirs / ours:.0f}x compiled "
+        f"({value:.3f})"
     )
     peaks = [
         peak_gigabytes(call)
         for call in (PYRO + "run()", here("our_nested(5000)()"), here("our_nested(50_000)()"))
     ]
     print(
-        f"  peak GB: Pyro {peaks[0]:.2f}, ours {peaks[1]:.2f}, ours at 50,000 x 50,000 {peaks[2]:.2f}"
+        f"  peak GB: Pyro {peaks[0]:.2f}, ours {peaks[1]:.2f}, ours at 50,000 x 50,000 "
+        f"{peaks[2]:.2f}"
     )
 
 
@@ -208,7 +213,8 @@ def startup():
     readme = (Path(__file__).parents[2] / "README.md").read_text("utf-8")
     first = process(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1])
     print(
-        f"startup: README {first:.1f} s, {first / process('import jax; jax.jit(lambda x: x + 1)(1.0)'):.1f}x a trivial jit"
+        f"startup: README {first:.1f} s, "
+        f"{first / process('import jax; jax.jit(lambda x: x + 1)(1.0)'):.1f}x a trivial jit"
     )
     print(
         f"  import adds {process('import jaxdesign') - process('import jax'):.2f} s to import jax"

@@ -29,7 +29,7 @@ def temper(key: keys.Key, source: Source, likelihood: Any, count: int, run: Run)
         moved, info = tempered.step(keys.derive(key, 1 + index), state, source, likelihood)
         if not info.ess > 0 or index >= _MOST_STAGES:
             last = Particles(tempered.decode(source, state.latents))
-            stalled = "Tempering stalled: the likelihood is too sharp or rough for float precision. Check its scale."
+            stalled = "Tempering stalled: the likelihood is too sharp or rough. Check its scale."
             raise DesignError(
                 stalled
                 if info.ess > 0
@@ -136,7 +136,7 @@ def mixture(key: keys.Key, comparison: Comparison, count: int, run: Run, budget:
         keys.derive(key, 0), comparison, run, budget, 2**19
     )
     generator = keys.generator(key)
-    # Selecting on the summaries leaves the conditional as it is, and spends the fit where it counts.
+    # Selecting on the summaries leaves the conditional as it is, and focuses the fit.
     size = min(max(len(latents) // 16, 1000), len(latents))
     rows = generator.permutation(np.arange(1 << size.bit_length() - 1))
     pairs = latents[rows], _smeared(generator, summaries[rows])

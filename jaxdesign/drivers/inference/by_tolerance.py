@@ -87,10 +87,10 @@ def _descend(
         return state, tuple(info), int(info.num_simulations) * records
 
     def finished(state: State, outputs: list[Any]) -> bool:
-        scheduled = method == "pmc" and settings.tolerances is not None
-        if (
-            state.step >= len(settings.tolerances) if scheduled else state.tolerance <= goal
-        ) or left() < smallest:  # type: ignore[arg-type]
+        met = state.tolerance <= goal
+        if method == "pmc" and settings.tolerances is not None:
+            met = state.step >= len(settings.tolerances)
+        if met or left() < smallest:
             return True
         if method == "rejection" or not outputs:
             return False
@@ -144,9 +144,7 @@ def _chains(key: keys.Key, settings: Settings, run: Run, budget: int) -> Particl
         raise _unmet(state, infos, "mcmc", settings.tolerances[-1], run)
     shares = np.exp(state.log_weights.astype(float))
     picks = keys.generator(key).choice(count, count, p=shares / shares.sum())
-    state = State(
-        *trees.take(state[:2], picks), state.tolerance, *trees.take(state[3:5], picks), state.step
-    )
+    state = jax.tree.map(lambda leaf: leaf[picks] if leaf.ndim else leaf, state)
     few = few._replace(tolerances=state.tolerance[None])
     draws, records = -(-settings.num_particles // count), settings.comparison.evidence.num_records
     affordable = (budget - run.num_simulations) // (state.distances.size * records * (draws + 1))

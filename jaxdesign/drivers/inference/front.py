@@ -185,7 +185,7 @@ def posterior(
     simulations, and the tolerance reported is in units of the noise. `budget` is the most
     simulations to run. "mcmc" and "smc" take `num_simulations` for each theta, and a `kernel` as
     in `beliefs.augmented`. To reuse a "copula" result's `.likelihood` under another prior, with no
-    new simulations, pass it as `likelihood`. The last three arguments are as for `optimize`.
+    new simulations, pass it as `likelihood`. The rest are as for `optimize`.
     """
     key = host_key(key, "posterior", model, observed)
     check_option("method", method, METHODS)
@@ -210,7 +210,7 @@ def posterior(
             method = "tempered"
     elif method == "tempered" and (model.log_likelihood is None or not dense):
         raise ValueError(
-            'method="tempered" needs a log_likelihood and a prior with a log_prob. Use method="auto".'
+            'method="tempered" needs a log_likelihood and a prior with a log_prob. Use "auto".'
         )
     if method not in BY_TOLERANCE and (tolerances is not None or distance is not None):
         raise ValueError(

@@ -65,7 +65,7 @@ class Climber:
 def climb(
     contest: Contest, starts: np.ndarray, share: float, pathwise: bool, scale: float
 ) -> np.ndarray:
-    """Improve `starts`. A learned utility's networks are replaced by those of the designs returned."""
+    """Improve `starts`. A learned utility's networks are replaced by those of the results."""
     climber, estimator = Climber(contest, pathwise, scale), contest.plan.estimator
     learns, size = estimator.learns, contest.space._dimension
     total = int(share * contest.remaining / climber.per_step)

@@ -102,7 +102,7 @@ def likelihood_warnings(
     if len(own) < 16:
         return []
     half = np.tanh(np.nan_to_num(own[None] - table) / 2)
-    for odd in (half, half**3):
+    for odd in (half, half * half * half):
         terms = odd * (1 - half)
         error = (terms.mean(axis=0) + terms.mean(axis=1)).std() / len(own) ** 0.5
         if abs(terms.mean()) > _ALARM * error + 1e-5:

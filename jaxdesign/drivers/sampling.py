@@ -181,7 +181,7 @@ def sample(
         if stretches.is_independent(chain):
             inner = sum(term.nanoseconds(num_replicates) for term in target.estimator.terms)
             capacity = memory.rows_per_chunk(
-                int(num_chains * (4 * num_replicates * width + inner)), 2**16
+                int(num_chains * (num_replicates * width + inner)), 2**18
             )
         else:
             capacity = 1024

@@ -90,7 +90,7 @@ def step(
         slope, lesson = pull_back((one, zero))[0] / course.scale, pull_back((zero, one))[1]
     else:
         signs = jnp.where(keys.uniform(sign_key, state.unit.shape) < 0.5, -1, 1) * space._continuous
-        nudge = (course.perturbation * (0.6 + 0.4 * left) * signs).astype(state.unit.dtype)
+        nudge = (course.perturbation * (0.35 + 0.65 * left) * signs).astype(state.unit.dtype)
         probes = jnp.stack(
             [_project(probe_key, space, state.unit + side, state.unit) for side in (nudge, -nudge)]
         )

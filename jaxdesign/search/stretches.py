@@ -66,7 +66,7 @@ def _at_once(
 
     def rescore(pending: Array, totals: Array, tally: Array) -> tuple[Array, ...]:
         """Score the pending rows in small groups. Also returns the rows by rank, and ranks."""
-        group = max(capacity // 64, 1)
+        group = max(capacity // 64, min(capacity, 32))
         ranks = jnp.cumsum(pending, dtype=jnp.int32)
 
         def finish(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -59,9 +59,8 @@ class Space(Struct):
         return changed
 
     def _template(self) -> PyTree:
-        return jax.eval_shape(
-            self._decode, jax.ShapeDtypeStruct((self._dimension,), trees.real_dtype())
-        )
+        unit = jax.ShapeDtypeStruct((self._dimension,), trees.real_dtype())
+        return jax.eval_shape(type(self)._decode, self, unit)
 
     def _draw_unit(self, key: keys.Key) -> Array:
         """A uniform point, which is feasible unless a bounded number of tries all fail."""

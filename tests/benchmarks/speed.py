@@ -100,7 +100,7 @@ def chain():
 def mixing():
     for trials in (1, 2):
         rates = []
-        for options, steps in (({}, 30_000), (PAPER, 500_000)):
+        for options, steps in (({}, 10_000), (PAPER, 60_000)):
 
             def run(steps, options=options, trials=trials):
                 return jd.sample(
@@ -216,9 +216,9 @@ def startup():
         f"startup: README {first:.1f} s, "
         f"{first / process('import jax; jax.jit(lambda x: x + 1)(1.0)'):.1f}x a trivial jit"
     )
-    print(
-        f"  import adds {process('import jaxdesign') - process('import jax'):.2f} s to import jax"
-    )
+    script = "import jax, time; t = time.time(); import jaxdesign; print(time.time() - t)"
+    added = min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(3))
+    print(f"  import adds {added:.2f} s to import jax")
 
 
 def growth():

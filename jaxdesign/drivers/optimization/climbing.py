@@ -36,7 +36,8 @@ class Climber:
         """One round. Returns the designs, their networks and their utilities, best first."""
         contest, space = self.contest, self.contest.space
         real = trees.real_dtype().type
-        perturbation = np.clip(0.1 / space._continuous.sum() ** 0.5, 0.015, 0.06)
+        # Wide perturbations smooth the surface enough to merge nearby points.
+        perturbation = np.clip(0.075 / space._continuous.sum() ** 0.5, 0.02, 0.06)
         course = ascent.Course(
             np.int32(steps), *map(real, (rate, perturbation, self.scale, contest.scorer.floor))
         )

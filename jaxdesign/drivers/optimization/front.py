@@ -34,7 +34,7 @@ def _default_budget(plan: Plan, annealed: bool) -> int:
     """Simulations that take about a second for one coordinate, and a few minutes for many."""
     terms, size = plan.estimator.terms, design_size(plan.problem)
     if any(isinstance(term, Learned) for term in terms):
-        seconds = min(10 * size**0.7, 60)
+        seconds = min(8 * size**0.6, 36)
     elif all(isinstance(term, Direct | Nested) for term in terms):
         seconds = min(0.7 * size**1.25, 60)
     else:

@@ -26,14 +26,19 @@ def ratios(log_ratios: Array) -> Array:
     return jnp.exp(jnp.clip(jnp.where(jnp.isnan(log_ratios), 0, log_ratios), -_CLIP, _CLIP))
 
 
-def sum_ratios(table: Callable[[Array], Array], count: Array, like: Array) -> Array:
+def sum_ratios(
+    table: Callable[[Array], Array], count: Array, like: Array, size: int = CHUNK
+) -> Array:
     """Sum over `count` inner draws. `table(indices)` has shape (inner, replicate)."""
 
-    def add(chunk: Array, total: Array) -> Array:
-        indices = chunk * CHUNK + jnp.arange(CHUNK)
-        return total + jnp.where(indices[:, None] < count, table(indices), 0).sum(0)
+    def add(chunk: Array, totals: Array) -> Array:
+        indices = chunk * size + jnp.arange(size)
+        terms = jnp.where(indices[:, None] < count, table(indices), 0)
+        # Adding slabs fuses with the exponential, where a reduction would store the table first.
+        return totals + sum(terms.reshape(4, -1, len(like)))
 
-    return jax.lax.fori_loop(0, -(-count // CHUNK), add, jnp.zeros_like(like))
+    blank = jnp.zeros((size // 4, len(like)), like.dtype)
+    return jax.lax.fori_loop(0, -(-count // size), add, blank).sum(axis=0)
 
 
 def bounds(total: Array, count: Array) -> Scores:
@@ -42,13 +47,14 @@ def bounds(total: Array, count: Array) -> Scores:
 
 
 class Nested(Term):
-    _static = ("differentiable", "label")
+    _static = ("differentiable", "label", "is_thorough")
 
     def __init__(self, pair_nanoseconds: float, label: str = "nested Monte Carlo") -> None:
         self.num_inner = np.int32(CHUNK)
         self.pair_nanoseconds = pair_nanoseconds
         self.noise_entropy: float | None = None  # set in the marginal-entropy form
         self.differentiable, self.label = False, label
+        self.is_thorough = False  # a large inner sample is faster in larger chunks
 
     def for_ascent(self) -> Self:
         return self._replace(differentiable=True)
@@ -107,7 +113,8 @@ class Nested(Term):
             total = self._sum_with_gradient(key, trial, own)
         else:
             log_ratios = self._log_ratios(key, trial, own)
-            total = sum_ratios(lambda indices: ratios(log_ratios(indices)), self.num_inner, own)
+            size = CHUNK * (1 + self.is_thorough * (3 if len(own) <= 128 else 1))
+            total = sum_ratios(lambda rows: ratios(log_ratios(rows)), self.num_inner, own, size)
         scores = bounds(total, self.num_inner)
         values = scores.values
         if self.noise_entropy is not None:

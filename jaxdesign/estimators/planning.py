@@ -149,6 +149,7 @@ class Plan:
             pair, "marginal entropy" if part.method == "marginal_entropy" else "nested Monte Carlo"
         )
         term.num_inner = np.int32(min(part._option("num_inner", CHUNK), 2**30))
+        term.is_thorough = self.purpose == "evaluate"
         if part.method == "marginal_entropy":
             term.noise_entropy = self._noise_entropy()
         return term

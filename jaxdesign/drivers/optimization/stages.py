@@ -52,7 +52,13 @@ def _explore(
     order, means = contest.halve(explored, jobs, keep=max(len(explored) // 9, 2))
     explored, means = explored[order], means[order]
     contest.log(explored[0], utility=means[0])
-    starts = explored[points.separated(explored, 32, 0.1)]
+    # Peaks come first, so that the slopes of one mode do not crowd out the others.
+    best = explored[:256]
+    on_slope = [
+        (np.abs(best[:row] - unit).max(axis=1) < 0.1).any() for row, unit in enumerate(best)
+    ]
+    best = best[np.argsort(on_slope, kind="stable")]
+    starts = best[points.separated(best, 32, 0.1)]
     if contest.jobs(1) > 100:
         plan.size_inner_samples(space._decode(starts[:1]), final=False)
     return explored, starts, float(np.ptp(means)) or 1.0
@@ -74,7 +80,8 @@ def _refine(
                 f'method="{method}" needs a continuous space; exchange was used.'
             )
         contest.begin("exchange")
-        return exchange(contest, starts[:WIDTH], contest.jobs(0.7))
+        # The starts race too: exchanges may have carried every incumbent to one mode.
+        return np.concatenate([exchange(contest, starts[:WIDTH], contest.jobs(0.7)), starts[:3]])
     reason: str | None = "SPSA was asked for"
     if method != "spsa":
         if plan.profile.external or contest.remaining < 20 * smoothness.SIMULATIONS:

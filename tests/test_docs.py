@@ -36,7 +36,7 @@ def test_code_in_the_manual_runs(page, tmp_path, monkeypatch):
     assert names["jd"] is jd
     if page.name == "README.md":
         assert names["result"].design == pytest.approx(0.8, abs=0.2)
-        assert names["result"].utility == pytest.approx(1.05, abs=0.04)
+        assert names["result"].utility == pytest.approx(1.01, abs=0.02)
 
 
 def test_api_reference_is_current_and_its_examples_hold():

@@ -100,7 +100,7 @@ def cost(function: Callable[[PyTree], Array]) -> Utility:
 def as_utility(utility: Any) -> Utility:
     if isinstance(utility, Utility):
         return utility
-    if getattr(utility, "__module__", "").startswith("jaxdesign.utilities"):
+    if str(getattr(utility, "__module__", "")).startswith("jaxdesign.utilities"):
         raise TypeError(f"Call the utility: jd.utilities.{utility.__name__}(...).")
     return Plain(hold_function("utility", utility, "(data, theta, design) -> scalar"))
 

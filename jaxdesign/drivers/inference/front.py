@@ -220,6 +220,8 @@ def posterior(
         raise ValueError('num_simulations and kernel apply only to method="mcmc" and "smc".')
     if method in ("mcmc", "pmc", "smc"):
         cloud.require_density(dense, method)
+    if tolerances is not None:
+        cloud.checked_tolerances(tolerances)
     design = first_design(evidence)
     width = (
         trees.size(model.prior._template())

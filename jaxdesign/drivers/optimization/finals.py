@@ -44,10 +44,8 @@ def race(
     order = np.argsort(-values.mean(axis=1), kind="stable")
     units, values = units[order], values[order]
     contest.log(units[0], utility=values[0].mean())
-    flat = (
-        bool(len(poor))
-        and not _clearly_below(np.concatenate([score(poor, shared), values]), values[0]).any()
-    )
+    # The finalists' mean, unlike the winner's, has not been selected on these draws.
+    flat = bool(len(poor)) and not _clearly_below(score(poor, shared), values.mean(axis=0)).any()
     is_mode, spare = np.arange(len(units)) == 0, jobs // count - len(units) - len(poor)
     for row in range(1, len(units) if not flat else 0):
         distances = np.abs(units[:row] - units[row]).max(axis=1)

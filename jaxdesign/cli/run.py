@@ -36,7 +36,7 @@ def _compare(
     naive = space._decode(
         np.concatenate([points.feasible(space, space._naive()[None]), anywhere])[0]
     )
-    samples = None if budget is None else int(np.clip(budget / 20, 8, 2**16))
+    samples = int(np.clip((budget or result.num_simulations) / 40, 8, 2**14))
     both = jd.evaluate(
         key, problem, trees.stack([result.design, naive]), num_samples=samples, progress=progress
     )

@@ -59,15 +59,19 @@ def invert_lower(lower: Array) -> Array:
 def covariance_root(points: Array, weights: Array, floor: Array = 0.0) -> tuple[Array, Array]:
     """The weighted mean and a Cholesky factor, which exists even for a singular sample.
 
-    QR of the sample keeps the thin directions that forming the covariance in float32 would lose.
+    A second pass on the whitened sample keeps the thin directions that float32 loses in the first.
     """
     points = jnp.where(weights[:, None] > 0, points, 0)
     mean = weights @ points
     centred = jnp.sqrt(weights)[:, None] * (points - mean[None])
-    ridge = 1e-6 * jnp.sqrt((centred**2).sum(axis=0)) + floor
-    ridge = jnp.where(ridge > 0, ridge, 1e-6)
-    upper = jnp.linalg.qr(jnp.concatenate([centred, jnp.diag(ridge)]), mode="r")
-    return mean, upper.T * jnp.where(jnp.diagonal(upper) < 0, -1.0, 1.0)[None]
+    spread = jnp.sqrt((centred**2).sum(axis=0))
+    spread = jnp.where(spread + floor > 0, spread + floor, 1e-6)
+    white, root = centred / spread[None], jnp.diag(spread)
+    for _ in range(2):
+        gram = jnp.matmul(white.T, white, precision="highest")
+        factor = jnp.linalg.cholesky(gram + 1e-5 * len(gram) ** 0.5 * jnp.eye(len(gram)))
+        white, root = white @ invert_lower(factor).T, root @ factor
+    return mean, root
 
 
 def fit(points: Array, weights: Array, num_components: int, num_iterations: int) -> Gaussians:

@@ -114,7 +114,9 @@ class Mixture(Fitted):
 
     def nanoseconds(self, batch_size: int) -> float:
         count, dimension = self.num_components, self._dimension
-        fitting = (count > 1) * self.num_iterations * count * (3 + dimension**2 / 20)
+        contrasts = bool(self.is_final) * isinstance(self.criterion, Information) * 3 * (count + 1)
+        fitting = 250 + contrasts * _NORMALISED * min(_CONTRASTS / self.num_inner, 1)
+        fitting += (count > 1) * self.num_iterations * count * (3 + dimension**2 / 20)
         scoring = (
             count * (20 + dimension**2) * (1 if isinstance(self.criterion, Information) else 4)
         )

@@ -47,5 +47,5 @@ def theophylline(num_times: int = 3, *, likelihood: bool = False) -> jd.Problem:
     """
     model = normal_model(_ADULT_PRIOR, _assay, likelihood)
     observed = jd.Observed(CONCENTRATIONS, HOURS)
-    belief = jd.posterior(jax.random.key(0), model, observed, num_particles=10_000)
+    belief = jd.posterior(jax.random.key(0), model, observed)
     return jd.Problem(model, jd.spaces.Times(num_times, 1.5, 24, min_gap=0.5), belief=belief)

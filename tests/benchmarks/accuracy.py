@@ -54,7 +54,7 @@ def gains():
 def coverage():
     for name, model in (("nested", models.SLOPE_WITH_LIKELIHOOD), ("mixture", models.SLOPE)):
         runs = [
-            jd.evaluate(jax.random.key(seed), jd.Problem(model, models.UNIT), 1.0)
+            jd.evaluate(jax.random.key(seed), jd.Problem(model, models.UNIT), 1.0, num_samples=8192)
             for seed in range(200)
         ]
         values, errors = np.array([(run.value, run.stderr) for run in runs]).T

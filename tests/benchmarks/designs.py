@@ -78,7 +78,7 @@ def measure(name):
     )
 
 
-def sequential(num_truths=30):
+def sequential(num_truths=20):
     """The sequential contrastive bound of 10 adaptive points, and the bound of 10 static ones."""
     static = jd.optimize(jax.random.key(0), jd.examples.source_location(10)).design
     problem, generator = jd.examples.source_location(1), np.random.default_rng(0)

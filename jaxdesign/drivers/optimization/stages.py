@@ -96,6 +96,9 @@ def _refine(
             f"Pathwise gradients would be wrong here ({reason}); SPSA was used."
         )
     contest.begin("spsa" if reason else "gradient")
+    if not reason and plan.estimator.batch_size >= 4096:
+        # Exact gradients of such large batches converge in far fewer steps than SPSA's.
+        contest.budget -= contest.remaining // 2
     # Ascent cannot move discrete coordinates, and is slow along a constraint.
     polished = not plan.estimator.learns and (space._constrained or not space._continuous.all())
     units = climb(contest, starts, 0.5 if polished else 0.82, not reason, scale)
@@ -118,7 +121,7 @@ def _conclude(
     contest.begin("race")
     own = plan.estimator.learns and contest.stages[-2] in ("gradient", "spsa")
     tidy = points.canonical(space, units)
-    kept = points.separated(tidy, _NUM_FINALISTS, 0.0)
+    kept = points.separated(tidy, _NUM_FINALISTS, 1e-4 * space._continuous.all())
     # A network has only seen its design's runs in the order that it was trained with.
     units, networks = (units[kept], np.append(kept, WIDTH)) if own else (tidy[kept], None)
     poor = explored[-1:] if len(explored) > 1 else explored[:0]

@@ -139,7 +139,7 @@ def as_kernel(
         require_density(model.prior._has_density, method)
     like = model.prior._template()
     settings = Settings(comparison, *options)
-    if checks.profile(model, trees.take(comparison.evidence.groups[0][1], 0)).external:
+    if checks.profile(model, comparison.evidence.first_design).external:
         settings.batch_size = 64
 
     def convert(position: Any) -> PyTree:

@@ -167,7 +167,7 @@ CONFLICT = (
 
 
 def all_failed(comparison: Comparison, theta: PyTree) -> DesignError:
-    design = trees.take(comparison.evidence.groups[0][1], 0)
+    design = comparison.evidence.first_design
     return DesignError(
         f"Every simulation failed with NaN or inf, for instance at theta = {trees.show(theta)}, "
         f"design = {trees.show(design)}. Call the simulator with these values to see why."

@@ -108,6 +108,10 @@ class Evidence(Struct):
         return jnp.concatenate([part.ravel() for part in parts])
 
     @property
+    def first_design(self) -> PyTree:
+        return trees.take(self.groups[0][1], 0)
+
+    @property
     def num_records(self) -> int:
         return sum(trees.length(group) for group in self.groups)
 

@@ -280,7 +280,7 @@ class Plan:
 
     def _reconsider(self) -> None:
         """Turn to a fitted posterior where reweighting collapses and the user left the choice."""
-        if self.estimator.learns or any(isinstance(term, Learned) for term in self.estimator.terms):
+        if any(isinstance(term, Learned) for term in self.estimator.terms):
             return
         value, collapse = self.size_inner_samples(self.designs, final=self.purpose == "evaluate")
         if any(isinstance(term, Reweighted) for term in self.estimator.terms):

@@ -17,7 +17,6 @@ from jaxdesign.particles import Particles
 from jaxdesign.prior import Belief
 
 _MOST_STAGES = 500
-_FITTED_ROWS = 2**15
 _IMPOSSIBLE = (
     "The likelihood is zero or NaN for every draw of the prior, such as theta = {}: the prior "
     "cannot reach the observed data. Check the data and log_likelihood, or widen the prior."

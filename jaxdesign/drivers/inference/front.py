@@ -28,12 +28,8 @@ _NANOSECONDS = 4e9
 _MOST_QUADRATIC = 30_000  # particles, beyond which "auto" prefers SMC to PMC
 
 
-def first_design(evidence: Evidence) -> PyTree:
-    return trees.take(evidence.groups[0][1], 0)
-
-
 def default_budget(evidence: Evidence, count: int) -> int:
-    each = checks.profile(evidence.model, first_design(evidence)).simulation_nanoseconds + 100
+    each = checks.profile(evidence.model, evidence.first_design).simulation_nanoseconds + 100
     return int(max(_NANOSECONDS / each * max(count / 4000, 1), 30 * count * evidence.num_records))
 
 
@@ -65,7 +61,7 @@ def _likelihood_doubts(
     evidence: Evidence, source: Source, particles: Particles, run: Run
 ) -> list[str]:
     model = evidence.model
-    found = checks.likelihood_warnings(model, model.prior, first_design(evidence), run, 256)
+    found = checks.likelihood_warnings(model, model.prior, evidence.first_design, run, 256)
     thetas = trees.take(
         particles.values,
         np.argsort(-particles.log_weights, kind="stable")[
@@ -93,7 +89,7 @@ def infer(
     evidence, source, count = comparison.evidence, comparison.source, settings.num_particles
     scale_key, fit_key, draw_key = keys.split(key, 3)
     run.stage(method, budget)
-    profile = checks.profile(evidence.model, first_design(evidence))
+    profile = checks.profile(evidence.model, evidence.first_design)
     warnings, failed = checks.key_warnings(profile), 0
     automatic = settings.tolerances is None and comparison.is_plain
     if automatic and method != "tempered" and fitted is None:
@@ -222,7 +218,7 @@ def posterior(
         cloud.require_density(dense, method)
     if tolerances is not None:
         cloud.checked_tolerances(tolerances)
-    design = first_design(evidence)
+    design = evidence.first_design
     width = (
         trees.size(model.prior._template())
         + checks.profile(model, design).data_size * evidence.num_records * repeats

@@ -35,15 +35,13 @@ class Profile(NamedTuple):
 def _profile(layout: Any, shapes: tuple[Any, ...]) -> Profile:
     model, theta, design = jax.tree.unflatten(layout, shapes)
     arguments = (model, keys.PILOT, theta, design)
-    traced = tracing.operations(Model._simulate, *arguments)
-    data = jax.eval_shape(Model._simulate, *arguments)
+    traced = tracing.operations(Model.draw_data, *arguments)
+    data = jax.eval_shape(Model.draw_data, *arguments)
     external = any("callback" in name and "debug" not in name for name, _ in traced)
     pair = 0.0
     if model.log_likelihood is not None:
         # Only work on both axes of the table has a size that both primes divide.
-        table = jax.vmap(
-            jax.vmap(Model._log_likelihood, (None, 0, None, None)), (None, None, 0, None)
-        )
+        table = jax.vmap(jax.vmap(Model.log_prob, (None, 0, None, None)), (None, None, 0, None))
         rows = [
             jax.tree.map(lambda x, n=n: jax.ShapeDtypeStruct((n, *x.shape), x.dtype), tree)
             for n, tree in ((37, data), (41, theta))
@@ -57,10 +55,10 @@ def _profile(layout: Any, shapes: tuple[Any, ...]) -> Profile:
         own + external * _EXTERNAL_NANOSECONDS,
         pair,
         trees.size(data),
-        trees.size(jax.eval_shape(Model._summarise, model, data)),
+        trees.size(jax.eval_shape(Model.summarise, model, data)),
         external,
         tracing.depends_on_argument(
-            lambda key, *rest: Model._simulate(rest[0], key, *rest[1:]),
+            lambda key, *rest: Model.draw_data(rest[0], key, *rest[1:]),
             keys.PILOT,
             model,
             theta,
@@ -70,7 +68,7 @@ def _profile(layout: Any, shapes: tuple[Any, ...]) -> Profile:
 
 
 def profile(model: Model, design: PyTree) -> Profile:
-    leaves, layout = jax.tree.flatten((model, model.prior._template(), design))
+    leaves, layout = jax.tree.flatten((model, model.prior.template(), design))
     return _profile(layout, tuple(map(tracing.shape_of, leaves)))
 
 
@@ -80,9 +78,9 @@ def _likelihood_trial(
 ) -> tuple[Array, ...]:
     """For each draw: its own log likelihood, whether it worked, and its pairs' test statistics."""
     subkeys = keys.derive(keys.PILOT, jnp.arange(count))
-    thetas = over_rows(belief._sample, keys.derive(subkeys, 0))
-    data = model._simulate_many(keys.derive(subkeys, 1), thetas, design)
-    across_data = jax.vmap(model._log_likelihood, (0, None, None))
+    thetas = over_rows(belief.draw_theta, keys.derive(subkeys, 0))
+    data = model.draw_data_rows(keys.derive(subkeys, 1), thetas, design)
+    across_data = jax.vmap(model.log_prob, (0, None, None))
     table = jax.vmap(across_data, (None, 0, None))(data, thetas, design)
     own, worked = jnp.diagonal(table), trees.finite_rows(data)
     half = jnp.tanh(jnp.nan_to_num(own[None] - table) / 2)

@@ -42,31 +42,31 @@ class Model(Struct):
         )
         self.summary = hold_optional("summary", summary, "(data) -> vector")
 
-    def _simulate(self, key: keys.Key, theta: PyTree, design: PyTree) -> PyTree:
+    def draw_data(self, key: keys.Key, theta: PyTree, design: PyTree) -> PyTree:
         return jax.tree.map(jnp.asarray, self.simulate(keys.typed(key), theta, design))
 
-    def _simulate_many(self, subkeys: keys.Key, thetas: PyTree, design: PyTree) -> PyTree:
-        return over_rows(lambda key, theta: self._simulate(key, theta, design), subkeys, thetas)
+    def draw_data_rows(self, subkeys: keys.Key, thetas: PyTree, design: PyTree) -> PyTree:
+        return over_rows(lambda key, theta: self.draw_data(key, theta, design), subkeys, thetas)
 
-    def _log_likelihood(self, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+    def log_prob(self, data: PyTree, theta: PyTree, design: PyTree) -> Array:
         assert self.log_likelihood is not None
         return jnp.asarray(self.log_likelihood(data, theta, design), trees.real_dtype())
 
-    def _summarise(self, data: PyTree) -> Array:
+    def summarise(self, data: PyTree) -> Array:
         return trees.flatten(data if self.summary is None else self.summary(data))
 
-    def _data_template(self, theta: PyTree, design: PyTree) -> PyTree:
+    def data_template(self, theta: PyTree, design: PyTree) -> PyTree:
         """Trace every function once, so that mistakes show before anything is compiled."""
         remedy = "If it is not written in JAX, wrap it in jd.external(fn, like)."
         name = "simulate(key, theta, design)"
-        data = tracing.output_of(name, self._simulate, keys.PILOT, theta, design, remedy=remedy)
+        data = tracing.output_of(name, self.draw_data, keys.PILOT, theta, design, remedy=remedy)
         if trees.size(data) == 0:
             raise ValueError("simulate returned no data. It must return an array or a pytree.")
         if self.log_likelihood is not None:
             name = "log_likelihood(data, theta, design)"
             output = tracing.output_of(name, self.log_likelihood, data, theta, design)
             tracing.require_scalar(name, output)
-        tracing.output_of("summary(data)", self._summarise, data)
+        tracing.output_of("summary(data)", self.summarise, data)
         return data
 
 
@@ -90,13 +90,13 @@ def _sample_rivals(models: list[Model], log_probabilities: Array, key: Array) ->
     pick_key, *subkeys = keys.split(keys.from_user(key), len(models) + 1)
     return {
         "model": jax.random.categorical(keys.typed(pick_key), log_probabilities),
-        "parameters": tuple(model.prior._sample(k) for model, k in zip(models, subkeys)),
+        "parameters": tuple(model.prior.draw_theta(k) for model, k in zip(models, subkeys)),
     }
 
 
 def _rivals_log_prob(models: list[Model], log_probabilities: Array, theta: PyTree) -> Array:
     chosen = jnp.arange(len(models)) == theta["model"]
-    parts = (model.prior._log_density(part) for model, part in zip(models, theta["parameters"]))
+    parts = (model.prior.log_density(part) for model, part in zip(models, theta["parameters"]))
     return jnp.where(chosen, log_probabilities, -jnp.inf).max() + sum(parts)
 
 
@@ -113,7 +113,7 @@ def _simulate_rivals(models: list[Model], key: Array, theta: PyTree, design: PyT
 
 def _rivals_log_likelihood(models: list[Model], data: Any, theta: Any, design: Any) -> Array:
     pairs = zip(models, theta["parameters"])
-    return _pick(theta["model"], [m._log_likelihood(data, part, design) for m, part in pairs])
+    return _pick(theta["model"], [m.log_prob(data, part, design) for m, part in pairs])
 
 
 def rivals(models: Sequence[Model], probabilities: Sequence[float] | None = None) -> Model:
@@ -134,7 +134,7 @@ def rivals(models: Sequence[Model], probabilities: Sequence[float] | None = None
     ):
         raise ValueError("rivals needs two or more models, and one positive probability for each.")
     partial, logs = jax.tree_util.Partial, np.log(odds / odds.sum())
-    dense = all(model.prior._has_density for model in models)
+    dense = all(model.prior.has_density for model in models)
     tractable = all(model.log_likelihood is not None for model in models)
     prior = Prior(
         partial(_sample_rivals, models, logs),

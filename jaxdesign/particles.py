@@ -72,7 +72,7 @@ class Particles(Belief, Report):
 
         return cls(*read_draws(draws, names, chains))
 
-    def _sample(self, key: keys.Key) -> PyTree:
+    def draw_theta(self, key: keys.Key) -> PyTree:
         return trees.take(self.values, weights.alias_draw(key, self._table))
 
     @property

@@ -86,22 +86,22 @@ def utility(
     space, levels = problem.space, np.linspace(0, 1, check_count("num_points", num_points, 2))
     design = design.design if isinstance(design, Result) else design
     marked = None if design is None else points.parse_designs(space, design)[0]
-    if space._dimension == 2 and trees.size(space._template()) == 2:
+    if space.dimension == 2 and trees.size(space.template()) == 2:
         return _surface(key, problem, levels[:: 1 + (num_points == 21)], marked, ax, options)
-    if space._dimension > 1 and marked is None:
+    if space.dimension > 1 and marked is None:
         raise ValueError("This space has more than two coordinates: pass a design to plot through.")
     centre = (
-        np.zeros(1) if marked is None else np.asarray(space._encode(trees.take(marked, 0)), float)
+        np.zeros(1) if marked is None else np.asarray(space.encode(trees.take(marked, 0)), float)
     )
-    along = np.arange(min(space._dimension, _MOST_PANELS))
+    along = np.arange(min(space.dimension, _MOST_PANELS))
     lines = [
         points.feasible(space, np.where(np.arange(len(centre)) == axis, levels[:, None], centre))
         for axis in along
     ]
     units = np.concatenate(lines)
-    found = evaluate(key, problem, space._decode(units), **options)
-    axes, names = _axes(ax, len(along)), _names(space._template(), "design")
-    one_each = len(names) == space._dimension
+    found = evaluate(key, problem, space.decode(units), **options)
+    axes, names = _axes(ax, len(along)), _names(space.template(), "design")
+    one_each = len(names) == space.dimension
     start = 0
     for axis, line, panel in zip(along, lines, axes):
         rows, start = slice(start, start + len(line)), start + len(line)
@@ -110,9 +110,9 @@ def utility(
         if one_each:
             # Setting every coordinate alike reads off this one, even where times are sorted.
             ends = np.repeat(np.append(places, chosen)[:, None], len(centre), axis=1)
-            *places, chosen = trees.flatten_rows(space._decode(ends))[:, axis]
+            *places, chosen = trees.flatten_rows(space.decode(ends))[:, axis]
         panel.fill_between(places, value - error, value + error, alpha=0.3, linewidth=0)
-        panel.plot(places, value, marker="" if space._continuous[axis] else "o")
+        panel.plot(places, value, marker="" if space.continuous[axis] else "o")
         if marked is not None:
             panel.axvline(chosen, color="C3", linestyle="--")
         panel.set(
@@ -126,10 +126,10 @@ def _surface(
 ) -> Any:
     space = problem.space
     units = points.feasible(space, np.stack(np.meshgrid(levels, levels), axis=-1).reshape(-1, 2))
-    designs = space._decode(units)
+    designs = space.decode(units)
     designs = trees.take(designs, points.first_of_each(trees.flatten_rows(designs)))
     found, places = evaluate(key, problem, designs, **options), trees.flatten_rows(designs).T
-    axes, names = _axes(ax, 2), _names(space._template(), "design")
+    axes, names = _axes(ax, 2), _names(space.template(), "design")
     for panel, values, title in zip(
         axes, (found.value, found.stderr), ("expected utility", "standard error")
     ):
@@ -218,11 +218,11 @@ def predictive(
     """
     space = problem.space
     design = design.design if isinstance(design, Result) else design
-    like = space._template()
+    like = space.template()
     if not hasattr(like, "shape") or len(like.shape) > 1:
         raise ValueError("predictive needs a design that is a list of points on one axis.")
     if grid is None:
-        reach = space._decode(np.random.default_rng(0).random((2000, space._dimension)))
+        reach = space.decode(np.random.default_rng(0).random((2000, space.dimension)))
         low = reach.min() if observed is None else min(reach.min(), np.min(observed.design))
         grid = np.unique(np.linspace(low, reach.max(), 120).astype(like.dtype))
     grid, thetas = trees.as_array("grid", grid), _draws(key, problem.belief, 500)
@@ -255,7 +255,7 @@ def prior_posterior(key: Any, model: Model, posterior: Belief, *, ax: Any = None
     before, after = (
         trees.flatten_rows(_draws(key, belief, 20_000)) for belief in (model.prior, posterior)
     )
-    names = _names(model.prior._template(), "theta")
+    names = _names(model.prior.template(), "theta")
     axes = _axes(ax, min(len(names), _MOST_PANELS))
     for panel, prior, updated, name in zip(axes, before.T, after.T, names):
         low, high = np.quantile(prior, [0.002, 0.998])

@@ -17,44 +17,44 @@ class Belief(Struct):
 
     _host: ClassVar[tuple[str, ...]] = ("warnings",)
     warnings: Sequence[str] = ()
-    _weighted = False
+    is_weighted = False
 
     @property
-    def _has_density(self) -> bool:
+    def has_density(self) -> bool:
         return False
 
     @property
-    def _simulations_per_draw(self) -> int:
+    def simulations_per_draw(self) -> int:
         return 0
 
     def draw(self, key: Array) -> tuple[PyTree, Array]:
         """One theta and its log weight."""
-        return self._draw(keys.from_user(key))
+        return self.weighted_draw(keys.from_user(key))
 
-    def _draw(self, key: keys.Key) -> tuple[PyTree, Array]:
-        return self._sample(key), jnp.zeros(())
+    def weighted_draw(self, key: keys.Key) -> tuple[PyTree, Array]:
+        return self.draw_theta(key), jnp.zeros(())
 
-    def _sample(self, key: keys.Key) -> PyTree:
+    def draw_theta(self, key: keys.Key) -> PyTree:
         raise NotImplementedError
 
-    def _log_density(self, theta: PyTree) -> Array:
+    def log_density(self, theta: PyTree) -> Array:
         """Of the distribution that theta is drawn from, before weighting."""
         raise NotImplementedError
 
-    def _move(self, key: keys.Key, theta: PyTree) -> tuple[PyTree, Array, Array]:
+    def move(self, key: keys.Key, theta: PyTree) -> tuple[PyTree, Array, Array]:
         """A proposal to replace `theta`, its log weight, and the Hastings correction."""
-        return *self._draw(key), jnp.zeros(())
+        return *self.weighted_draw(key), jnp.zeros(())
 
-    def _part(self, index: Array) -> "Belief":
+    def for_batch(self, index: Array) -> "Belief":
         """The belief for one batch of draws. Batches must be independent of each other."""
         return self
 
-    def _template(self) -> PyTree:
+    def template(self) -> PyTree:
         return tracing.output_of("The prior's sample(key)", _draw_one, self, keys.PILOT, cache=True)
 
 
 def _draw_one(belief: Belief, key: keys.Key) -> PyTree:
-    return belief._draw(key)[0]
+    return belief.weighted_draw(key)[0]
 
 
 class Prior(Belief):
@@ -75,13 +75,13 @@ class Prior(Belief):
         self.log_prob = hold_optional("log_prob", log_prob, "(theta) -> scalar")
 
     @property
-    def _has_density(self) -> bool:
+    def has_density(self) -> bool:
         return self.log_prob is not None
 
-    def _sample(self, key: keys.Key) -> PyTree:
+    def draw_theta(self, key: keys.Key) -> PyTree:
         return jax.tree.map(jnp.asarray, self.sample(keys.typed(key)))
 
-    def _log_density(self, theta: PyTree) -> Array:
+    def log_density(self, theta: PyTree) -> Array:
         assert self.log_prob is not None
         total = jnp.sum(self.log_prob(theta))
         return jnp.where(total < jnp.inf, total, -jnp.inf)
@@ -104,22 +104,22 @@ def _distribution_log_prob(distribution: Held, theta: PyTree) -> Array:
 
 def _sample_parts(parts: dict[str, Belief], key: Array) -> PyTree:
     subkeys = keys.split(keys.from_user(key), len(parts))
-    return {name: parts[name]._sample(subkey) for name, subkey in zip(sorted(parts), subkeys)}
+    return {name: parts[name].draw_theta(subkey) for name, subkey in zip(sorted(parts), subkeys)}
 
 
 def _parts_log_prob(parts: dict[str, Belief], theta: PyTree) -> Array:
-    return sum(part._log_density(theta[name]) for name, part in parts.items())
+    return sum(part.log_density(theta[name]) for name, part in parts.items())
 
 
 def as_prior(prior: Any, name: str = "prior") -> Belief:
     partial = jax.tree_util.Partial
     if isinstance(prior, Belief):
-        if prior._weighted:
+        if prior.is_weighted:
             raise TypeError(f"A weighted belief cannot be the {name}; pass it as Problem(belief=).")
         return prior
     if isinstance(prior, Mapping) and prior:
         parts = {part: as_prior(value, f"{name}[{part!r}]") for part, value in prior.items()}
-        dense = all(part._has_density for part in parts.values())
+        dense = all(part.has_density for part in parts.values())
         log_prob = partial(_parts_log_prob, parts) if dense else None
         return Prior(partial(_sample_parts, parts), log_prob)
     if callable(getattr(prior, "sample", None)):
@@ -134,4 +134,4 @@ def as_prior(prior: Any, name: str = "prior") -> Belief:
 
 @program("count")
 def draw_many(belief: Belief, key: keys.Key, *, count: int) -> tuple[PyTree, Array]:
-    return over_rows(belief._draw, batch_keys(key, count))
+    return over_rows(belief.weighted_draw, batch_keys(key, count))

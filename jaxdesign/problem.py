@@ -29,15 +29,15 @@ class Problem(Struct):
         if belief is None:
             belief = model.prior
         self.belief = belief if isinstance(belief, Belief) else as_prior(belief, "belief")
-        theta, expected = self.belief._template(), model.prior._template()
+        theta, expected = self.belief.template(), model.prior.template()
         if describe(theta) != describe(expected):
             raise ValueError(
                 f"The belief's theta has {describe(theta)}, but the prior's has "
                 f"{describe(expected)}. Give the belief the same names and shapes."
             )
-        if model.prior._has_density:
-            tracing.output_of("The prior's log_prob(theta)", model.prior._log_density, expected)
-        design = self.space._template()
-        data = model._data_template(theta, design)
-        for _, part in self.utility._parts():
-            part._check(model, data, theta, design)
+        if model.prior.has_density:
+            tracing.output_of("The prior's log_prob(theta)", model.prior.log_density, expected)
+        design = self.space.template()
+        data = model.data_template(theta, design)
+        for _, part in self.utility.summands():
+            part.check(model, data, theta, design)

@@ -21,10 +21,10 @@ SPACES = [
 
 @given(st.sampled_from(SPACES), st.integers(0, 10**6), st.booleans())
 def test_every_point_decodes_to_a_member_and_encodes_back(space, seed, corner):
-    unit = np.random.default_rng(seed).random(space._dimension)
-    design = space._decode(unit.round() if corner else unit)
-    assert space._inside(design)
-    again = space._decode(space._encode(design))
+    unit = np.random.default_rng(seed).random(space.dimension)
+    design = space.decode(unit.round() if corner else unit)
+    assert space.inside(design)
+    again = space.decode(space.encode(design))
     np.testing.assert_allclose(
         *(np.hstack([np.ravel(x) for x in jax.tree.leaves(d)]) for d in (again, design)), atol=1e-5
     )
@@ -33,7 +33,7 @@ def test_every_point_decodes_to_a_member_and_encodes_back(space, seed, corner):
 @given(st.integers(2, 15), st.floats(0, 1.5), st.integers(0, 10**6))
 def test_reported_times_keep_their_gaps_exactly(count, gap, seed):
     unit = np.random.default_rng(seed).choice([0.0, 0.37, 1.0], count)
-    times = Times(count, 0, 24, gap)._decode(unit).astype(float)
+    times = Times(count, 0, 24, gap).decode(unit).astype(float)
     assert (np.diff(times) >= gap).all() and times[0] >= 0 and times[-1] <= 24
 
 

@@ -137,8 +137,8 @@ def as_kernel(
 ) -> Any:
     comparison = Comparison(Evidence(model, observed), Source(model.prior), distance)
     if method != "rejection":
-        require_density(model.prior._has_density, method)
-    like = model.prior._template()
+        require_density(model.prior.has_density, method)
+    like = model.prior.template()
     settings = Settings(comparison, *options)
     if checks.profile(model, comparison.evidence.first_design).external:
         settings.batch_size = 64

@@ -20,17 +20,17 @@ class Source(Struct):
 
     @property
     def has_density(self) -> bool:
-        return self.prior._has_density or self.smoothing is not None
+        return self.prior.has_density or self.smoothing is not None
 
     def supports(self, latent: Array) -> Array:
-        if self.prior._has_density:
+        if self.prior.has_density:
             return self.coordinates.log_density(self.prior, latent) > -jnp.inf
         return self.coordinates.within_range(latent)
 
     def draw(self, key: keys.Key) -> tuple[PyTree, Array]:
         theta_key, cell_key = keys.split(key, 2)
         if self.smoothing is None:
-            theta = self.prior._sample(theta_key)
+            theta = self.prior.draw_theta(theta_key)
             return theta, self.coordinates.encode(cell_key, theta)
         tries = jax.vmap(self.smoothing.sample)(keys.derive(key, jnp.arange(8)))
         latent = tries[jnp.argmax(jax.vmap(self.supports)(tries))]

@@ -20,7 +20,7 @@ from jaxdesign.prior import Belief
 
 class Augmented(Belief):
     _static = ("num_simulations", "kernel")
-    _weighted = True
+    is_weighted = True
 
     def __init__(
         self, evidence: Evidence, tolerance: float, num_simulations: int, kernel: str, distance: Any
@@ -29,19 +29,19 @@ class Augmented(Belief):
         self.num_simulations, self.kernel = num_simulations, kernel
 
     @property
-    def _has_density(self) -> bool:
-        return self.evidence.model.prior._has_density
+    def has_density(self) -> bool:
+        return self.evidence.model.prior.has_density
 
     @property
-    def _simulations_per_draw(self) -> int:
+    def simulations_per_draw(self) -> int:
         return self.num_simulations * self.evidence.num_records
 
-    def _log_density(self, theta: PyTree) -> Array:
-        return self.evidence.model.prior._log_density(theta)
+    def log_density(self, theta: PyTree) -> Array:
+        return self.evidence.model.prior.log_density(theta)
 
-    def _draw(self, key: keys.Key) -> tuple[PyTree, Array]:
+    def weighted_draw(self, key: keys.Key) -> tuple[PyTree, Array]:
         theta_key, data_key = keys.split(key, 2)
-        theta = self.evidence.model.prior._sample(theta_key)
+        theta = self.evidence.model.prior.draw_theta(theta_key)
 
         def distance(subkey: keys.Key) -> Array:
             return self.distance(self.evidence.simulate(subkey, theta), self.evidence.summaries())

@@ -114,5 +114,5 @@ class Coordinates(Struct):
         # Casting wraps some values into the support: 2 becomes True, for one.
         rounded = jnp.round(self.warp.inverse(warped))
         faithful = ((self.cells == 0) | (trees.flatten(theta) == rounded)).all()
-        total = prior._log_density(theta) + self.warp.log_stretch(warped)
+        total = prior.log_density(theta) + self.warp.log_stretch(warped)
         return jnp.where(faithful & jnp.isfinite(total), total, -jnp.inf)

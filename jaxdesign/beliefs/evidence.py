@@ -38,10 +38,10 @@ def conforming(model: Model, observed: Any) -> list[Observed]:
     records = list(observed) if isinstance(observed, Sequence) else [observed]
     if not records:
         raise ValueError("observed is empty. Without earlier data, use the prior as it is.")
-    theta, checked = model.prior._template(), []
+    theta, checked = model.prior.template(), []
     for record in records:
         check_type("observed", record, Observed)
-        like = model._data_template(theta, record.design)
+        like = model.data_template(theta, record.design)
         data = trees.conform("The observed data", record.data, like)
         pairs = list(zip(jax.tree.leaves(data), jax.tree.leaves(like)))
         if any(
@@ -83,7 +83,7 @@ class Evidence(Struct):
 
     def log_likelihood(self, theta: PyTree) -> Array:
         def of_record(record: PyTree) -> Array:
-            return self.model._log_likelihood(record[0], theta, record[1])
+            return self.model.log_prob(record[0], theta, record[1])
 
         total = jnp.zeros(())
         for group, count in zip(self.groups, self.counts):
@@ -92,14 +92,14 @@ class Evidence(Struct):
         return total
 
     def summaries(self) -> Array:
-        parts = [jax.vmap(self.model._summarise)(data) for data, _ in self.groups]
+        parts = [jax.vmap(self.model.summarise)(data) for data, _ in self.groups]
         return jnp.concatenate([part.ravel() for part in parts])
 
     def simulate(self, key: keys.Key, theta: PyTree) -> Array:
         """Summaries of one repeat of every earlier experiment."""
 
         def repeat(subkey: keys.Key, design: PyTree) -> Array:
-            return self.model._summarise(self.model._simulate(subkey, theta, design))
+            return self.model.summarise(self.model.draw_data(subkey, theta, design))
 
         parts: list[Array] = []
         for group_key, (_, designs) in zip(keys.split(key, len(self.groups)), self.groups):

@@ -23,31 +23,31 @@ _NUM_STARTS = 8
 
 
 class Importance(Belief):
-    _weighted = True
+    is_weighted = True
 
     def __init__(self, evidence: Evidence, proposal: Belief, walk: Any = None) -> None:
         self.evidence, self.proposal, self.walk = evidence, proposal, walk
         self.offset = 0.0  # keeps log weights near zero, where float32 is finest
 
     @property
-    def _has_density(self) -> bool:
+    def has_density(self) -> bool:
         return True
 
-    def _log_density(self, theta: PyTree) -> Array:
-        return self.proposal._log_density(theta)
+    def log_density(self, theta: PyTree) -> Array:
+        return self.proposal.log_density(theta)
 
     def _log_weight(self, theta: PyTree) -> Array:
-        total = self.evidence.log_likelihood(theta) + self.evidence.model.prior._log_density(theta)
-        total = total - self.proposal._log_density(theta) - self.offset
+        total = self.evidence.log_likelihood(theta) + self.evidence.model.prior.log_density(theta)
+        total = total - self.proposal.log_density(theta) - self.offset
         return jnp.where(total < jnp.inf, total, -jnp.inf)
 
-    def _draw(self, key: keys.Key) -> tuple[PyTree, Array]:
-        theta = self.proposal._sample(key)
+    def weighted_draw(self, key: keys.Key) -> tuple[PyTree, Array]:
+        theta = self.proposal.draw_theta(key)
         return theta, self._log_weight(theta)
 
-    def _move(self, key: keys.Key, theta: PyTree) -> tuple[PyTree, Array, Array]:
+    def move(self, key: keys.Key, theta: PyTree) -> tuple[PyTree, Array, Array]:
         if self.walk is None:
-            return super()._move(key, theta)
+            return super().move(key, theta)
         coordinates, root = self.walk
         cell_key, step_key = keys.split(key, 2)
         before = coordinates.encode(cell_key, theta)
@@ -67,13 +67,13 @@ class Laplace(Belief):
         self.coordinates, self.mode, self.root, self.heavy = coordinates, mode, root, heavy
         self.whitener = np.linalg.inv(root)
 
-    def _sample(self, key: keys.Key) -> PyTree:
+    def draw_theta(self, key: keys.Key) -> PyTree:
         noise = keys.normal(key, (len(self.mode) + _DEGREES_OF_FREEDOM,))
         step, rest = noise[: len(self.mode)], noise[len(self.mode) :]
         step = step / jnp.sqrt(jnp.mean(rest**2)) if self.heavy else step
         return self.coordinates.decode(self.mode + (self.root * step[None]).sum(axis=1))
 
-    def _log_density(self, theta: PyTree) -> Array:
+    def log_density(self, theta: PyTree) -> Array:
         offset = self.coordinates.encode(keys.PILOT, theta) - self.mode
         radius = ((self.whitener * offset[None]).sum(axis=1) ** 2).sum()
         power = (_DEGREES_OF_FREEDOM + len(offset)) / 2
@@ -157,7 +157,7 @@ def importance(
     move each theta by a small step instead of drawing it afresh.
     """
     evidence = Evidence(model, observed)
-    if model.log_likelihood is None or not model.prior._has_density:
+    if model.log_likelihood is None or not model.prior.has_density:
         raise ValueError(
             "The importance belief needs a log_likelihood and a prior with log_prob. Without "
             "them use jd.beliefs.augmented or jd.posterior."
@@ -167,9 +167,9 @@ def importance(
         source: Belief = _laplace(evidence, Coordinates(model.prior), proposal != "normal")
     else:
         source = as_prior(proposal, "proposal")
-        if not source._has_density:
+        if not source.has_density:
             raise ValueError("The proposal needs a log_prob.")
-        if trees.describe(source._template()) != trees.describe(model.prior._template()):
+        if trees.describe(source.template()) != trees.describe(model.prior.template()):
             raise ValueError("The proposal must draw theta in the same structure as the prior.")
     belief = Importance(evidence, source)
     thetas, log_weights = draw_many(belief, keys.PILOT, count=4096)

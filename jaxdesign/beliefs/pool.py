@@ -20,16 +20,16 @@ class Pool(Belief):
     def __init__(self, values: PyTree) -> None:
         self.values, self.start, self.count = values, np.int32(0), np.int32(_SIZE)
 
-    def _sample(self, key: keys.Key) -> PyTree:
+    def draw_theta(self, key: keys.Key) -> PyTree:
         return trees.take(self.values, self.start + keys.index(key, self.count))
 
-    def _part(self, index: Array) -> Belief:
+    def for_batch(self, index: Array) -> Belief:
         # Each batch has a stretch of its own, which puts the pool's error into the stderr.
         return self._replace(start=index % _PARTS * (_SIZE // _PARTS), count=_SIZE // _PARTS)
 
 
 def pooled(key: keys.Key, belief: Belief, run: Run, most_draws: int) -> Belief:
-    if not belief._weighted:
+    if not belief.is_weighted:
         return belief
     chunk = min(2**16, 1 << (max(most_draws, 1).bit_length() - 1))
     generator = keys.generator(key)
@@ -60,8 +60,8 @@ def pooled(key: keys.Key, belief: Belief, run: Run, most_draws: int) -> Belief:
         )
 
     values, size, draws = run.once(gather)
-    run.spend(draws * belief._simulations_per_draw)
-    pool = Pool(jax.tree.unflatten(jax.tree.structure(belief._template()), jax.tree.leaves(values)))
+    run.spend(draws * belief.simulations_per_draw)
+    pool = Pool(jax.tree.unflatten(jax.tree.structure(belief.template()), jax.tree.leaves(values)))
     pool.warnings = list(belief.warnings)
     if size < 500:
         pool.warnings.append(

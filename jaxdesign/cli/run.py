@@ -33,9 +33,7 @@ def _compare(
 ) -> None:
     space = problem.space
     anywhere = points.scatter(space, np.random.default_rng(0), 1)
-    naive = space._decode(
-        np.concatenate([points.feasible(space, space._naive()[None]), anywhere])[0]
-    )
+    naive = space.decode(np.concatenate([points.feasible(space, space.naive()[None]), anywhere])[0])
     samples = int(np.clip((budget or result.num_simulations) / 40, 8, 2**14))
     both = jd.evaluate(
         key, problem, trees.stack([result.design, naive]), num_samples=samples, progress=progress
@@ -51,7 +49,7 @@ def _plot(key: jax.Array, problem: jd.Problem, result: jd.Result, path: str) -> 
 
     figure = Figure(figsize=(6, 4), layout="constrained")
     ax = figure.subplots()
-    if problem.space._dimension == 1:
+    if problem.space.dimension == 1:
         jd.plots.utility(key, problem, result, ax=ax)
     else:
         try:

@@ -63,7 +63,7 @@ class Campaign(Report):
             check_type("problem", problem, Problem)
             campaign.belief = problem.belief
             if belief is not None:
-                like = problem.belief._template()
+                like = problem.belief.template()
                 leaves = jax.tree.leaves(belief.values)
                 if [leaf.shape[1:] for leaf in leaves] != [
                     leaf.shape for leaf in jax.tree.leaves(like)
@@ -72,9 +72,9 @@ class Campaign(Report):
                         "The campaign was saved for a different problem: theta differs."
                     )
                 campaign.belief = belief._replace(values=restructured(belief.values, like))
-                shapes = problem.space._template()
+                shapes = problem.space.template()
                 designs = [restructured(record.design, shapes) for record in observations]
-                likes = [problem.model._data_template(like, design) for design in designs]
+                likes = [problem.model.data_template(like, design) for design in designs]
                 records = [
                     Observed(restructured(r.data, x), d)
                     for r, x, d in zip(observations, likes, designs)
@@ -101,7 +101,7 @@ class Campaign(Report):
         source = Source(prior)
         if belief is prior and source.has_density:
             return source
-        if not belief._weighted and belief._has_density:
+        if not belief.is_weighted and belief.has_density:
             return Source(belief)
         thetas, _ = draw_many(pooled(keys.PILOT, belief, Run(), 2**22), keys.PILOT, count=8192)
         return source.smoothed(thetas, np.full(8192, -np.log(8192)))
@@ -118,7 +118,7 @@ class Campaign(Report):
     ) -> Particles:
         """Record the `data` seen at `design`, and update the belief. An error changes nothing."""
         model, key = self.problem.model, host_key(key, "Campaign.observe")
-        like = self.problem.space._template()
+        like = self.problem.space.template()
         design = trees.conform("design", design, like)
         design = jax.tree.map(
             lambda x, to: x.astype(

@@ -32,8 +32,8 @@ def host_key(key: Any, driver: str, *arguments: Any) -> keys.Key:
 @program()
 def _behaviour(model: Model, designs: PyTree) -> PyTree:
     subkeys = keys.derive(keys.PILOT, jnp.arange(trees.length(designs)))
-    thetas = jax.vmap(model.prior._sample)(keys.derive(subkeys, 0))
-    return thetas, jax.vmap(model._simulate)(keys.derive(subkeys, 1), thetas, designs)
+    thetas = jax.vmap(model.prior.draw_theta)(keys.derive(subkeys, 0))
+    return thetas, jax.vmap(model.draw_data)(keys.derive(subkeys, 1), thetas, designs)
 
 
 def _digest(text: str) -> Array:
@@ -79,18 +79,23 @@ def session(
 def problem_identity(key: keys.Key, problem: Any, settings: Any, extra: Any = None) -> list[Any]:
     def trial(subject: Any) -> PyTree:
         _, problem, extra = subject
-        model, unit = problem.model, problem.space._draw_unit(keys.PILOT)
-        design, (theta, weight) = problem.space._decode(unit), problem.belief._draw(keys.PILOT)
-        data = model._simulate(keys.PILOT, theta, design)
-        outputs = [weight, model._summarise(data), model.prior._sample(keys.PILOT)]
+        model, unit = problem.model, problem.space.draw_unit(keys.PILOT)
+        design, (theta, weight) = (
+            problem.space.decode(unit),
+            problem.belief.weighted_draw(keys.PILOT),
+        )
+        data = model.draw_data(keys.PILOT, theta, design)
+        outputs = [weight, model.summarise(data), model.prior.draw_theta(keys.PILOT)]
         if model.log_likelihood is not None:
-            outputs.append(model._log_likelihood(data, theta, design))
-        outputs += [part._trial(model, data, theta, design) for _, part in problem.utility._parts()]
-        return outputs, extra and extra._propose(keys.PILOT, problem.space, unit, None)
+            outputs.append(model.log_prob(data, theta, design))
+        outputs += [
+            part.exercise(model, data, theta, design) for _, part in problem.utility.summands()
+        ]
+        return outputs, extra and extra.propose(keys.PILOT, problem.space, unit, None)
 
     kinds = [
         (type(part).__name__, [getattr(part, name) for name in part._static])
-        for _, part in problem.utility._parts()
+        for _, part in problem.utility.summands()
     ]
-    design = problem.space._decode(problem.space._naive())
+    design = problem.space.decode(problem.space.naive())
     return identity(problem.model, design, (key, problem, extra), trial, (settings, kinds))

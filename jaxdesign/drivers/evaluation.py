@@ -110,7 +110,7 @@ def evaluate(
     check_type("problem", problem, Problem)
     key = host_key(key, "evaluate", problem, design)
     designs, batched = points.parse_designs(problem.space, design)
-    like = problem.space._template()
+    like = problem.space.template()
     affordable = _MOST_NANOSECONDS / checks.profile(problem.model, like).simulation_nanoseconds
     job_size, most_samples = max(affordable / 256, 16), math.inf
     if affordable > 2**22:
@@ -142,7 +142,7 @@ def evaluate(
             # The worst utility may lie at another design, and a failure must not beat it.
             others = points.scatter(problem.space, keys.generator(keys.PILOT), 16)
             counts = scorer.num_failed, scorer.num_scored
-            scorer.batches(keys.PILOT, problem.space._decode(others), 1)
+            scorer.batches(keys.PILOT, problem.space.decode(others), 1)
             found = measure(score_key, plan, designs, count)
             scorer.num_failed, scorer.num_scored = counts
             warnings = scorer.failure_warnings()

@@ -135,12 +135,12 @@ def sample(
     )
     if thin > num_steps:
         raise ValueError(f"thin={thin} would keep none of {num_steps} steps; lower it.")
-    space, like = problem.space, problem.space._template()
+    space, like = problem.space, problem.space.template()
     profile = checks.profile(problem.model, like)
-    width = profile.data_size + trees.size(problem.belief._template()) + 4
-    width *= 1 + problem.belief._simulations_per_draw
+    width = profile.data_size + trees.size(problem.belief.template()) + 4
+    width *= 1 + problem.belief.simulations_per_draw
     memory.require(
-        3 * num_chains * (num_steps // thin) * (space._dimension + 1),
+        3 * num_chains * (num_steps // thin) * (space.dimension + 1),
         "Raise thin, or lower num_steps or num_chains.",
     )
     memory.require(8 * num_chains * num_replicates * width, "Lower num_replicates or num_chains.")
@@ -156,7 +156,7 @@ def sample(
             raise ValueError(
                 f"initial_design must be one design, or one for each of {num_chains} chains."
             )
-        units = np.broadcast_to(units, (num_chains, space._dimension))
+        units = np.broadcast_to(units, (num_chains, space.dimension))
 
     def identify() -> list[Any]:
         named = proposal if isinstance(proposal, str) else None
@@ -184,7 +184,7 @@ def sample(
         )
         chain = Chain(target, proposer, update, warmup, schedule)
         per_step = target.simulations_per_point * (1 if chain.joint else 2)
-        per_step = num_chains * (per_step + num_replicates * target.belief._simulations_per_draw)
+        per_step = num_chains * (per_step + num_replicates * target.belief.simulations_per_draw)
         if stretches.is_independent(chain):
             inner = sum(term.nanoseconds(num_replicates) for term in target.estimator.terms)
             capacity = memory.rows_per_chunk(
@@ -237,7 +237,7 @@ def sample(
     stuck = (accepted < min(10, max(made // 100, 1))) | ~moved | ~np.isfinite(log_utility[:, -1])
     drawn = points.ordered(space, drawn)
     designs = trees.concatenate(
-        [space._decode(part) for part in np.array_split(drawn, 1 + drawn.shape[1] // 2**18, 1)], 1
+        [space.decode(part) for part in np.array_split(drawn, 1 + drawn.shape[1] // 2**18, 1)], 1
     )
     glimpse = jax.tree.map(lambda leaf: leaf[:, :: 1 + leaf.shape[1] // 10_000], designs)
     glimpse = np.stack([trees.flatten_rows(trees.take(glimpse, row)) for row in range(num_chains)])

@@ -45,7 +45,7 @@ def _pilot(
 @program()
 def _noise_entropies(model: Model, belief: Belief, design: PyTree) -> Array:
     trial = simulate_trial(model, belief, design, batch_keys(keys.PILOT, 2**16))
-    return -jax.vmap(model._log_likelihood, (0, 0, None))(trial.data, trial.thetas, design)
+    return -jax.vmap(model.log_prob, (0, 0, None))(trial.data, trial.thetas, design)
 
 
 def power_of_two(value: float, low: int, high: int) -> int:
@@ -67,7 +67,7 @@ class Chooser:
         if isinstance(part, Plain):
             return Direct(part)
         informational = isinstance(part, Information)
-        partial = isinstance(part, Information) and not part._about_everything
+        partial = isinstance(part, Information) and not part.is_about_everything
         if (
             part.method in ("mixture", "learned", "abc")
             or self.problem.model.log_likelihood is None
@@ -77,21 +77,21 @@ class Chooser:
         pair = self.profile.pair_nanoseconds
         if not informational:
             default = 4096 if self.purpose == "evaluate" else 1024
-            if part._simulates_target:
+            if part.simulates_target:
                 default = power_of_two(self.job_size / 2, 32, default)
-            count = self._sized(part._option("num_inner", default))
+            count = self._sized(part.option("num_inner", default))
             return Reweighted(part, count, pair)
         term = Nested(
             pair, "marginal entropy" if part.method == "marginal_entropy" else "nested Monte Carlo"
         )
-        term.num_inner = np.int32(min(part._option("num_inner", CHUNK), 2**30))
+        term.num_inner = np.int32(min(part.option("num_inner", CHUNK), 2**30))
         term.is_thorough = self.purpose == "evaluate"
         if part.method == "marginal_entropy":
             term.noise_entropy = self._noise_entropy()
         return term
 
     def _sized(self, count: int, repeats: int = 1) -> int:
-        width = self.profile.summary_size + trees.size(self.belief._template()) + 1
+        width = self.profile.summary_size + trees.size(self.belief.template()) + 1
         memory.require(
             count * (width**2 + 16 * width * repeats), "Lower num_inner or num_simulations."
         )
@@ -99,7 +99,7 @@ class Chooser:
 
     def _noise_entropy(self) -> float:
         space = self.problem.space
-        others = space._decode(keys.generator(keys.PILOT).random((2, space._dimension)))
+        others = space.decode(keys.generator(keys.PILOT).random((2, space.dimension)))
         designs = trees.concatenate([trees.take(self.designs, [0, -1]), others])
         model = self.problem.model
         draws = np.stack(
@@ -128,7 +128,7 @@ class Chooser:
             )
             for index, key in enumerate(keys.split(keys.PILOT, PILOT_DESIGNS))
         ]
-        self.run.spend(PILOT_DESIGNS * count * (1 + part._simulates_target))
+        self.run.spend(PILOT_DESIGNS * count * (1 + part.simulates_target))
         seen, targets, thetas = trees.stack(rows)
         usable = np.isfinite(seen).all(axis=-1) & np.isfinite(targets).all(axis=-1)
         if usable.sum() < 3:
@@ -137,12 +137,12 @@ class Chooser:
         data_warp, warp = fit_warp(seen), fit_warp(targets)
         classes = len(thetas["parameters"]) if isinstance(part, Discrimination) else 0
         if method == "abc":
-            repeats = part._option("num_simulations", 1)
+            repeats = part.option("num_simulations", 1)
             default = power_of_two(
                 self.job_size / 2 / repeats, 32, 4096 if self.purpose == "evaluate" else 1024
             )
             return KernelReweighted(
-                part, self._sized(part._option("num_inner", default), repeats), data_warp, warp
+                part, self._sized(part.option("num_inner", default), repeats), data_warp, warp
             )
         if method != "mixture" and (method == "learned" or self._should_learn(seen, targets)):
             design_warp = fit_warp(trees.flatten_rows(self.designs)[None], bend=False)
@@ -155,7 +155,7 @@ class Chooser:
         thorough = self.purpose == "evaluate"
         least = max(32, 4 * (seen.shape[-1] + targets.shape[-1]))
         default = max(least, power_of_two(self.job_size / 2, 32, 8192 if thorough else 4096))
-        count = self._sized(max(part._option("num_inner", default), 16))
+        count = self._sized(max(part.option("num_inner", default), 16))
         return Mixture(part, data_warp, warp, classes, count, 24 if thorough else 10)
 
     def _should_learn(self, seen: np.ndarray, targets: np.ndarray) -> bool:
@@ -163,6 +163,6 @@ class Chooser:
             return False
         if self.purpose == "chain":  # a fit at every step of a chain would be far slower
             return True
-        if self.purpose == "search" and not self.problem.space._continuous.any():
+        if self.purpose == "search" and not self.problem.space.continuous.any():
             return seen.shape[-1] > 4 * _SHORT_DATA
         return seen.shape[-1] > _SHORT_DATA or seen.shape[-1] + targets.shape[-1] > _FEW_DIMENSIONS

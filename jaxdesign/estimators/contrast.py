@@ -92,10 +92,10 @@ class Nested(Term):
     def _log_ratios(self, key: keys.Key, trial: Trial, own: Array) -> Callable[[Array], Array]:
         # With the replicates along the last axis, the CPU vectorises over them.
         data = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), trial.data)
-        across_data = jax.vmap(trial.model._log_likelihood, (-1, None, None))
+        across_data = jax.vmap(trial.model.log_prob, (-1, None, None))
 
         def log_ratios(indices: Array) -> Array:
-            thetas = over_rows(trial.belief._sample, keys.derive(key, indices))
+            thetas = over_rows(trial.belief.draw_theta, keys.derive(key, indices))
             return jax.vmap(across_data, (None, 0, None))(data, thetas, trial.design) - own[None]
 
         return log_ratios
@@ -133,10 +133,8 @@ class Nested(Term):
         total, groups = self._sum_and_group(key, trial, own)
 
         def weigh(data: PyTree, indices: Array, own: Array) -> tuple[PyTree, Array]:
-            thetas = jax.vmap(trial.belief._sample)(keys.derive(key, indices))
-            logs = jax.vmap(trial.model._log_likelihood, (None, 0, None))(
-                data, thetas, trial.design
-            )
+            thetas = jax.vmap(trial.belief.draw_theta)(keys.derive(key, indices))
+            logs = jax.vmap(trial.model.log_prob, (None, 0, None))(data, thetas, trial.design)
             return thetas, jnp.where(indices < self.num_inner, ratios(logs - own), 0)
 
         thetas, members = over_rows(weigh, trial.data, groups, own)
@@ -147,7 +145,7 @@ class Nested(Term):
         return total - (1 + total) * (slope - jax.lax.stop_gradient(slope))
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
-        at_design = functools.partial(trial.model._log_likelihood, design=trial.design)
+        at_design = functools.partial(trial.model.log_prob, design=trial.design)
         own = over_rows(at_design, trial.data, trial.thetas)
         if self.differentiable:
             total = self._sum_with_gradient(key, trial, own)

@@ -20,7 +20,7 @@ _DRAWS = 2**16
 @program()
 def _targets(criterion: Information, model: Model, belief: Belief, key: keys.Key) -> Array:
     subkeys = keys.derive(key, jnp.arange(_DRAWS))
-    return targets_of(criterion, model, subkeys, over_rows(belief._sample, subkeys), None)
+    return targets_of(criterion, model, subkeys, over_rows(belief.draw_theta, subkeys), None)
 
 
 @program()

@@ -83,7 +83,7 @@ class Estimator(Struct):
         """The summary of a batch, and its training loss."""
         own_key, shared_key = keys.split(key, 2)
         subkeys = batch_keys(own_key, self.batch_size)
-        thetas = over_rows(self.belief._part(index)._sample, keys.derive(subkeys, 0))
+        thetas = over_rows(self.belief.for_batch(index).draw_theta, keys.derive(subkeys, 0))
         scores = self.scores(
             shared_key, simulate_trial(self.model, self.belief, design, subkeys, thetas)
         )

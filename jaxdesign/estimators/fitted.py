@@ -39,7 +39,7 @@ class Fitted(Term):
     @property
     def smooth(self) -> bool:  # type: ignore[override]
         # Holding the fit fixed gives the right gradient only for a score that the fit optimises.
-        return self.criterion._smooth and not isinstance(self.criterion, Precision)
+        return self.criterion.is_smooth and not isinstance(self.criterion, Precision)
 
     def warped(self, trial: Trial) -> tuple[Array, Array, Array]:
         """Inputs, warped targets and raw targets; NaN marks a failed row."""
@@ -60,14 +60,14 @@ class Fitted(Term):
     @property
     def _nodes(self) -> Array:
         dimension = len(self.warp.scale)
-        count = max(16, 2 * dimension * self.criterion._needs_covariance)
+        count = max(16, 2 * dimension * self.criterion.needs_covariance)
         return _cubature(count, dimension).astype(trees.real_dtype())
 
     def judge(self, posterior: Gaussians, roots: Array, truth: Array, design: PyTree) -> Array:
         """`roots` are the components' covariance factors, or their sds if those are enough."""
         nodes, shares = self._nodes, jnp.exp(posterior.log_weights)
-        if self.criterion._needs_spread:
-            if self.criterion._needs_covariance:
+        if self.criterion.needs_spread:
+            if self.criterion.needs_covariance:
                 offsets = (roots[:, None] * nodes[None, :, None, :]).sum(axis=-1)
             else:
                 offsets = roots[:, None] * nodes[None]
@@ -75,4 +75,4 @@ class Fitted(Term):
             shares = jnp.repeat(shares, len(nodes)) / len(nodes)
         else:
             points = self.warp.mean(posterior.means, roots)
-        return self.criterion._judge(points, shares, jnp.zeros(()), truth, design)
+        return self.criterion.judge(points, shares, jnp.zeros(()), truth, design)

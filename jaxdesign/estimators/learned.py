@@ -60,7 +60,7 @@ class Learned(Fitted):
         centre, mean = inputs.mean(axis=0), targets.mean(axis=0)
         left, spreads, right = np.linalg.svd(inputs - centre, full_matrices=False)
         slope = right.T * (spreads / (spreads**2 + 1e-6 * len(inputs))) @ left.T @ (targets - mean)
-        diagonal = not criterion._needs_covariance
+        diagonal = not criterion.needs_covariance
         start = {
             "slope": slope,
             "intercept": mean - centre @ slope,
@@ -79,7 +79,7 @@ class Learned(Fitted):
 
     @property
     def _correlated(self) -> bool:
-        return self.criterion._needs_covariance and 1 < len(self.warp.scale) <= _MOST_CORRELATED
+        return self.criterion.needs_covariance and 1 < len(self.warp.scale) <= _MOST_CORRELATED
 
     def initial_network(self, generator: np.random.Generator) -> dict[str, Array]:
         count, dimension = self.num_components, len(self.warp.scale)
@@ -101,7 +101,7 @@ class Learned(Fitted):
         return self._replace(differentiable=True)
 
     def simulations(self, batch_size: int) -> int:
-        return batch_size * self.criterion._simulates_target
+        return batch_size * self.criterion.simulates_target
 
     def nanoseconds(self, batch_size: int) -> float:
         inputs, dimension = len(self.data_warp.scale), len(self.warp.scale)
@@ -127,7 +127,7 @@ class Learned(Fitted):
         dimension, root = len(centre), self.start["root"]
         log_weights, shifts = jax.nn.log_softmax(head[:, 0]), head[:, 1 : 1 + dimension]
         scales = jnp.exp(-_log_scales(head, dimension))
-        if not self.criterion._needs_covariance:
+        if not self.criterion.needs_covariance:
             sds = jnp.diagonal(root)[None]
             return Gaussians(log_weights, centre[None] + shifts * sds, None), scales * sds
         roots = jnp.eye(dimension)[None] * scales[:, None]
@@ -202,7 +202,7 @@ class Learned(Fitted):
 
             def inner(indices: Array) -> tuple[Array, Array]:
                 subkeys = keys.derive(key, indices)
-                thetas = over_rows(trial.belief._sample, subkeys)
+                thetas = over_rows(trial.belief.draw_theta, subkeys)
                 points = targets_of(self.criterion, trial.model, subkeys, thetas, trial.design)
                 points = self.warp.smeared(points, keys.uniform(subkeys[0], points.shape))
                 return start["posterior"] @ points.T, log_belief(points)

@@ -110,7 +110,7 @@ class Mixture(Fitted):
         return len(self.data_warp.scale) + len(self.warp.scale)
 
     def simulations(self, batch_size: int) -> int:
-        return self.num_inner + (batch_size + self.num_inner) * self.criterion._simulates_target
+        return self.num_inner + (batch_size + self.num_inner) * self.criterion.simulates_target
 
     def nanoseconds(self, batch_size: int) -> float:
         count, dimension = self.num_components, self._dimension
@@ -190,7 +190,7 @@ class Mixture(Fitted):
         def one(seen: Array, truth: Array) -> Array:
             posterior = mixture.given(seen)
             roots = posterior.roots()
-            if not self.criterion._needs_covariance:
+            if not self.criterion.needs_covariance:
                 roots = jnp.linalg.norm(roots, axis=-1)
             return self.judge(posterior, roots, truth, trial.design)
 

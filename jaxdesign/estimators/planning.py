@@ -55,8 +55,8 @@ class Plan:
         self.most_samples = most_samples
         spaced = np.linspace(0, trees.length(designs) - 1, PILOT_DESIGNS).round().astype(int)
         self.designs = trees.take(designs, spaced)
-        self.profile = checks.profile(problem.model, problem.space._template())
-        self.parts: list[Any] = [part for _, part in problem.utility._parts()]
+        self.profile = checks.profile(problem.model, problem.space.template())
+        self.parts: list[Any] = [part for _, part in problem.utility.summands()]
         criteria = [part for part in self.parts if isinstance(part, Criterion)]
         self.belief = problem.belief
         if criteria or pool:
@@ -75,7 +75,7 @@ class Plan:
                 problem.model, self.belief, design, run, count
             )
             self._reconsider()
-        for factor, part in problem.utility._parts():
+        for factor, part in problem.utility.summands():
             updated = problem.belief is not problem.model.prior
             if isinstance(part, Information) and part.relative_to == "prior" and updated:
                 value, error = divergence(part, problem.model, self.belief)
@@ -85,7 +85,7 @@ class Plan:
     def pool(self, key: keys.Key) -> Belief:
         belief = self.problem.belief
         affordable = min(2**24, 5e9 / self.profile.simulation_nanoseconds, 32 * self.job_size)
-        most = affordable / belief._simulations_per_draw if belief._simulations_per_draw else 2**20
+        most = affordable / belief.simulations_per_draw if belief.simulations_per_draw else 2**20
         return pooled(key, belief, self.run, int(most))
 
     @property
@@ -98,7 +98,7 @@ class Plan:
         return " and ".join(dict.fromkeys(labels)) or Direct.label
 
     def _assemble(self, terms: list[Term]) -> None:
-        factors = [factor for factor, _ in self.problem.utility._parts()]
+        factors = [factor for factor, _ in self.problem.utility.summands()]
         banks = [term.num_inner for term in terms if isinstance(term, Mixture)]
         size = min(*banks, 4096) if banks else 256
         size = min(size, memory.rows_per_chunk(self.profile.data_size * 16, size))
@@ -121,7 +121,7 @@ class Plan:
     ) -> tuple[float, np.ndarray]:
         """Grow each contrastive sample until the true draw no longer dominates it."""
         # With many coordinates, more replicates serve a search better than a tighter bound.
-        searching = reach * power_of_two(2**16 / self.problem.space._dimension, 2**10, 2**12)
+        searching = reach * power_of_two(2**16 / self.problem.space.dimension, 2**10, 2**12)
         wanted, most = (0.01, 2**16) if final else (SEARCH_COLLAPSE, searching)
         adjustable = []
         for term in self.estimator.terms:
@@ -131,7 +131,7 @@ class Plan:
             if isinstance(part, Information) and (
                 isinstance(term, Nested) or final and isinstance(term, Learned)
             ):
-                fixed = part._option("num_inner")
+                fixed = part.option("num_inner")
                 term.num_inner = np.int32(min(fixed or max(int(term.num_inner), CHUNK), 2**30))
                 if not fixed:
                     adjustable.append(
@@ -195,24 +195,24 @@ class Plan:
 def plain_estimator(problem: Problem) -> Estimator | None:
     """The estimator of a utility that needs no pilot, as when the problem is being traced."""
     terms: list[Term] = []
-    for _, part in problem.utility._parts():
+    for _, part in problem.utility.summands():
         if isinstance(part, Plain):
             terms.append(Direct(part))
         elif not trees.is_traced(problem):
             return None
         elif (
             isinstance(part, Information)
-            and part._about_everything
+            and part.is_about_everything
             and part.method in ("auto", "likelihood")
             and part.relative_to == "belief"
             and problem.model.log_likelihood is not None
-            and not problem.belief._weighted
+            and not problem.belief.is_weighted
         ):
-            terms.append(Nested(1.0)._replace(num_inner=jnp.int32(part._option("num_inner", 1024))))
+            terms.append(Nested(1.0)._replace(num_inner=jnp.int32(part.option("num_inner", 1024))))
         else:
             raise TypeError(
                 "This utility is set up by pilot runs, which need a problem with concrete arrays. "
                 "Build the kernel outside jit and vmap, and call its init and step inside."
             )
-    factors = [factor for factor, _ in problem.utility._parts()]
+    factors = [factor for factor, _ in problem.utility.summands()]
     return Estimator(problem.model, problem.belief, terms, factors, 256)

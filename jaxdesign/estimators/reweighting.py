@@ -36,7 +36,7 @@ def _judge(
 ) -> Scores:
     collapse = (shares**2).sum()
     trust = 1 / (1 + (_TRUSTED_SIZE * collapse) ** 2)
-    value = criterion._judge(points, shares, trust, truth, design)
+    value = criterion.judge(points, shares, trust, truth, design)
     return Scores(jnp.where(collapse > 0, value, jnp.nan), 0.0, collapse)
 
 
@@ -50,25 +50,23 @@ class Reweighted(Term):
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
-        return self.criterion._smooth
+        return self.criterion.is_smooth
 
     def simulations(self, batch_size: int) -> int:
-        return (batch_size + self.num_inner) * self.criterion._simulates_target
+        return (batch_size + self.num_inner) * self.criterion.simulates_target
 
     def nanoseconds(self, batch_size: int) -> float:
         return (batch_size + 30) * self.num_inner * (2 * self.pair_nanoseconds + 3)
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
         subkeys = keys.derive(key, jnp.arange(self.num_inner))
-        thetas = over_rows(trial.belief._sample, keys.derive(subkeys, 0))
+        thetas = over_rows(trial.belief.draw_theta, keys.derive(subkeys, 0))
         points = targets_of(self.criterion, trial.model, subkeys, thetas, trial.design)
         usable = trees.finite_rows(points)
         points = trees.select(usable, points, points[jnp.argmax(usable)][None])
 
         def one(data: PyTree, truth: Array) -> Scores:
-            logs = jax.vmap(trial.model._log_likelihood, (None, 0, None))(
-                data, thetas, trial.design
-            )
+            logs = jax.vmap(trial.model.log_prob, (None, 0, None))(data, thetas, trial.design)
             shares = weights.normalise(jnp.where(usable & (logs < jnp.inf), logs, -1e30))
             return _judge(self.criterion, points, shares, truth, trial.design)
 
@@ -86,10 +84,10 @@ class KernelReweighted(Term):
 
     @property
     def _repeats(self) -> int:
-        return self.criterion._option("num_simulations", 1)
+        return self.criterion.option("num_simulations", 1)
 
     def simulations(self, batch_size: int) -> int:
-        predicted = (batch_size + self.num_inner) * self.criterion._simulates_target
+        predicted = (batch_size + self.num_inner) * self.criterion.simulates_target
         return self.num_inner * self._repeats + predicted
 
     def nanoseconds(self, batch_size: int) -> float:
@@ -98,11 +96,11 @@ class KernelReweighted(Term):
     def _shares(self, key: keys.Key, distances: Array) -> Array:
         # The neighbourhood never holds fewer draws than a covariance needs.
         least = min(self.num_inner // 2, 8 * len(self.warp.scale) + 8)
-        tolerance = self.criterion._option("tolerance")
+        tolerance = self.criterion.option("tolerance")
         wanted = max(least, round(2 * self.num_inner**0.5)) if tolerance is None else least
         nearest, _ = jax.lax.top_k(-distances.min(axis=0), min(wanted, self.num_inner))
         kernel = (distances <= jnp.maximum(-nearest.min(), tolerance or 0.0)).mean(axis=0)
-        if threshold := self.criterion._option("rejection_control"):
+        if threshold := self.criterion.option("rejection_control"):
             threshold = threshold * kernel.max()
             survives = keys.uniform(key, kernel.shape) * threshold < kernel
             kernel = jnp.where(survives, jnp.maximum(kernel, threshold), 0)
@@ -110,7 +108,7 @@ class KernelReweighted(Term):
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
         subkeys = batch_keys(key, self.num_inner)
-        thetas = over_rows(trial.belief._sample, keys.derive(subkeys, 0))
+        thetas = over_rows(trial.belief.draw_theta, keys.derive(subkeys, 0))
 
         def repeat(index: Array) -> Array:
             stream = keys.derive(subkeys, 8 + index)
@@ -119,7 +117,7 @@ class KernelReweighted(Term):
             ).summaries()
 
         bank, seen = jax.vmap(repeat)(jnp.arange(self._repeats)), trial.summaries()
-        if self.criterion._option("tolerance") is None:
+        if self.criterion.option("tolerance") is None:
             bank, seen = self.data_warp.forward(bank), self.data_warp.forward(seen)
             spread = jnp.nanstd(jnp.where(jnp.isfinite(bank), bank, jnp.nan), axis=(0, 1)) + 1e-20
             bank, seen = bank / spread[None, None], seen / spread[None]

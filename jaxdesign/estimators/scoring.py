@@ -88,7 +88,7 @@ class Scorer:
 
     def describe_failure(self, batch: Batch, designs: PyTree) -> str:
         row, column = np.unravel_index(batch.failed.argmax(), batch.failed.shape)
-        layout = jax.tree.structure(self.estimator.belief._template())
+        layout = jax.tree.structure(self.estimator.belief.template())
         theta = jax.tree.unflatten(layout, [leaf[row, column] for leaf in batch.culprit])
         return describe_draw(theta, trees.take(designs, row))
 

@@ -33,12 +33,12 @@ def paired(key: keys.Key, trial: Trial, thetas: PyTree, members: Array, total: A
     levels = keys.uniform(key, total.shape) * running[:, -1]
     picked = jnp.arange(len(total)), (running[:, :-1] < levels[:, None]).sum(axis=1)
     rivals = trees.take(thetas, picked)
-    rival_data = model._simulate_many(keys.derive(trial.subkeys, 1), rivals, trial.design)
+    rival_data = model.draw_data_rows(keys.derive(trial.subkeys, 1), rivals, trial.design)
 
     def product(data: PyTree, moved: PyTree, truth: PyTree, rival: PyTree) -> Array:
         def score(theta: PyTree) -> Array:
             fixed = jax.lax.stop_gradient((data, theta, trial.design))
-            return trees.flatten(jax.grad(model._log_likelihood)(*fixed))
+            return trees.flatten(jax.grad(model.log_prob)(*fixed))
 
         gaps = score(truth) - score(rival), trees.flatten(data) - trees.flatten(moved)
         # Discrete data that the design does not move need not have a finite score.

@@ -24,7 +24,7 @@ class Trial(NamedTuple):
     data: PyTree
 
     def summaries(self) -> Array:
-        return jax.vmap(self.model._summarise)(self.data)
+        return jax.vmap(self.model.summarise)(self.data)
 
     def targets(self, criterion: Criterion) -> Array:
         return targets_of(criterion, self.model, self.subkeys, self.thetas, self.design)
@@ -37,7 +37,7 @@ class Trial(NamedTuple):
 def targets_of(
     criterion: Criterion, model: Model, subkeys: keys.Key, thetas: PyTree, design: PyTree
 ) -> Array:
-    one = lambda key, theta: criterion._target(model, key, theta, design)  # noqa: E731
+    one = lambda key, theta: criterion.target(model, key, theta, design)  # noqa: E731
     return over_rows(one, keys.derive(subkeys, 2), thetas)
 
 
@@ -45,8 +45,8 @@ def simulate_trial(
     model: Model, belief: Belief, design: PyTree, subkeys: keys.Key, thetas: PyTree = None
 ) -> Trial:
     if thetas is None:
-        thetas = over_rows(belief._sample, keys.derive(subkeys, 0))
-    data = model._simulate_many(keys.derive(subkeys, 1), thetas, design)
+        thetas = over_rows(belief.draw_theta, keys.derive(subkeys, 0))
+    data = model.draw_data_rows(keys.derive(subkeys, 1), thetas, design)
     return Trial(model, belief, design, subkeys, thetas, data)
 
 
@@ -86,5 +86,5 @@ class Direct(Term):
         self.utility = utility
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
-        one = lambda data, theta: self.utility._value(data, theta, trial.design)  # noqa: E731
+        one = lambda data, theta: self.utility.value(data, theta, trial.design)  # noqa: E731
         return Scores(jnp.asarray(jax.vmap(one)(trial.data, trial.thetas)))

@@ -19,10 +19,10 @@ def _speeds(estimator: Estimator, space: Space, units: Array) -> Array:
     """At each design, the gradient of a random blend of the data, under two keys for the noise."""
 
     def probe(key: keys.Key, unit: Array) -> Array:
-        theta = estimator.belief._sample(keys.derive(key, 2))
+        theta = estimator.belief.draw_theta(keys.derive(key, 2))
 
         def blend(unit: Array, noise_key: keys.Key) -> Array:
-            data = trees.flatten(estimator.model._simulate(noise_key, theta, space._decode(unit)))
+            data = trees.flatten(estimator.model.draw_data(noise_key, theta, space.decode(unit)))
             return data @ keys.normal(keys.derive(key, 3), data.shape)
 
         return jax.vmap(jax.grad(blend), (None, 0))(unit, keys.derive(key, jnp.arange(2)))
@@ -32,7 +32,7 @@ def _speeds(estimator: Estimator, space: Space, units: Array) -> Array:
 
 def holds(estimator: Estimator, space: Space, units: np.ndarray) -> bool:
     """The simulator must be differentiable, and `units` feasible."""
-    data = estimator.model._data_template(estimator.belief._template(), space._template())
+    data = estimator.model.data_template(estimator.belief.template(), space.template())
     if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(data)):
         return False
     probed = units[np.arange(_NUM_PROBES) % len(units)].astype(trees.real_dtype())

@@ -42,10 +42,10 @@ class Course(NamedTuple):
 def optimiser(space: Space) -> Any:
     import optax
 
-    if space._constrained:
+    if space.is_constrained:
         # Scaling each coordinate on its own would turn the gradient, and stall at the boundary.
         return optax.chain(
-            optax.scale_by_novograd(b2=0.99), optax.scale(0.1 * space._dimension**0.5)
+            optax.scale_by_novograd(b2=0.99), optax.scale(0.1 * space.dimension**0.5)
         )
     return optax.scale_by_adam(b2=0.99, eps=1e-12)
 
@@ -53,16 +53,16 @@ def optimiser(space: Space) -> Any:
 def _project(key: keys.Key, space: Space, wanted: Array, fallback: Array) -> Array:
     """The feasible point nearest to `wanted`, among a few tried around it."""
     wanted = jnp.clip(wanted, 0, 1)
-    if not space._constrained:
+    if not space.is_constrained:
         return wanted
     reach = jnp.linalg.norm(wanted - fallback) * jnp.linspace(0, 1.5, _PROJECTION_TRIES)
     noise = (
         keys.normal(key, (_PROJECTION_TRIES, len(wanted)))
-        * space._continuous[None]
+        * space.continuous[None]
         / len(wanted) ** 0.5
     )
     tried = jnp.concatenate([jnp.clip(wanted[None] + reach[:, None] * noise, 0, 1), fallback[None]])
-    feasible = jax.vmap(space._allowed)(space._decode(tried))
+    feasible = jax.vmap(space.allowed)(space.decode(tried))
     return tried[
         jnp.argmin(jnp.where(feasible, ((tried - wanted[None]) ** 2).sum(axis=1), jnp.inf))
     ]
@@ -81,7 +81,7 @@ def step(
     left = 1 - index / course.num_steps
 
     def score(unit: Array, networks: Any) -> tuple[Array, Array]:
-        batch, loss = estimator.with_network(networks).batch(batch_key, space._decode(unit), index)
+        batch, loss = estimator.with_network(networks).batch(batch_key, space.decode(unit), index)
         return batch.filled(jnp.minimum(course.floor, batch.worst)), loss
 
     if pathwise:
@@ -89,7 +89,7 @@ def step(
         one, zero = jnp.ones_like(value), jnp.zeros_like(value)
         slope, lesson = pull_back((one, zero))[0] / course.scale, pull_back((zero, one))[1]
     else:
-        signs = jnp.where(keys.uniform(sign_key, state.unit.shape) < 0.5, -1, 1) * space._continuous
+        signs = jnp.where(keys.uniform(sign_key, state.unit.shape) < 0.5, -1, 1) * space.continuous
         nudge = (course.perturbation * (0.35 + 0.65 * left) * signs).astype(state.unit.dtype)
         probes = jnp.stack(
             [_project(probe_key, space, state.unit + side, state.unit) for side in (nudge, -nudge)]
@@ -111,7 +111,7 @@ def step(
             * (probes[0] - probes[1])
             / course.perturbation**2
         )
-    slope = jnp.where(jnp.isfinite(slope) & space._continuous, slope, 0).astype(state.unit.dtype)
+    slope = jnp.where(jnp.isfinite(slope) & space.continuous, slope, 0).astype(state.unit.dtype)
     direction, moments = optimiser(space).update(slope, state.moments, state.unit)
     pace = jnp.minimum((index + 1) / (0.05 * course.num_steps), 1) * (0.03 + left**2)
     unit = _project(

@@ -30,7 +30,7 @@ def refresh(key: keys.Key, target: Target, point: Point, powers: Array) -> tuple
     draw_key, accept_key = keys.split(key, 2)
     old = point.replicates
     subkeys = keys.derive(draw_key, jnp.arange(target.num_replicates))
-    thetas, log_weights, corrections = jax.vmap(target.belief._move)(
+    thetas, log_weights, corrections = jax.vmap(target.belief.move)(
         keys.derive(subkeys, 0), old.thetas
     )
     offered = old._replace(
@@ -53,12 +53,12 @@ def update(
     joint: bool,
 ) -> tuple[Point, Outcome]:
     propose_key, accept_key, draw_key = keys.split(key, 3)
-    move = proposer._propose(propose_key, target.space, point.unit, tuning)
+    move = proposer.propose(propose_key, target.space, point.unit, tuning)
     replicates = target.draw(draw_key) if joint else point.replicates
     offered, tally = target.weigh(move.unit, replicates)
     ratio = target.log_ratio(offered.replicates, point.replicates, temperature)
     accepted = weights.metropolis(keys.uniform(accept_key), ratio, 0.0, move.log_correction)
-    accepted &= target.space._allowed(target.space._decode(move.unit))
+    accepted &= target.space.allowed(target.space.decode(move.unit))
     point = trees.select(accepted, offered, point)
     if not joint:
         point, more = refresh(draw_key, target, point, target.powers(temperature))
@@ -81,7 +81,7 @@ def start(key: keys.Key, target: Target, unit: Array | None) -> tuple[Point, Tal
         unit_key, draw_key = keys.split(keys.derive(key, attempt), 2)
         place = point.unit
         if unit is None:
-            place = jnp.where(dead(point).all(), target.space._draw_unit(unit_key), place)
+            place = jnp.where(dead(point).all(), target.space.draw_unit(unit_key), place)
         offered, more = target.weigh(place, target.draw(draw_key))
         kept = trees.select(dead(point), offered.replicates, point.replicates)
         return attempt + 1, Point(place, kept), tally + more
@@ -93,6 +93,6 @@ def start(key: keys.Key, target: Target, unit: Array | None) -> tuple[Point, Tal
 
     blank = trees.zeros_like(jax.eval_shape(target.draw, key))
     blank = blank._replace(log_utilities=blank.log_utilities - jnp.inf)
-    place = jnp.zeros(target.space._dimension) if unit is None else unit
+    place = jnp.zeros(target.space.dimension) if unit is None else unit
     nothing = Tally(*jnp.zeros(4, jnp.int32))
     return jax.lax.while_loop(unfinished, revive, (0, Point(place, blank), nothing))[1:]

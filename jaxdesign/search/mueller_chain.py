@@ -91,9 +91,9 @@ def start(unit: Array | None, key: keys.Key, chain: Chain) -> tuple[State, Tally
     start_key, archive_key = keys.split(key, 2)
     space = chain.target.space
     point, tally = moves.start(start_key, chain.target, unit)
-    archive = keys.uniform(archive_key, (ARCHIVE_SIZE, space._dimension))
-    tuning = Tuning(jnp.full((), 0.2 / space._dimension**0.5, archive.dtype), archive)
-    return State(space._decode(point.unit), point, tuning, jnp.zeros((), jnp.int32)), tally
+    archive = keys.uniform(archive_key, (ARCHIVE_SIZE, space.dimension))
+    tuning = Tuning(jnp.full((), 0.2 / space.dimension**0.5, archive.dtype), archive)
+    return State(space.decode(point.unit), point, tuning, jnp.zeros((), jnp.int32)), tally
 
 
 def init(unit: Array | None, key: keys.Key, chain: Chain) -> State:
@@ -129,7 +129,7 @@ def step(key: keys.Key, state: State, chain: Chain) -> tuple[State, Info]:
     )
     log_utility = target.log_utility(point.replicates, temperature)
     info = Info(outcome.is_accepted, temperature, log_utility, outcome.tally)
-    return State(target.space._decode(point.unit), point, tuning, state.step + 1), info
+    return State(target.space.decode(point.unit), point, tuning, state.step + 1), info
 
 
 def mueller(

@@ -82,14 +82,14 @@ def init(units: Array | None, key: keys.Key, settings: Settings) -> State:
     """At temperature zero. A batch of `units` is taken as uniform; a single one joins one."""
     target, count = settings.target, settings.num_particles
     if units is None or units.ndim == 1:
-        drawn = jax.vmap(target.space._draw_unit)(batch_keys(key, count))
+        drawn = jax.vmap(target.space.draw_unit)(batch_keys(key, count))
         units = drawn if units is None else drawn.at[0].set(units)
     replicates = trees.zeros_like(jax.eval_shape(target.draw, key), len(units))
     zero = jnp.zeros((), units.dtype)
-    scale = zero + 0.2 / target.space._dimension**0.5
+    scale = zero + 0.2 / target.space.dimension**0.5
     points = Point(units, replicates)
     return State(
-        target.space._decode(units),
+        target.space.decode(units),
         jnp.zeros(len(units)),
         zero,
         points,
@@ -215,7 +215,7 @@ def rejuvenate(key: keys.Key, state: State, settings: Settings) -> tuple[State, 
 
 
 def finish(state: State, settings: Settings, *details: Any) -> tuple[State, Info]:
-    position = settings.target.space._decode(state.points.unit)
+    position = settings.target.space.decode(state.points.unit)
     return state._replace(position=position, step=state.step + 1), Info(state.temperature, *details)
 
 
@@ -238,7 +238,7 @@ def as_kernel(
 
 
 def with_tempered_densities(target: Target) -> Target:
-    if target.estimator.model.log_likelihood is None or not target.belief._has_density:
+    if target.estimator.model.log_likelihood is None or not target.belief.has_density:
         raise ValueError(
             "temper_densities=True needs a log_likelihood and a belief with a density. Leave it "
             "False to temper the utility alone."

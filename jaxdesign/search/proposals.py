@@ -36,12 +36,12 @@ def walk(key: keys.Key, unit: Array, scale: Array) -> Array:
 
 
 class Proposer(Struct):
-    def _propose(self, key: keys.Key, space: Space, unit: Array, tuning: Any) -> Move:
+    def propose(self, key: keys.Key, space: Space, unit: Array, tuning: Any) -> Move:
         raise NotImplementedError
 
 
 class Uniform(Proposer):
-    def _propose(self, key: keys.Key, space: Space, unit: Array, tuning: Any) -> Move:
+    def propose(self, key: keys.Key, space: Space, unit: Array, tuning: Any) -> Move:
         return Move(keys.uniform(key, unit.shape), 0.0, False)
 
 
@@ -49,7 +49,7 @@ class RandomWalk(Proposer):
     def __init__(self, step_size: float | None) -> None:
         self.step_size = step_size
 
-    def _propose(self, key: keys.Key, space: Space, unit: Array, tuning: Any) -> Move:
+    def propose(self, key: keys.Key, space: Space, unit: Array, tuning: Any) -> Move:
         scale = tuning.scale if self.step_size is None else self.step_size
         return Move(walk(key, unit, scale), 0.0, True)
 
@@ -57,7 +57,7 @@ class RandomWalk(Proposer):
 class Adaptive(Proposer):
     """A mixture of random walks, redraws of one coordinate, and jumps to near earlier points."""
 
-    def _propose(self, key: keys.Key, space: Space, unit: Array, tuning: Any) -> Move:
+    def propose(self, key: keys.Key, space: Space, unit: Array, tuning: Any) -> Move:
         count = len(unit)
         levels = keys.uniform(key, (2 * count + 4,))
         first, second, (kind, stretch, pick, axis) = levels[:count], levels[count:-4], levels[-4:]
@@ -99,16 +99,16 @@ class Proposal(Proposer):
         self.sample = hold_function("sample", sample, "(key, design) -> design")
         self.log_prob = hold_optional("log_prob", log_prob, "(new, old) -> scalar")
 
-    def _propose(self, key: keys.Key, space: Space, unit: Array, tuning: Any) -> Move:
-        old = space._decode(unit)
+    def propose(self, key: keys.Key, space: Space, unit: Array, tuning: Any) -> Move:
+        old = space.decode(unit)
         new = jax.tree.map(jnp.asarray, self.sample(keys.typed(key), old))
         if trees.describe(new) != trees.describe(old):
             raise ValueError(f"it must return a design with {trees.describe(old)}.")
         correction = jnp.zeros(())
         if self.log_prob is not None:
             correction = jnp.sum(self.log_prob(old, new)) - jnp.sum(self.log_prob(new, old))
-        inside = space._inside(new)
-        moved = jnp.where(inside, space._encode(new).astype(unit.dtype), unit)
+        inside = space.inside(new)
+        moved = jnp.where(inside, space.encode(new).astype(unit.dtype), unit)
         return Move(moved, jnp.where(inside, correction, -jnp.inf), False)
 
 
@@ -121,6 +121,6 @@ def as_proposer(proposal: Any, step_size: float | None, space: Space) -> Propose
         check_option("proposal", proposal, (None, "uniform", "random_walk"))
         return {None: Adaptive(), "uniform": Uniform(), "random_walk": RandomWalk(None)}[proposal]
     own = proposal if isinstance(proposal, Proposal) else Proposal(proposal)
-    unit = jax.ShapeDtypeStruct((space._dimension,), trees.real_dtype())
-    tracing.output_of("The proposal", own._propose, keys.PILOT, space, unit, None)
+    unit = jax.ShapeDtypeStruct((space.dimension,), trees.real_dtype())
+    tracing.output_of("The proposal", own.propose, keys.PILOT, space, unit, None)
     return own

@@ -55,18 +55,18 @@ def build_target(
     estimator, traced = plain_estimator(problem), trees.is_traced(problem)
     warnings = [
         *belief.warnings,
-        *checks.key_warnings(checks.profile(problem.model, space._template())),
+        *checks.key_warnings(checks.profile(problem.model, space.template())),
     ]
-    pool_poor_weights &= belief._weighted and not traced
+    pool_poor_weights &= belief.is_weighted and not traced
     if pool_poor_weights:
         logs = draw_many(belief, keys.PILOT, count=1024)[1]
         pool_poor_weights = weights.effective_size(logs) < 512
     if traced and on_negative == "shift":
         raise TypeError('on_negative="shift" runs a pilot: build the kernel outside jit and vmap.')
     if not traced and (
-        space._constrained or estimator is None or on_negative == "shift" or pool_poor_weights
+        space.is_constrained or estimator is None or on_negative == "shift" or pool_poor_weights
     ):
-        designs = space._decode(points.scatter(space, keys.generator(keys.PILOT), 512))
+        designs = space.decode(points.scatter(space, keys.generator(keys.PILOT), 512))
     plan = None
     if estimator is None or on_negative == "shift" or pool_poor_weights:
         unweighted = on_negative == "shift" or pool_poor_weights
@@ -83,7 +83,7 @@ def build_target(
 
 def units_of(space: Space, position: Any, batch: bool) -> Array:
     """A kernel's initial design, or batch of designs, in the unit cube."""
-    like = space._template()
+    like = space.template()
     if not trees.is_traced(position) and not trees.is_traced(space):
         position, batched = points.parse_designs(space, position)
     else:
@@ -92,5 +92,5 @@ def units_of(space: Space, position: Any, batch: bool) -> Array:
         position = position if batched else jax.tree.map(lambda leaf: leaf[None], position)
     if batched and not batch:
         raise ValueError("position must be one design. Use jax.vmap for several chains.")
-    units = jax.vmap(space._encode)(jax.tree.map(jnp.asarray, position)).astype(trees.real_dtype())
+    units = jax.vmap(space.encode)(jax.tree.map(jnp.asarray, position)).astype(trees.real_dtype())
     return units if batched else units[0]

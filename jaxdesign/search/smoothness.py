@@ -24,7 +24,7 @@ SIMULATIONS = NUM_SEGMENTS * (_HALVINGS + 2)
 
 def _outputs(estimator: Estimator, space: Space, key: keys.Key, unit: Array) -> Array:
     """One number for the data, and one for each term that the user's own code enters."""
-    design = space._decode(unit)
+    design = space.decode(unit)
     trial = simulate_trial(
         estimator.model, estimator.belief, design, keys.derive(key, jnp.arange(2))
     )
@@ -40,9 +40,7 @@ def _outputs(estimator: Estimator, space: Space, key: keys.Key, unit: Array) -> 
             data, other = trees.take(trial.data, 0), trees.take(trial.thetas, 1)
             # A likelihood with a hard edge makes the sum over inner draws jump.
             outputs.append(
-                jnp.where(
-                    estimator.model._log_likelihood(data, other, design) == -jnp.inf, jnp.nan, 0.0
-                )
+                jnp.where(estimator.model.log_prob(data, other, design) == -jnp.inf, jnp.nan, 0.0)
             )
         else:
             outputs.append(blend(trial.summaries()[0]) + blend(trial.targets(term.criterion)[0]))  # type: ignore[attr-defined]
@@ -87,7 +85,7 @@ def obstacle(estimator: Estimator, space: Space, units: np.ndarray) -> str | Non
     if not all(term.smooth for term in estimator.terms):
         return "this utility has no useful derivative"
     starts = units[np.arange(NUM_SEGMENTS) % len(units)]
-    ends = np.where(space._continuous, np.roll(starts, 1, axis=0), starts)
+    ends = np.where(space.continuous, np.roll(starts, 1, axis=0), starts)
     try:
         trace = _mismatches(
             estimator, space, *(x.astype(trees.real_dtype()) for x in (starts, ends))

@@ -83,7 +83,7 @@ def _at_once(
 
         return *jax.lax.fori_loop(0, -(-ranks[-1] // group), finish, (totals, tally, rows)), ranks
 
-    if target.belief._weighted:
+    if target.belief.is_weighted:
         # Most proposals miss the earlier data: they need neither a utility nor a test.
         alive = over_rows(
             lambda row: (target.draw(stream(row, 1)).log_weights > -jnp.inf).all(), rows
@@ -130,7 +130,7 @@ def _at_once(
         log_utilities=blank.at[0].set(log_utility),
         log_weights=blank.at[0].set(jnp.where(total > -jnp.inf, total - log_utility, -jnp.inf)),
     )
-    moved = State(target.space._decode(unit), Point(unit, replicates), state.tuning, first + count)
+    moved = State(target.space.decode(unit), Point(unit, replicates), state.tuning, first + count)
     return moved, Stretch(*jax.vmap(held)(holders[ranks[kept]]), accepted, Tally(*tally))
 
 

@@ -67,7 +67,7 @@ class Target(Struct):
     def draw(self, key: keys.Key) -> Replicates:
         """Fresh replicates, not yet scored."""
         subkeys = keys.derive(key, jnp.arange(self.num_replicates))
-        thetas, log_weights = jax.vmap(self.belief._draw)(keys.derive(subkeys, 0))
+        thetas, log_weights = jax.vmap(self.belief.weighted_draw)(keys.derive(subkeys, 0))
         zeros = jnp.zeros(self.num_replicates)
         return Replicates(thetas, subkeys, zeros + log_weights, zeros, zeros)
 
@@ -77,8 +77,8 @@ class Target(Struct):
         values = (self.estimator.scores(self.shared_key, trial).values + self.shift) / self.scale
         if not self.temper_densities:
             return values, jnp.zeros_like(values)
-        of_data = jax.vmap(model._log_likelihood, (0, 0, None))(trial.data, thetas, design)
-        return values, of_data + jax.vmap(self.belief._log_density)(thetas)
+        of_data = jax.vmap(model.log_prob, (0, 0, None))(trial.data, thetas, design)
+        return values, of_data + jax.vmap(self.belief.log_density)(thetas)
 
     def _redrawn(self, design: PyTree, replicates: Replicates, values: Array) -> tuple[Array, ...]:
         """Replace each negative replicate by the first of its own sequence that is not."""
@@ -89,7 +89,7 @@ class Target(Struct):
         def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             attempt, values, log_weights, count = carry
             subkeys = keys.derive(replicates.subkeys, 16 + attempt)
-            thetas, fresh_weights = jax.vmap(self.belief._draw)(keys.derive(subkeys, 0))
+            thetas, fresh_weights = jax.vmap(self.belief.weighted_draw)(keys.derive(subkeys, 0))
             fresh = (self.utilities(design, subkeys, thetas)[0], fresh_weights)
             mask = pending(values, log_weights)
             return (
@@ -108,9 +108,9 @@ class Target(Struct):
         self, unit: Array, replicates: Replicates, redraw: bool = True
     ) -> tuple[Point, Tally]:
         """Score the replicates at a design. A negative or failed utility has weight zero."""
-        design = self.space._decode(unit)
+        design = self.space.decode(unit)
         values, log_densities = self.utilities(design, replicates.subkeys, replicates.thetas)
-        alive, allowed = replicates.log_weights > -jnp.inf, self.space._allowed(design)
+        alive, allowed = replicates.log_weights > -jnp.inf, self.space.allowed(design)
         masks = (alive, alive & (values < 0), alive & jnp.isnan(values), jnp.zeros_like(alive))
         tally = Tally(*((mask & allowed).sum(dtype=jnp.int32) for mask in masks))
         change: Array = 0.0

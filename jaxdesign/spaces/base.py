@@ -17,78 +17,78 @@ from jaxdesign.core.struct import Array, PyTree, Struct
 
 
 class Space(Struct):
-    _constrained = False
+    is_constrained = False
 
     @property
-    def _continuous(self) -> np.ndarray:
+    def continuous(self) -> np.ndarray:
         """For each axis of the cube, whether the design varies smoothly along it."""
         raise NotImplementedError
 
     @property
-    def _dimension(self) -> int:
-        return len(self._continuous)
+    def dimension(self) -> int:
+        return len(self.continuous)
 
-    def _decode(self, unit: Array) -> PyTree:
+    def decode(self, unit: Array) -> PyTree:
         raise NotImplementedError
 
-    def _encode(self, design: PyTree) -> Array:
+    def encode(self, design: PyTree) -> Array:
         """A point of the cube for one design."""
         raise NotImplementedError
 
-    def _inside(self, design: PyTree) -> Array:
+    def inside(self, design: PyTree) -> Array:
         """Whether one design is in the space, up to rounding and constraints aside."""
         raise NotImplementedError
 
-    def _allowed(self, design: PyTree) -> Array:
+    def allowed(self, design: PyTree) -> Array:
         """Whether one design meets the user's constraints."""
         return jnp.array(True)
 
-    def _ordered(self, units: np.ndarray) -> np.ndarray:
+    def ordered(self, units: np.ndarray) -> np.ndarray:
         """The points with their interchangeable runs in one order."""
         return units
 
-    def _naive(self) -> np.ndarray:
+    def naive(self) -> np.ndarray:
         """The point of the design that one would try without thinking: spread evenly."""
-        return (np.arange(self._dimension) + 0.5) / self._dimension
+        return (np.arange(self.dimension) + 0.5) / self.dimension
 
-    def _exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+    def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
         """Change one coordinate: to anywhere, to a bound, or to the value of another."""
         values: list[Any] = [generator.random(), generator.integers(2), generator.choice(unit)]
         changed = unit.copy()
         changed[generator.integers(len(unit))] = generator.choice(values, p=[0.6, 0.2, 0.2])
         return changed
 
-    def _template(self) -> PyTree:
-        unit = jax.ShapeDtypeStruct((self._dimension,), trees.real_dtype())
+    def template(self) -> PyTree:
+        unit = jax.ShapeDtypeStruct((self.dimension,), trees.real_dtype())
         return _decoded.eval_shape(self, unit)
 
-    def _draw_unit(self, key: keys.Key) -> Array:
+    def draw_unit(self, key: keys.Key) -> Array:
         """A uniform point, which is feasible unless a bounded number of tries all fail."""
-        if not self._constrained:
-            return keys.uniform(key, (self._dimension,))
+        if not self.is_constrained:
+            return keys.uniform(key, (self.dimension,))
 
         def infeasible(carry: tuple[Array, Array]) -> Array:
             tries, unit = carry
-            return (tries == 0) | ((tries < 100_000) & ~self._allowed(self._decode(unit)))
+            return (tries == 0) | ((tries < 100_000) & ~self.allowed(self.decode(unit)))
 
         def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            return carry[0] + 1, keys.uniform(keys.derive(key, carry[0]), (self._dimension,))
+            return carry[0] + 1, keys.uniform(keys.derive(key, carry[0]), (self.dimension,))
 
-        return jax.lax.while_loop(infeasible, retry, (0, jnp.zeros(self._dimension)))[1]
+        return jax.lax.while_loop(infeasible, retry, (0, jnp.zeros(self.dimension)))[1]
 
     def sample(self, key: Array) -> PyTree:
         """One design, drawn uniformly."""
-        return self._decode(self._draw_unit(keys.from_user(key)))
+        return self.decode(self.draw_unit(keys.from_user(key)))
 
     def contains(self, design: PyTree) -> Array:
         """Whether one design is feasible."""
-        design = trees.conform("design", design, self._template())
-        return self._inside(design) & self._allowed(design)
+        design = trees.conform("design", design, self.template())
+        return self.inside(design) & self.allowed(design)
 
 
 @jax.jit  # for its cache of traces
 def _decoded(space: Space, unit: Array) -> PyTree:
-    return space._decode(unit)
+    return space.decode(unit)
 
 
 def to_real(array: Array) -> Array:
@@ -141,26 +141,26 @@ class Bounded(Space):
         unit = unit.reshape(unit.shape[:-1] + self.shape)
         return unit, xp.broadcast_to(self.low, unit.shape), xp.broadcast_to(self.high, unit.shape)
 
-    def _inside(self, design: Array) -> Array:
+    def inside(self, design: Array) -> Array:
         margin = slack(self.low, self.high)
         return ((design >= self.low - margin) & (design <= self.high + margin)).all()
 
-    def _ordered(self, units: np.ndarray) -> np.ndarray:
+    def ordered(self, units: np.ndarray) -> np.ndarray:
         if not self.exchangeable:
             return units
         shape = (*units.shape[:-1], self.shape[0], -1)
-        order = np.lexsort(np.moveaxis(self._decode(units).reshape(shape), -1, 0)[::-1])
+        order = np.lexsort(np.moveaxis(self.decode(units).reshape(shape), -1, 0)[::-1])
         return np.take_along_axis(units.reshape(shape), order[..., None], -2).reshape(units.shape)
 
-    def _naive(self) -> np.ndarray:
+    def naive(self) -> np.ndarray:
         runs = self.shape[0] if self.shape else 1
         levels = np.linspace(0, 1, runs) if runs > 1 else np.full(1, 0.5)
-        columns = [np.roll(levels, column) for column in range(self._dimension // runs)]
+        columns = [np.roll(levels, column) for column in range(self.dimension // runs)]
         return np.stack(columns, axis=1).ravel()
 
-    def _exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+    def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
         if len(self.shape) < 2 or generator.random() < 0.5:
-            return super()._exchange(generator, unit)
+            return super().exchange(generator, unit)
         runs = unit.reshape(self.shape[0], -1).copy()
         runs[generator.integers(len(runs))] = generator.random(runs.shape[1])
         return runs.ravel()

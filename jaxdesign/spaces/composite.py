@@ -20,48 +20,46 @@ class Product(Space):
         self.parts = {name: as_space(parts[name]) for name in sorted(parts)}
 
     def _pieces(self, unit: Array) -> list[tuple[str, Space, Array]]:
-        ends = np.cumsum([part._dimension for part in self.parts.values()])
+        ends = np.cumsum([part.dimension for part in self.parts.values()])
         return [
-            (name, part, unit[..., end - part._dimension : end])
+            (name, part, unit[..., end - part.dimension : end])
             for (name, part), end in zip(self.parts.items(), ends)
         ]
 
     @property
-    def _constrained(self) -> bool:  # type: ignore[override]
-        return any(part._constrained for part in self.parts.values())
+    def is_constrained(self) -> bool:  # type: ignore[override]
+        return any(part.is_constrained for part in self.parts.values())
 
     @property
-    def _continuous(self) -> np.ndarray:
-        return np.concatenate([part._continuous for part in self.parts.values()])
+    def continuous(self) -> np.ndarray:
+        return np.concatenate([part.continuous for part in self.parts.values()])
 
-    def _decode(self, unit: Array) -> PyTree:
-        return {name: part._decode(piece) for name, part, piece in self._pieces(unit)}
+    def decode(self, unit: Array) -> PyTree:
+        return {name: part.decode(piece) for name, part, piece in self._pieces(unit)}
 
-    def _encode(self, design: PyTree) -> Array:
-        pieces = [part._encode(design[name]) for name, part in self.parts.items()]
+    def encode(self, design: PyTree) -> Array:
+        pieces = [part.encode(design[name]) for name, part in self.parts.items()]
         return trees.namespace(pieces).concatenate(pieces)
 
-    def _inside(self, design: PyTree) -> Array:
+    def inside(self, design: PyTree) -> Array:
+        return functools.reduce(operator.and_, (p.inside(design[n]) for n, p in self.parts.items()))
+
+    def allowed(self, design: PyTree) -> Array:
         return functools.reduce(
-            operator.and_, (p._inside(design[n]) for n, p in self.parts.items())
+            operator.and_, (p.allowed(design[n]) for n, p in self.parts.items())
         )
 
-    def _allowed(self, design: PyTree) -> Array:
-        return functools.reduce(
-            operator.and_, (p._allowed(design[n]) for n, p in self.parts.items())
-        )
+    def ordered(self, units: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.ordered(piece) for _, part, piece in self._pieces(units)], -1)
 
-    def _ordered(self, units: np.ndarray) -> np.ndarray:
-        return np.concatenate([part._ordered(piece) for _, part, piece in self._pieces(units)], -1)
+    def naive(self) -> np.ndarray:
+        return np.concatenate([part.naive() for part in self.parts.values()])
 
-    def _naive(self) -> np.ndarray:
-        return np.concatenate([part._naive() for part in self.parts.values()])
-
-    def _exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+    def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
         changed = unit.copy()
         pieces = self._pieces(changed)
         _, part, piece = pieces[generator.integers(len(pieces))]
-        piece[:] = part._exchange(generator, piece)
+        piece[:] = part.exchange(generator, piece)
         return changed
 
 
@@ -73,39 +71,39 @@ class Constrained(Space):
     False
     """
 
-    _constrained = True
+    is_constrained = True
 
     def __init__(self, space: Any, constraint: Callable[[PyTree], Array]) -> None:
         self.space = as_space(space)
         self.constraint = hold_function("constraint", constraint, "(design) -> bool")
-        output = tracing.output_of("constraint(design)", self.constraint, self.space._template())
+        output = tracing.output_of("constraint(design)", self.constraint, self.space.template())
         if getattr(output, "dtype", None) != np.dtype(bool):
             raise TypeError("constraint must return True or False, as in `design.sum() <= 1`.")
 
     @property
-    def _continuous(self) -> np.ndarray:
-        return self.space._continuous
+    def continuous(self) -> np.ndarray:
+        return self.space.continuous
 
-    def _decode(self, unit: Array) -> PyTree:
-        return self.space._decode(unit)
+    def decode(self, unit: Array) -> PyTree:
+        return self.space.decode(unit)
 
-    def _encode(self, design: PyTree) -> Array:
-        return self.space._encode(design)
+    def encode(self, design: PyTree) -> Array:
+        return self.space.encode(design)
 
-    def _inside(self, design: PyTree) -> Array:
-        return self.space._inside(design)
+    def inside(self, design: PyTree) -> Array:
+        return self.space.inside(design)
 
-    def _allowed(self, design: PyTree) -> Array:
-        return self.space._allowed(design) & jnp.all(self.constraint(design))
+    def allowed(self, design: PyTree) -> Array:
+        return self.space.allowed(design) & jnp.all(self.constraint(design))
 
-    def _ordered(self, units: np.ndarray) -> np.ndarray:
-        return self.space._ordered(units)
+    def ordered(self, units: np.ndarray) -> np.ndarray:
+        return self.space.ordered(units)
 
-    def _naive(self) -> np.ndarray:
-        return self.space._naive()
+    def naive(self) -> np.ndarray:
+        return self.space.naive()
 
-    def _exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
-        return self.space._exchange(generator, unit)
+    def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+        return self.space.exchange(generator, unit)
 
 
 def as_space(space: Any) -> Space:

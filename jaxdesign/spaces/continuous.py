@@ -21,15 +21,15 @@ class Box(Bounded):
     """
 
     @property
-    def _continuous(self) -> np.ndarray:
+    def continuous(self) -> np.ndarray:
         return np.ones(math.prod(self.shape), bool)
 
-    def _decode(self, unit: Array) -> Array:
+    def decode(self, unit: Array) -> Array:
         unit, low, high = self._shaped(unit)
         design = low + unit * (high - low)
         return to_real(trees.namespace(design).where(design > high, high, design))
 
-    def _encode(self, design: Array) -> Array:
+    def encode(self, design: Array) -> Array:
         xp = trees.namespace(design, self.low)
         width = self.high - self.low
         return xp.clip((design - self.low) / xp.where(width > 0, width, 1), 0, 1).ravel()
@@ -59,10 +59,10 @@ class Times(Space):
         return self.high - self.low - (self.num - 1) * self.min_gap
 
     @property
-    def _continuous(self) -> np.ndarray:
+    def continuous(self) -> np.ndarray:
         return np.ones(self.num, bool)
 
-    def _decode(self, unit: Array) -> Array:
+    def decode(self, unit: Array) -> Array:
         xp = trees.namespace(unit, self.low)
         gaps = xp.broadcast_to(xp.arange(self.num) * self.min_gap, unit.shape)
         times = to_real(self.low + xp.sort(unit, axis=-1) * self._free + gaps)
@@ -85,15 +85,15 @@ class Times(Space):
             push(index, -1)
         return np.maximum(times, to_real(np.array(self.low)))
 
-    def _encode(self, design: Array) -> Array:
+    def encode(self, design: Array) -> Array:
         xp = trees.namespace(design, self.low)
         offsets = design - self.low - xp.arange(self.num) * self.min_gap
         return xp.clip(offsets / xp.where(self._free > 0, self._free, 1), 0, 1)
 
-    def _inside(self, design: Array) -> Array:
+    def inside(self, design: Array) -> Array:
         margin = slack(self.low, self.high)
         spaced = (design[1:] - design[:-1] >= self.min_gap - margin).all()
         return spaced & (design[0] >= self.low - margin) & (design[-1] <= self.high + margin)
 
-    def _naive(self) -> np.ndarray:
-        return self._encode(np.linspace(self.low, self.high, self.num + 1)[1:])
+    def naive(self) -> np.ndarray:
+        return self.encode(np.linspace(self.low, self.high, self.num + 1)[1:])

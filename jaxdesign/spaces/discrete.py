@@ -28,17 +28,17 @@ class Integers(Bounded):
             )
 
     @property
-    def _continuous(self) -> np.ndarray:
+    def continuous(self) -> np.ndarray:
         return np.zeros(math.prod(self.shape), bool)
 
-    def _decode(self, unit: Array) -> Array:
+    def decode(self, unit: Array) -> Array:
         unit, low, high = self._shaped(unit)
         return low.astype(np.int32) + cell_index(unit, high - low + 1)
 
-    def _encode(self, design: Array) -> Array:
+    def encode(self, design: Array) -> Array:
         return ((design - self.low + 0.5) / (self.high - self.low + 1)).ravel()
 
-    def _inside(self, design: Array) -> Array:
+    def inside(self, design: Array) -> Array:
         return ((design >= self.low) & (design <= self.high) & (design % 1 == 0)).all()
 
 
@@ -75,19 +75,19 @@ class Choice(Space):
         self.options = _table("options", options)
 
     @property
-    def _continuous(self) -> np.ndarray:
+    def continuous(self) -> np.ndarray:
         return np.zeros(1, bool)
 
-    def _decode(self, unit: Array) -> PyTree:
+    def decode(self, unit: Array) -> PyTree:
         return trees.take(self.options, cell_index(unit[..., 0], trees.length(self.options)))
 
     def _find(self, design: PyTree) -> tuple[Array, Array]:
         return _match(self.options, jax.tree.map(lambda leaf: leaf[None], design))
 
-    def _encode(self, design: PyTree) -> Array:
+    def encode(self, design: PyTree) -> Array:
         return (self._find(design)[0] + 0.5) / trees.length(self.options)
 
-    def _inside(self, design: PyTree) -> Array:
+    def inside(self, design: PyTree) -> Array:
         return self._find(design)[1][0]
 
 
@@ -108,18 +108,18 @@ class Subset(Space):
             candidates = trees.as_array("candidates", candidates)
         self.candidates = _table("candidates", candidates)
         self.size = check_count("size", size)
-        if len(np.unique(trees.flatten_rows(self.candidates), axis=0)) < self._dimension:
+        if len(np.unique(trees.flatten_rows(self.candidates), axis=0)) < self.dimension:
             raise ValueError("candidates has repeated entries; list each once.")
-        if self.size > self._dimension:
+        if self.size > self.dimension:
             raise ValueError(
-                f"The space is empty: size={size} exceeds {self._dimension} candidates."
+                f"The space is empty: size={size} exceeds {self.dimension} candidates."
             )
 
     @property
-    def _continuous(self) -> np.ndarray:
+    def continuous(self) -> np.ndarray:
         return np.zeros(trees.length(self.candidates), bool)
 
-    def _decode(self, unit: Array) -> PyTree:
+    def decode(self, unit: Array) -> PyTree:
         # Each candidate has a score, and the highest are in.
         xp = trees.namespace(unit)
         chosen = xp.argsort(unit, axis=-1)[..., -self.size :]
@@ -127,21 +127,21 @@ class Subset(Space):
 
     def _members(self, design: PyTree) -> tuple[Array, Array]:
         indices, found = _match(self.candidates, design)
-        return (indices[:, None] == np.arange(self._dimension)[None]).any(axis=0), found.all()
+        return (indices[:, None] == np.arange(self.dimension)[None]).any(axis=0), found.all()
 
-    def _encode(self, design: PyTree) -> Array:
-        return (self._members(design)[0] * 1.0 + 1 - self.size / self._dimension) / 2
+    def encode(self, design: PyTree) -> Array:
+        return (self._members(design)[0] * 1.0 + 1 - self.size / self.dimension) / 2
 
-    def _inside(self, design: PyTree) -> Array:
+    def inside(self, design: PyTree) -> Array:
         members, found = self._members(design)
         return found & (members.sum() == self.size)
 
-    def _naive(self) -> np.ndarray:
-        unit = np.zeros(self._dimension)
-        unit[((np.arange(self.size) + 0.5) * self._dimension / self.size).astype(int)] = 1
+    def naive(self) -> np.ndarray:
+        unit = np.zeros(self.dimension)
+        unit[((np.arange(self.size) + 0.5) * self.dimension / self.size).astype(int)] = 1
         return unit
 
-    def _exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+    def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
         order, changed = np.argsort(unit), unit.copy()
         if self.size < len(unit):
             pair = [generator.choice(order[-self.size :]), generator.choice(order[: -self.size])]

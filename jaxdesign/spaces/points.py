@@ -16,35 +16,35 @@ _MOST_TRIES = 2_000_000
 
 @program()
 def _allowed(space: Space, designs: PyTree) -> Array:
-    return jax.vmap(space._allowed)(designs)
+    return jax.vmap(space.allowed)(designs)
 
 
 def allowed(space: Space, designs: PyTree) -> np.ndarray:
     count = trees.length(designs)
-    if not space._constrained or not count:
+    if not space.is_constrained or not count:
         return np.ones(count, bool)
     blocks = np.arange(-(-count // _BLOCK) * _BLOCK).reshape(-1, _BLOCK) % count
     return np.concatenate([_allowed(space, trees.take(designs, rows)) for rows in blocks])[:count]
 
 
 def feasible(space: Space, units: np.ndarray) -> np.ndarray:
-    return units[allowed(space, space._decode(units))]
+    return units[allowed(space, space.decode(units))]
 
 
 def ordered(space: Space, units: np.ndarray) -> np.ndarray:
     """Interchangeable runs in one order, except where a constraint tells them apart."""
-    arranged = space._ordered(units)
-    if not space._constrained or arranged is units:
+    arranged = space.ordered(units)
+    if not space.is_constrained or arranged is units:
         return arranged
-    permitted = allowed(space, space._decode(arranged.reshape(-1, space._dimension)))
+    permitted = allowed(space, space.decode(arranged.reshape(-1, space.dimension)))
     return np.where(permitted.reshape(*units.shape[:-1], 1), arranged, units)
 
 
 def canonical(space: Space, units: np.ndarray) -> np.ndarray:
     """One representative among the points that mean the same experiment."""
-    designs = space._decode(ordered(space, units))
-    again = np.array([space._encode(trees.take(designs, row)) for row in range(len(units))], float)
-    return np.where(allowed(space, space._decode(again))[:, None], again, units)
+    designs = space.decode(ordered(space, units))
+    again = np.array([space.encode(trees.take(designs, row)) for row in range(len(units))], float)
+    return np.where(allowed(space, space.decode(again))[:, None], again, units)
 
 
 def first_of_each(units: np.ndarray) -> np.ndarray:
@@ -54,10 +54,10 @@ def first_of_each(units: np.ndarray) -> np.ndarray:
 
 def scatter(space: Space, generator: np.random.Generator, count: int) -> np.ndarray:
     """Feasible points from Latin hypercubes. Some repeat if the feasible set is tiny."""
-    size = max(count, 4096) if space._constrained else count
-    found = np.empty((0, space._dimension))
+    size = max(count, 4096) if space.is_constrained else count
+    found = np.empty((0, space.dimension))
     for attempt in range(_MOST_TRIES // size + 1):
-        strata = generator.random((size, space._dimension)).argsort(axis=0)
+        strata = generator.random((size, space.dimension)).argsort(axis=0)
         units = (strata + generator.random(strata.shape)) / size
         if attempt > 8:  # a tight budget constraint holds only near a corner
             units = units * generator.random((size, 1)) ** 2
@@ -84,7 +84,7 @@ def separated(units: np.ndarray, count: int, radius: float) -> np.ndarray:
 
 def parse_designs(space: Space, design: Any) -> tuple[PyTree, bool]:
     """A user's design, or batch of designs, as a checked batch; and whether it was a batch."""
-    like = space._template()
+    like = space.template()
     listed = isinstance(design, list) and not isinstance(like, list | jax.ShapeDtypeStruct)
     if listed and design:
         design = trees.stack([trees.conform("design", entry, like) for entry in design])
@@ -101,7 +101,7 @@ def parse_designs(space: Space, design: Any) -> tuple[PyTree, bool]:
     cast = jax.tree.map(lambda got, wanted: np.nan_to_num(got).astype(wanted.dtype), designs, like)
     for index, permitted in enumerate(allowed(space, cast)):
         one = trees.take(designs, index)
-        if not (space._inside(one) and permitted):
+        if not (space.inside(one) and permitted):
             raise ValueError(
                 f"The design {trees.show(one)} is outside its space. Check the bounds, order, "
                 "gaps and constraint, or widen the space."

@@ -19,24 +19,24 @@ METHODS = ("auto", "likelihood", "mixture", "learned", "abc")
 class Utility(Struct):
     __array_ufunc__ = None  # so that a NumPy scalar times a utility comes here
 
-    def _parts(self) -> list[tuple[float, "Utility"]]:
+    def summands(self) -> list[tuple[float, "Utility"]]:
         return [(1.0, self)]
 
-    def _check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
+    def check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
         raise NotImplementedError
 
-    def _trial(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+    def exercise(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
         """One pass through every function that the user gave it."""
         raise NotImplementedError
 
     def __add__(self, other: Any) -> "Utility":
         if isinstance(other, numbers.Real):
             other = Cost(Held(_one)) * other
-        return Sum([*self._parts(), *as_utility(other)._parts()])
+        return Sum([*self.summands(), *as_utility(other).summands()])
 
     def __mul__(self, factor: float) -> "Utility":
         factor = check_number("A utility's weight", factor)
-        return Sum([(factor * weight, part) for weight, part in self._parts()])
+        return Sum([(factor * weight, part) for weight, part in self.summands()])
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -61,7 +61,7 @@ class Sum(Utility):
     def __init__(self, parts: list[tuple[float, Utility]]) -> None:
         self.parts = parts
 
-    def _parts(self) -> list[tuple[float, Utility]]:
+    def summands(self) -> list[tuple[float, Utility]]:
         return self.parts
 
 
@@ -69,22 +69,22 @@ class Plain(Utility):
     def __init__(self, function: Held) -> None:
         self.function = function
 
-    def _value(self, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+    def value(self, data: PyTree, theta: PyTree, design: PyTree) -> Array:
         return jnp.asarray(self.function(data, theta, design), trees.real_dtype())
 
-    def _trial(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
-        return self._value(data, theta, design)
+    def exercise(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+        return self.value(data, theta, design)
 
-    def _check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
+    def check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
         name = "utility(data, theta, design)"
         tracing.require_scalar(name, tracing.output_of(name, self.function, data, theta, design))
 
 
 class Cost(Plain):
-    def _value(self, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+    def value(self, data: PyTree, theta: PyTree, design: PyTree) -> Array:
         return jnp.asarray(self.function(design), trees.real_dtype())
 
-    def _check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
+    def check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
         name = "The cost function(design)"
         tracing.require_scalar(name, tracing.output_of(name, self.function, design))
 
@@ -113,10 +113,10 @@ class Criterion(Utility):
 
     _static: ClassVar[tuple[str, ...]] = ("method", "options")
     _methods: tuple[str, ...] = METHODS
-    _smooth = True  # whether gradients can pass through it
-    _needs_covariance = True
-    _needs_spread = True  # or only the posterior mean, when the spread is not trusted
-    _simulates_target = False
+    is_smooth = True  # whether gradients can pass through it
+    needs_covariance = True
+    needs_spread = True  # or only the posterior mean, when the spread is not trusted
+    simulates_target = False
 
     def __init__(self, method: str, options: Mapping[str, Any]) -> None:
         check_option("method", method, self._methods)
@@ -139,26 +139,26 @@ class Criterion(Utility):
                 )
         self.method, self.options = method, tuple(sorted(checked.items()))
 
-    def _option(self, name: str, default: Any = None) -> Any:
+    def option(self, name: str, default: Any = None) -> Any:
         return dict(self.options).get(name, default)
 
-    def _target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
+    def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
         raise NotImplementedError
 
-    def _judge(
+    def judge(
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
     ) -> Array:
         """Score a posterior given as weighted points. `trust` in [0, 1] is that in its spread."""
         raise NotImplementedError
 
-    def _trial(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
-        return self._target(model, keys.PILOT, theta, design)
+    def exercise(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+        return self.target(model, keys.PILOT, theta, design)
 
-    def _check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
+    def check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
         if self.method in ("likelihood", "marginal_entropy") and model.log_likelihood is None:
             raise ValueError(f'method="{self.method}" needs a log_likelihood. Use method="auto".')
         name = "The utility's target (about, at or response)"
-        tracing.output_of(name, lambda *args: self._target(model, keys.PILOT, *args), theta, design)
+        tracing.output_of(name, lambda *args: self.target(model, keys.PILOT, *args), theta, design)
 
 
 class AboutTheta(Criterion):
@@ -176,10 +176,10 @@ class AboutTheta(Criterion):
                 raise TypeError("about must be a function of theta, or names or indices in it.")
 
     @property
-    def _about_everything(self) -> bool:
+    def is_about_everything(self) -> bool:
         return self.function is None and self.picks is None
 
-    def _target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
+    def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
         if self.function is not None:
             theta = jax.tree.map(jnp.asarray, self.function(theta))
         elif self.picks is not None:

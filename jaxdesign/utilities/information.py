@@ -46,10 +46,10 @@ def information_gain(
 class Discrimination(Criterion):
     _methods = ("auto", "likelihood", "mixture", "learned")
 
-    def _target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
+    def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
         return trees.flatten(theta["model"])
 
-    def _judge(
+    def judge(
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
     ) -> Array:
         same = points[:, 0] == truth[0]
@@ -58,10 +58,10 @@ class Discrimination(Criterion):
         posterior = ((weights * same).sum() + own) / (1 + own)
         return jnp.log(posterior) - jnp.log((same.sum() + 1) / (len(same) + 1))
 
-    def _check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
+    def check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
         if not (isinstance(theta, Mapping) and set(theta) == {"model", "parameters"}):
             raise ValueError("discrimination() needs a model made by jd.rivals([...]).")
-        super()._check(model, data, theta, design)
+        super().check(model, data, theta, design)
 
 
 def discrimination(*, method: str = "auto", **options: Any) -> Utility:

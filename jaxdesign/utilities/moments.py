@@ -32,7 +32,7 @@ class Precision(AboutTheta):
         super().__init__(about, method, options)
         self.log = bool(log)
 
-    def _judge(
+    def judge(
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
     ) -> Array:
         _, offsets = centred(points, weights)
@@ -61,9 +61,9 @@ def posterior_precision(
 
 
 class Variance(AboutTheta):
-    _needs_covariance = _needs_spread = False
+    needs_covariance = needs_spread = False
 
-    def _judge(
+    def judge(
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
     ) -> Array:
         return -squared_errors(points, weights, trust, truth).sum()

@@ -17,7 +17,7 @@ Response = Callable[[PyTree, PyTree], Array]
 
 
 class Prediction(Criterion):
-    _needs_covariance = _needs_spread = False
+    needs_covariance = needs_spread = False
 
     def __init__(
         self, at: Any, response: Any, where: Where, method: str, options: Any, level: Any = 0.0
@@ -29,44 +29,44 @@ class Prediction(Criterion):
         self.level = trees.as_array("The threshold or half-width", level).astype(float).ravel()
 
     @property
-    def _simulates_target(self) -> bool:  # type: ignore[override]
+    def simulates_target(self) -> bool:  # type: ignore[override]
         return self.response is None
 
-    def _target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
+    def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
         at = jax.tree.map(jnp.asarray, self.at(design) if isinstance(self.at, Held) else self.at)
         if self.response is None:
-            return trees.flatten(model._simulate(key, theta, at))
+            return trees.flatten(model.draw_data(key, theta, at))
         return trees.flatten(self.response(theta, at))
 
     def _pointwise(self, points: Array, weights: Array, trust: Array, truth: Array) -> Array:
         return -squared_errors(points, weights, trust, truth)
 
-    def _judge(
+    def judge(
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
     ) -> Array:
         scores = self._pointwise(points, weights, trust, truth).astype(truth.dtype)
         return (scores if self.where is None else scores * trees.flatten(self.where(design))).sum()
 
-    def _trial(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
-        truth = self._target(model, keys.PILOT, theta, design)
-        return self._judge(truth[None], jnp.ones(1), jnp.ones(()), truth, design)
+    def exercise(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+        truth = self.target(model, keys.PILOT, theta, design)
+        return self.judge(truth[None], jnp.ones(1), jnp.ones(()), truth, design)
 
-    def _check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
-        super()._check(model, data, theta, design)
+    def check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
+        super().check(model, data, theta, design)
         remedy = "Each needs one entry, or one for each predicted point."
         name = "where, threshold or half_width"
-        tracing.output_of(name, self._trial, model, data, theta, design, remedy=remedy)
+        tracing.output_of(name, self.exercise, model, data, theta, design, remedy=remedy)
 
 
 class Coverage(Prediction):
-    _smooth = False
+    is_smooth = False
 
     def _pointwise(self, points: Array, weights: Array, trust: Array, truth: Array) -> Array:
         return jnp.abs(truth - centred(points, weights)[0]) <= self.level
 
 
 class Exceedance(Prediction):
-    _smooth, _needs_spread = False, True
+    is_smooth, needs_spread = False, True
 
     def _pointwise(self, points: Array, weights: Array, trust: Array, truth: Array) -> Array:
         chance = weights @ (points > self.level[None]).astype(weights.dtype)

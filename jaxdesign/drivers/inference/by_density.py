@@ -55,7 +55,7 @@ def temper(key: keys.Key, source: Source, likelihood: Any, count: int, run: Run)
 
 @program("count")
 def _weigh(prior: Belief, likelihood: Any, key: keys.Key, *, count: int) -> tuple[PyTree, Array]:
-    thetas = jax.vmap(prior._sample)(batch_keys(key, count))
+    thetas = jax.vmap(prior.draw_theta)(batch_keys(key, count))
     return thetas, jax.vmap(likelihood.log_likelihood)(thetas)
 
 

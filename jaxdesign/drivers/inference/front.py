@@ -41,7 +41,7 @@ def _surprise(evidence: Evidence, thetas: PyTree) -> tuple[Array, Array]:
     def totals(key: keys.Key, theta: PyTree) -> tuple[Array, Array]:
         groups = [
             (
-                jax.vmap(model._simulate, (0, None, 0))(
+                jax.vmap(model.draw_data, (0, None, 0))(
                     keys.derive(keys.derive(key, i), np.arange(trees.length(designs))),
                     theta,
                     designs,
@@ -192,7 +192,7 @@ def posterior(
         if not isinstance(likelihood, copula.FittedLikelihood) or method not in ("auto", "copula"):
             raise ValueError('likelihood must come from an earlier posterior(method="copula").')
         method = "copula"
-    dense, smoothed = model.prior._has_density, repeats > 1 or kernel != "uniform"
+    dense, smoothed = model.prior.has_density, repeats > 1 or kernel != "uniform"
     if method == "auto":
         method = (
             "rejection" if not dense else "smc" if smoothed or count > _MOST_QUADRATIC else "pmc"
@@ -220,7 +220,7 @@ def posterior(
         cloud.checked_tolerances(tolerances)
     design = evidence.first_design
     width = (
-        trees.size(model.prior._template())
+        trees.size(model.prior.template())
         + checks.profile(model, design).data_size * evidence.num_records * repeats
     )
     memory.require(count * (12 * width + 64), "Lower num_particles or num_simulations.")

@@ -118,7 +118,7 @@ def _particles(
         "num_particles", int(np.clip(allowance / per_particle / _USUAL_STAGES, 8, 2048))
     )
     settings = population.Settings(target, **options)
-    width = contest.plan.profile.data_size + trees.size(target.belief._template()) + 8
+    width = contest.plan.profile.data_size + trees.size(target.belief.template()) + 8
     inner = sum(min(getattr(term, "num_inner", 0), 256) for term in target.estimator.terms)
     memory.require(
         settings.num_particles * target.num_replicates * (8 * width + inner),
@@ -181,7 +181,7 @@ def anneal(
             points.scatter(space, contest.generator, int(np.clip(contest.jobs(0.03), 1, 64))),
         ]
     )
-    make_positive(target, plan, space._decode(pilots), rescale=True)
+    make_positive(target, plan, space.decode(pilots), rescale=True)
     allowance = share * contest.remaining
     if method == "mueller":
         return _chains(contest, target, starts, allowance, options)

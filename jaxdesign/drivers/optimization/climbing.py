@@ -50,7 +50,7 @@ class Climber:
         contest, space, count = self.contest, self.contest.space, len(units)
         estimator = contest.plan.estimator.for_ascent()._replace(batch_size=self.batch_size)
         # Wide perturbations smooth the surface enough to merge nearby points.
-        perturbation = np.clip(0.075 / space._continuous.sum() ** 0.5, 0.02, 0.06)
+        perturbation = np.clip(0.075 / space.continuous.sum() ** 0.5, 0.02, 0.06)
         settings = (rate, tail_share, perturbation, self.scale, contest.scorer.floor)
         course = ascent.Course(np.int32(steps), *map(trees.real_dtype().type, settings))
         key = contest.fresh_key()
@@ -69,9 +69,9 @@ class Climber:
         states, sums = contest.run.loop(start, advance, lambda _, done: len(done) * length >= steps)
         states, totals = trees.take((states, np.sum(sums, axis=0, dtype=float)), slice(count))
         means = totals[:, 1:] / totals[:, :1]
-        averaged = np.where(space._continuous, np.clip(means[:, 1:], 0, 1), units)
+        averaged = np.where(space.continuous, np.clip(means[:, 1:], 0, 1), units)
         averaged = np.where(
-            points.allowed(space, space._decode(averaged))[:, None], averaged, states.unit
+            points.allowed(space, space.decode(averaged))[:, None], averaged, states.unit
         )
         order = np.argsort(-np.nan_to_num(means[:, 0], nan=-np.inf), kind="stable")
         spent = steps * estimator.simulations() * self.probes
@@ -83,7 +83,7 @@ class Climber:
         """A long, slow round for the leader alone, as noise costs utility in every coordinate."""
         contest = self.contest
         # A saturated bound undervalues the most informative outcomes, so finish on a tighter one.
-        designs = contest.space._decode(leader)
+        designs = contest.space.decode(leader)
         _, collapse = contest.plan.size_inner_samples(designs, False, _CLOSING_REACH)
         # Where that saturates too, few outcomes carry the gradient, and its noise needs longer.
         # Points may swap places late in so long a run, and a mean across a swap is a worse design.
@@ -97,7 +97,7 @@ def climb(
 ) -> np.ndarray:
     """Improve `starts`. A learned utility's networks are replaced by those of the results."""
     climber, estimator = Climber(contest, pathwise, scale), contest.plan.estimator
-    learns, size = estimator.learns, contest.space._dimension
+    learns, size = estimator.learns, contest.space.dimension
     total = int(share * contest.remaining / climber.per_step / WIDTH)
     if total < 10:
         return starts[:WIDTH]

@@ -69,7 +69,7 @@ class Contest:
         """
         key, alive, dropped = self.fresh_key(), np.arange(len(units)), np.arange(0)
         sums, counts = np.zeros(len(units)), np.zeros(len(units))
-        designs = lambda rows: self.space._decode(units[rows])  # noqa: E731
+        designs = lambda rows: self.space.decode(units[rows])  # noqa: E731
         rounds = max(math.ceil(math.log(max(len(units) / keep, 1), 3)), 0) + 1
         for left in range(rounds, 0, -1):
             count = max(jobs // left // len(alive), 1)

@@ -17,12 +17,12 @@ def challengers(
     """Feasible neighbours of `unit`, after `unit` itself. About a share `far` are exchanges."""
     space, generator = contest.space, contest.generator
     found = [unit]
-    for _ in range(count * (8 if space._constrained else 2)):
+    for _ in range(count * (8 if space.is_constrained else 2)):
         step = radius * 10 ** -generator.random() * generator.normal(size=len(unit))
         if generator.random() < 0.5:
             step *= np.arange(len(unit)) == generator.integers(len(unit))
         near = np.clip(unit + step, 0, 1)
-        found.append(space._exchange(generator, unit) if generator.random() < far else near)
+        found.append(space.exchange(generator, unit) if generator.random() < far else near)
     usable = np.concatenate([unit[None], points.feasible(space, np.array(found[1:]))])
     return contest.distinct(usable[: 2 * count + 1])[: count + 1]
 
@@ -32,7 +32,7 @@ def exchange(
 ) -> np.ndarray:
     """Improve `starts`, which come best first. Returns all of them, improved."""
     space, units = contest.space, starts.copy()
-    size = min(space._dimension, trees.size(space._template()))
+    size = min(space.dimension, trees.size(space.template()))
     units = units[: max(jobs // 48, 1)]
     rounds = int(np.clip(jobs / (12 * len(units)), 1, min(6 + 4 * size, 200)))
     active = [
@@ -43,7 +43,7 @@ def exchange(
     if per_race < 2:
         return starts
     width = int(np.clip(per_race // 4, min(per_race - 1, 4), 16 + 8 * size))
-    if not space._continuous.any():
+    if not space.continuous.any():
         far, width = max(far, 0.7), int(np.clip(per_race // 2, 1, 16 + 8 * size))
     for index, count in enumerate(active):
         reach = radius * 0.06 ** (index / max(rounds - 1, 1))

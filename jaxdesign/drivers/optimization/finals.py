@@ -38,7 +38,7 @@ def race(
     shared = None if networks is None else np.full(64, networks[-1])
 
     def score(rows: np.ndarray, chosen: Any) -> np.ndarray:
-        return contest.scorer.values(key, space._decode(rows), count, networks=chosen)
+        return contest.scorer.values(key, space.decode(rows), count, networks=chosen)
 
     values = score(units, networks)
     order = np.argsort(-values.mean(axis=1), kind="stable")

@@ -76,10 +76,10 @@ def optimize(
     annealing.check_options(method, options, problem)
     if budget is not None:
         budget = check_count("budget", budget, _LEAST_BUDGET)
-    space, like = problem.space, problem.space._template()
+    space, like = problem.space, problem.space.template()
     pool_key, field_key, search_key = keys.split(key, 3)
     pilots = points.scatter(space, keys.generator(keys.PILOT), 8)
-    corners = np.stack([space._naive(), np.zeros(space._dimension), np.ones(space._dimension)])
+    corners = np.stack([space.naive(), np.zeros(space.dimension), np.ones(space.dimension)])
     corners = points.feasible(space, corners[: 3 if design_size(problem) <= 2 else 1])
     field = np.concatenate([corners, points.scatter(space, keys.generator(field_key), 2048)])
     affordable = (
@@ -105,7 +105,7 @@ def optimize(
 
     with session(problem.model, like, devices, progress, checkpoint, identify) as run:
         purpose: Any = "chain" if method in annealing.OPTIONS else "search"
-        plan = Plan(pool_key, problem, space._decode(pilots), run, purpose, job_size)
+        plan = Plan(pool_key, problem, space.decode(pilots), run, purpose, job_size)
         least = run.num_simulations + 6 * plan.estimator.simulations()
         if budget is not None and budget < least:
             raise ValueError(

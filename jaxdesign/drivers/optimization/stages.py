@@ -24,7 +24,7 @@ _NUM_FINALISTS = 8
 
 
 def design_size(problem: Problem) -> int:
-    return min(problem.space._dimension, trees.size(problem.space._template()))
+    return min(problem.space.dimension, trees.size(problem.space.template()))
 
 
 def _explore(
@@ -34,11 +34,11 @@ def _explore(
     plan, space, scorer = contest.plan, contest.space, contest.scorer
     contest.begin("explore")
     if any(isinstance(term, Learned) for term in plan.estimator.terms):
-        share = 0.1 if space._continuous.any() and method not in annealing.OPTIONS else 0.3
+        share = 0.1 if space.continuous.any() and method not in annealing.OPTIONS else 0.3
         estimator = trained(
             contest.fresh_key(),
             plan.estimator,
-            space._decode(field),
+            space.decode(field),
             contest.run,
             share * contest.remaining,
             1,
@@ -61,7 +61,7 @@ def _explore(
     best = best[np.argsort(on_slope, kind="stable")]
     starts = best[points.separated(best, 32, 0.1)]
     if contest.jobs(1) > 100:
-        plan.size_inner_samples(space._decode(starts[:1]), final=False)
+        plan.size_inner_samples(space.decode(starts[:1]), final=False)
     return explored, starts, float(np.ptp(means)) or 1.0
 
 
@@ -80,10 +80,10 @@ def _refine(
     contest: Contest, method: str, starts: np.ndarray, field: np.ndarray, scale: float
 ) -> np.ndarray:
     space, plan = contest.space, contest.plan
-    climbs = space._continuous.any() and (
+    climbs = space.continuous.any() and (
         method in ("gradient", "spsa")
         or method == "auto"
-        and (space._continuous.sum() > 2 or plan.estimator.learns)
+        and (space.continuous.sum() > 2 or plan.estimator.learns)
         and contest.jobs(0.7) > 200
     )
     if not climbs:
@@ -114,7 +114,7 @@ def _refine(
     if not reason:
         _pair_if_additive(contest, field)
     # Ascent cannot move discrete coordinates, and is slow along a constraint.
-    polished = not plan.estimator.learns and (space._constrained or not space._continuous.all())
+    polished = not plan.estimator.learns and (space.is_constrained or not space.continuous.all())
     units = climb(contest, starts, 0.5 if polished else 0.82, not reason, scale)
     if polished:
         contest.begin("exchange")
@@ -135,13 +135,13 @@ def _conclude(
     contest.begin("race")
     own = plan.estimator.learns and contest.stages[-2] in ("gradient", "spsa")
     tidy = points.canonical(space, units)
-    kept = points.separated(tidy, _NUM_FINALISTS, 1e-4 * space._continuous.all())
+    kept = points.separated(tidy, _NUM_FINALISTS, 1e-4 * space.continuous.all())
     # A network has only seen its design's runs in the order that it was trained with.
     units, networks = (units[kept], np.append(kept, WIDTH)) if own else (tidy[kept], None)
     poor = explored[-1:] if len(explored) > 1 else explored[:0]
     reserve = 7 * any(not isinstance(term, Direct) for term in plan.estimator.terms)
     standing = finals.race(contest, units, networks, poor, int(0.6 * (contest.jobs(1) - reserve)))
-    winner = space._decode(units[standing.order[:1]])
+    winner = space.decode(units[standing.order[:1]])
 
     contest.begin("score")
     chosen = None if networks is None else networks[standing.order[:1]]
@@ -158,7 +158,7 @@ def _conclude(
     found = measure(contest.fresh_key(), plan, winner, max(count, 2), np.zeros(1, int))
     utility = float(found.value[0])
     contest.log(utility=utility)
-    designs = space._decode(tidy[kept][standing.order])
+    designs = space.decode(tidy[kept][standing.order])
     finalists = [
         Alternative(
             trees.take(designs, row), utility - float(shortfall), float(shortfall), float(error)
@@ -176,7 +176,7 @@ def _conclude(
         found.bounds and (float(found.bounds[0][0]), float(found.bounds[1][0])),
         ", ".join(contest.stages), standing.flat, finalists[1:],
         [finalist for finalist, is_mode in zip(finalists, standing.is_mode) if is_mode],
-        space._decode(points.ordered(space, crowd)), log_weights, contest.history(),
+        space.decode(points.ordered(space, crowd)), log_weights, contest.history(),
         contest.num_simulations, scorer.num_failed, warnings,
     )  # fmt: skip
 
@@ -205,7 +205,7 @@ def search(contest: Contest, method: str, field: np.ndarray, options: dict[str, 
 def best_so_far(contest: Contest) -> Result:
     assert contest.leader is not None
     unit, utility = contest.leader
-    designs = contest.space._decode(points.canonical(contest.space, unit[None]))
+    designs = contest.space.decode(points.canonical(contest.space, unit[None]))
     warning = (
         "The search was interrupted. This is the best design so far, and its utility was not "
         "scored afresh: use jd.evaluate for that."

@@ -1,14 +1,14 @@
 """Trials of a model before a long run: what it costs, and whether it is consistent."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import keys, tracing, trees
-from jaxdesign.core.batching import over_rows
+from jaxdesign.core import keys, memory, precision, tracing, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.run import Run
 from jaxdesign.core.struct import Array, PyTree
@@ -17,7 +17,11 @@ from jaxdesign.prior import Belief
 
 _NANOSECONDS_PER_OPERATION = 0.25
 _EXTERNAL_NANOSECONDS = 2e5
-_ALARM = 5.5  # standard errors
+_FALSE_ALARMS = 1e-3  # a bound on their chance; the true one is several times lower
+_MOST_PAIRS = 16384
+_TRIAL_NANOSECONDS = 3e8
+_NEAREST = 3e-3  # of the distance between two draws of the belief
+_MOST_WEIGHT = 3.0  # so that one wild pair cannot raise the alarm
 
 
 class Profile(NamedTuple):
@@ -72,48 +76,73 @@ def profile(model: Model, design: PyTree) -> Profile:
     return _profile(layout, tuple(map(tracing.shape_of, leaves)))
 
 
+def _blend(first: Array, second: Array, share: Array) -> Array:
+    """Part of the way from one draw to another, except in whole numbers."""
+    if not jnp.issubdtype(first.dtype, jnp.floating):
+        return second
+    is_whole = (first % 1 == 0) & (second % 1 == 0)
+    return jnp.where(is_whole, second, first + share * (second - first)).astype(first.dtype)
+
+
 @program("count")
 def _likelihood_trial(
     model: Model, belief: Belief, design: PyTree, *, count: int
-) -> tuple[Array, ...]:
-    """For each draw: its own log likelihood, whether it worked, and its pairs' test statistics."""
-    subkeys = keys.derive(keys.PILOT, jnp.arange(count))
-    thetas = over_rows(belief.draw_theta, keys.derive(subkeys, 0))
-    data = model.draw_data_rows(keys.derive(subkeys, 1), thetas, design)
-    across_data = jax.vmap(model.log_prob, (0, None, None))
-    table = jax.vmap(across_data, (None, 0, None))(data, thetas, design)
-    own, worked = jnp.diagonal(table), trees.finite_rows(data)
-    half = jnp.tanh(jnp.nan_to_num(own[None] - table) / 2)
-    half = jnp.where(worked[None] & worked[:, None], half, 0)
-    terms = jnp.stack([half, half**3]) * (1 - half)[None]
-    return own, worked, terms.sum(axis=1) + terms.sum(axis=2)
+) -> tuple[PyTree, Array, Array]:
+    """Data from one of two thetas, chosen by a coin, and their log likelihood under each."""
+
+    def one(key: keys.Key) -> tuple[PyTree, Array, Array]:
+        first, second = (belief.draw_theta(keys.derive(key, index)) for index in range(2))
+        # Near pairs, because informative data tell far ones apart even with a wrong likelihood.
+        depth, coin = keys.uniform(keys.derive(key, 2), (2,))
+        share = jnp.minimum(_NEAREST ** (1.5 * depth - 0.5), 1)
+        near = jax.tree.map(lambda x, y: _blend(x, y, share), first, second)
+        if belief.has_density:
+            near = trees.select(belief.log_density(near) > -jnp.inf, near, second)
+        truth, other = trees.select(coin < 0.5, (first, near), (near, first))
+        data = model.draw_data(keys.derive(key, 3), truth, design)
+        pair = jax.tree.map(lambda x, y: jnp.stack([x, y]), truth, other)
+        return data, *jax.vmap(model.log_prob, (None, 0, None))(data, pair, design)
+
+    return jax.vmap(one)(keys.derive(keys.PILOT, jnp.arange(count)))
+
+
+def miscalibration(log_odds: np.ndarray) -> str | None:
+    """How the log odds of the true theta against the other are wrong, if they clearly are.
+
+    Under the right likelihood, odds of size x point the wrong way with chance sigmoid(-x), and do
+    so independently. Bernstein's inequality then bounds the chance of a false alarm.
+    """
+    sizes = np.abs(log_odds[~np.isnan(log_odds)]).astype(float)
+    chances, weights = np.exp(-np.logaddexp(0, sizes)), np.minimum(sizes, _MOST_WEIGHT)
+    excess = weights @ ((log_odds[~np.isnan(log_odds)] < 0) - chances)
+    variance = weights**2 @ (chances * (1 - chances))
+    if excess**2 <= 2 * np.log(2 / _FALSE_ALARMS) * (variance + _MOST_WEIGHT * abs(excess) / 3):
+        return None
+    return "overconfident" if excess > 0 else "underconfident"
 
 
 def likelihood_warnings(
-    model: Model, belief: Belief, design: PyTree, run: Run, count: int
+    model: Model, belief: Belief, design: PyTree, run: Run, most: float = math.inf
 ) -> list[str]:
-    """Whether the likelihood's odds between two thetas are calibrated on simulated data.
-
-    If it is the simulator's density, the log ratio x of the true theta to another has a density
-    with p(x) = exp(x) p(-x), so any odd function of x, times sigmoid(-x), has mean zero.
-    """
-    own, worked, sums = _likelihood_trial(model, belief, design, count=count)
+    """Whether the likelihood is the simulator's density, on at most `most` simulations."""
+    found = profile(model, design)
+    affordable = min(most, _TRIAL_NANOSECONDS / found.simulation_nanoseconds)
+    count = memory.rows_per_chunk(found.data_size, int(np.clip(affordable, 4, _MOST_PAIRS)))
+    data, own, other = _likelihood_trial(model, belief, design, count=count)
     run.spend(count)
-    own = own[worked]
-    if (impossible := ~np.isfinite(own)).any():
+    if found.uses_key:
+        precision.check_draws("The simulated data", data)
+    worked = trees.finite_rows(data)
+    if (impossible := ~np.isfinite(own[worked])).any():
         return [
             f"log_likelihood is NaN or infinite for {impossible.mean():.0%} of data simulated from "
             "the same theta, so it disagrees with the simulator. Check its support."
         ]
-    if len(own) < 16:
-        return []
-    for means in sums[:, worked] / len(own):
-        if abs(means.mean() / 2) > _ALARM * means.std() / len(own) ** 0.5 + 1e-5:
-            fault = "overconfident" if means.mean() < 0 else "underconfident"
-            return [
-                f"log_likelihood disagrees with the simulator: on simulated data it is {fault}. "
-                "Check its mean, its scale (sd or variance) and the order (data, theta, design)."
-            ]
+    if fault := miscalibration(own[worked] - other[worked]):
+        return [
+            f"log_likelihood disagrees with the simulator: on simulated data it is {fault}. "
+            "Check its mean, its scale (sd or variance) and the order (data, theta, design)."
+        ]
     return []
 
 

@@ -1,26 +1,36 @@
 """What the user states about the world: a prior, a simulator, and earlier observations."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import keys, tracing, trees
+from jaxdesign.core import frames, keys, tracing, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.errors import check_type
-from jaxdesign.core.struct import Array, PyTree, Struct, hold_function, hold_optional
+from jaxdesign.core.held import Held, hold_function, hold_optional
+from jaxdesign.core.protocols import OfOutcome, Simulator, Summary
+from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.prior import Prior, as_prior
+
+_EXTERNAL = "If it is not written in JAX, wrap it in jd.external(fn, like)."
 
 
 class Model(Struct):
     """A prior and a simulator, with a likelihood if you have one.
 
-    `simulate(key, theta, design)` returns the data of one experiment, and
-    `log_likelihood(data, theta, design)` their log density. `summary(data)` returns a vector that
-    stands for the data wherever no likelihood is used. Theta, design and data are pytrees. Write
-    each function for one draw; the library does the batching.
+    Theta, design and data are pytrees. Write each function for one draw; the library does the
+    batching.
+
+    Args:
+        prior: A `Prior`; a SciPy, NumPyro, TFP or Distrax distribution; a dict of these; or
+            `Particles`.
+        simulate: `simulate(key, theta, design)` returns the data of one experiment.
+        log_likelihood: `log_likelihood(data, theta, design)` returns their log density.
+        summary: `summary(data)` returns a vector that stands for the data wherever no likelihood
+            is used.
 
     >>> model = jd.Model(
     ...     jd.Prior(jax.random.normal),
@@ -28,19 +38,35 @@ class Model(Struct):
     ... )
     """
 
+    _static = ("derived",)
+
     def __init__(
         self,
         prior: Any,
-        simulate: Callable[[Array, PyTree, PyTree], PyTree],
-        log_likelihood: Callable[[PyTree, PyTree, PyTree], Array] | None = None,
-        summary: Callable[[PyTree], Array] | None = None,
+        simulate: Simulator,
+        log_likelihood: OfOutcome | None = None,
+        summary: Summary | None = None,
     ) -> None:
         self.prior = as_prior(prior)
-        self.simulate = hold_function("simulate", simulate, "(key, theta, design) -> data")
+        self.simulate = hold_function(
+            "simulate", simulate, "(key, theta, design) -> data", _EXTERNAL
+        )
         self.log_likelihood = hold_optional(
             "log_likelihood", log_likelihood, "(data, theta, design) -> scalar"
         )
         self.summary = hold_optional("summary", summary, "(data) -> vector")
+        self.derived: tuple[str, ...] = ()
+        self.blank_unread: Held | None = None
+
+    def with_sites(self, derived: tuple[str, ...], blank_unread: Callable[..., Any] | None) -> Self:
+        """What a probabilistic program knows besides.
+
+        Args:
+            derived: Names that stored draws may have beside theta's.
+            blank_unread: `(data, design) -> data`, with masked entries as the simulator has them.
+        """
+        held = hold_optional("The model's mask", blank_unread, "(data, design) -> data")
+        return self._replace(derived=derived, blank_unread=held)
 
     def draw_data(self, key: keys.Key, theta: PyTree, design: PyTree) -> PyTree:
         return jax.tree.map(jnp.asarray, self.simulate(keys.typed(key), theta, design))
@@ -57,9 +83,8 @@ class Model(Struct):
 
     def data_template(self, theta: PyTree, design: PyTree) -> PyTree:
         """Trace every function once, so that mistakes show before anything is compiled."""
-        remedy = "If it is not written in JAX, wrap it in jd.external(fn, like)."
         name = "simulate(key, theta, design)"
-        data = tracing.output_of(name, self.draw_data, keys.PILOT, theta, design, remedy=remedy)
+        data = tracing.output_of(name, self.draw_data, keys.PILOT, theta, design, remedy=_EXTERNAL)
         if trees.size(data) == 0:
             raise ValueError("simulate returned no data. It must return an array or a pytree.")
         if self.log_likelihood is not None:
@@ -71,19 +96,41 @@ class Model(Struct):
 
 
 class Observed(Struct):
-    """Data from an earlier experiment, and the design at which they were collected."""
+    """Data from an earlier experiment, and the design at which they were collected.
+
+    Either may be a pandas or polars frame. It is read as a matrix, or as a dict of its columns
+    if the simulator takes or gives a dict.
+
+    Args:
+        data: What `simulate` would return. NaN marks an entry that is missing at random.
+        design: The experiment's design. It need not lie in any space.
+    """
+
+    _host = ("columns",)
+    columns: dict[str, PyTree] = {}  # for whichever of the two was a frame
 
     def __init__(self, data: PyTree, design: PyTree) -> None:
-        self.data = trees.as_arrays("data", data)
-        self.design = trees.as_arrays("design", design)
-        for name, tree in (("data", self.data), ("design", self.design)):
-            if trees.is_traced(tree):
-                continue
-            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
-                raise ValueError(
-                    f"NaN or inf in the observed {name}: {trees.show(tree)}. Leave out the "
-                    "missing observations together with their design points."
-                )
+        given = {"data": data, "design": design}
+        self.columns = {
+            name: {c: trees.as_array(f"The column {c!r}", x) for c, x in frames.columns(f).items()}
+            for name, f in given.items()
+            if frames.is_frame(f)
+        }
+        for name, columns in self.columns.items():
+            given[name] = np.column_stack(list(columns.values()))
+        self.data, self.design = (trees.as_arrays(name, value) for name, value in given.items())
+        if trees.is_traced((self.data, self.design)):
+            return
+        if entry := trees.first_entry(self.named("data"), "data", np.isinf):
+            raise ValueError(f"The observed {entry} is inf. If it is missing, put NaN there.")
+        if entry := trees.first_entry(self.named("design"), "design", lambda x: ~np.isfinite(x)):
+            raise ValueError(
+                f"The observed {entry} is NaN or inf. Leave out that run, together with its data."
+            )
+
+    def named(self, part: str) -> PyTree:
+        """The data or the design, as a dict of columns if it was a frame."""
+        return self.columns.get(part, getattr(self, part))
 
 
 def _sample_rivals(models: list[Model], log_probabilities: Array, key: Array) -> PyTree:

@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.core import keys, trees, weights
+from jaxdesign.core import keys, precision, trees, weights
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.prior import Belief
+from jaxdesign.prior import Unweighted
 
 
-class Particles(Belief, Report):
+class Particles(Unweighted, Report):
     """A weighted sample, usable as a prior or as a belief.
 
     `values` is a pytree whose leaves have one row for each particle. `log_weights` need not be
@@ -36,6 +36,7 @@ class Particles(Belief, Report):
 
     def __init__(self, values: PyTree, log_weights: Array | None = None) -> None:
         self.values = trees.as_arrays("values", values)
+        precision.check("values", self.values)
         counts = {leaf.shape[:1] for leaf in jax.tree.leaves(self.values)}
         if len(counts) != 1 or counts & {(), (0,)}:
             raise ValueError(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxdesign.beliefs.pool import pooled
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import check_count, check_type
+from jaxdesign.core.held import current
 from jaxdesign.core.run import Run
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.evaluation import evaluate
@@ -196,7 +197,7 @@ def progress(result: Result | Particles, *, ax: Any = None) -> Any:
 
 
 def _draws(key: Any, belief: Belief, count: int) -> PyTree:
-    words = keys.from_user(key)
+    words, belief = keys.from_user(key), current(belief)
     return draw_many(pooled(words, belief, Run(), 2**20), words, count=count)[0]
 
 
@@ -216,6 +217,7 @@ def predictive(
     simulator is run at the `grid` of points, by default across the space; `response(theta, grid)`
     replaces it if given. `observed` adds an earlier `Observed`.
     """
+    problem = current(problem)
     space = problem.space
     design = design.design if isinstance(design, Result) else design
     like = space.template()

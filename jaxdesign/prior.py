@@ -1,44 +1,59 @@
 """Distributions of theta: the interface that searches draw from, and the user's priors."""
 
-from collections.abc import Callable, Mapping, Sequence
+import abc
+import inspect
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxdesign.core import keys, tracing
+from jaxdesign import scipy_priors
+from jaxdesign.core import frames, keys, tracing, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys, program
-from jaxdesign.core.struct import Array, Held, PyTree, Struct, hold_function, hold_optional
+from jaxdesign.core.held import Held, hold_function, hold_optional
+from jaxdesign.core.protocols import LogDensity, Sampler
+from jaxdesign.core.struct import Array, PyTree, Struct
+
+_SCIPY = "A SciPy distribution can be the prior as it is, such as stats.norm(0, 1)."
 
 
-class Belief(Struct):
-    """What is known of theta before the experiment. It does not depend on the design."""
+class Belief(Struct, abc.ABC):
+    """What is known of theta before the experiment. It does not depend on the design.
+
+    A subclass writes `weighted_draw`. Every method is pure JAX, for one draw, and takes the
+    library's own keys.
+    """
 
     _host: ClassVar[tuple[str, ...]] = ("warnings",)
     warnings: Sequence[str] = ()
-    is_weighted = False
+    is_weighted = False  # if so, drivers resample it before they need plain draws
+
+    @abc.abstractmethod
+    def weighted_draw(self, key: keys.Key) -> tuple[PyTree, Array]:
+        """One theta and its log weight, which is zero unless the belief `is_weighted`."""
 
     @property
     def has_density(self) -> bool:
+        """Whether `log_density` is known."""
         return False
 
     @property
     def simulations_per_draw(self) -> int:
+        """What a draw costs the budget."""
         return 0
 
     def draw(self, key: Array) -> tuple[PyTree, Array]:
         """One theta and its log weight."""
         return self.weighted_draw(keys.from_user(key))
 
-    def weighted_draw(self, key: keys.Key) -> tuple[PyTree, Array]:
-        return self.draw_theta(key), jnp.zeros(())
-
     def draw_theta(self, key: keys.Key) -> PyTree:
-        raise NotImplementedError
+        """One theta of a belief that is not weighted."""
+        return self.weighted_draw(key)[0]
 
     def log_density(self, theta: PyTree) -> Array:
-        """Of the distribution that theta is drawn from, before weighting."""
+        """Of the distribution that theta is drawn from, before weighting, up to a constant."""
         raise NotImplementedError
 
     def move(self, key: keys.Key, theta: PyTree) -> tuple[PyTree, Array, Array]:
@@ -50,29 +65,45 @@ class Belief(Struct):
         return self
 
     def template(self) -> PyTree:
+        """The shapes and types of theta."""
         return tracing.output_of("The prior's sample(key)", _draw_one, self, keys.PILOT, cache=True)
+
+    def check(self) -> None:
+        """Raise an error for a mistake that a trace can show."""
+        self.template()
+
+
+class Unweighted(Belief):
+    """A belief that is drawn from directly. A subclass writes `draw_theta`."""
+
+    @abc.abstractmethod
+    def draw_theta(self, key: keys.Key) -> PyTree:
+        """One theta."""
+
+    def weighted_draw(self, key: keys.Key) -> tuple[PyTree, Array]:
+        return self.draw_theta(key), jnp.zeros(())
 
 
 def _draw_one(belief: Belief, key: keys.Key) -> PyTree:
     return belief.weighted_draw(key)[0]
 
 
-class Prior(Belief):
+class Prior(Unweighted):
     """A prior given by functions.
 
-    `sample(key)` draws one theta, which may be any pytree. `log_prob(theta)` is optional; it is
-    summed over its entries and must be -inf outside the support.
+    Args:
+        sample: `sample(key)` draws one theta, which may be any pytree, from that key alone.
+        log_prob: `log_prob(theta)` is optional. It is summed over its entries, and must be -inf
+            outside the support.
 
     >>> prior = jd.Prior(lambda key: jax.random.normal(key, (2,)), jax.scipy.stats.norm.logpdf)
     >>> prior.sample(jax.random.key(0)).shape
     (2,)
     """
 
-    def __init__(
-        self, sample: Callable[[Array], PyTree], log_prob: Callable[[PyTree], Array] | None = None
-    ) -> None:
-        self.sample = hold_function("sample", sample, "(key) -> theta")
-        self.log_prob = hold_optional("log_prob", log_prob, "(theta) -> scalar")
+    def __init__(self, sample: Sampler, log_prob: LogDensity | None = None) -> None:
+        self.sample = hold_function("The prior's sample", sample, "(key) -> theta", _SCIPY)
+        self.log_prob = hold_optional("The prior's log_prob", log_prob, "(theta) -> scalar", _SCIPY)
 
     @property
     def has_density(self) -> bool:
@@ -86,16 +117,35 @@ class Prior(Belief):
         total = jnp.sum(self.log_prob(theta))
         return jnp.where(total < jnp.inf, total, -jnp.inf)
 
+    def check(self) -> None:
+        super().check()
+        if tracing.draws_without(self.draw_theta, keys.PILOT):
+            raise ValueError(
+                "The prior ignores its key: it draws from a fixed one, so every draw is the same. "
+                "Draw from the key that it is given. Compute a constant outside the function."
+            )
+
 
 def log_prob_in_support(distribution: Any, value: Array) -> Array:
-    """NumPyro's densities are finite, or raise, outside the support."""
+    """Other libraries' densities may be finite outside the support."""
     total = jnp.sum(distribution.log_prob(value))
     support = getattr(distribution, "support", None)
-    return jnp.where(jnp.all(support(value)), total, -jnp.inf) if callable(support) else total
+    if callable(support):
+        return jnp.where(jnp.all(support(value)), total, -jnp.inf)
+    # TFP states its supports only as maps from the real line.
+    onto_support = getattr(
+        distribution, "experimental_default_event_space_bijector", lambda: None
+    )()
+    if onto_support is None:
+        return total
+    return jnp.where(jnp.isnan(trees.flatten(onto_support.inverse(value))).any(), -jnp.inf, total)
 
 
 def _sample_distribution(distribution: Held, key: Array) -> PyTree:
-    return distribution.value.sample(key)
+    sample = distribution.value.sample
+    parameters = list(inspect.signature(sample).parameters)
+    takes_seed = "seed" in parameters and parameters[0] not in ("key", "rng", "rng_key")
+    return sample(seed=key) if takes_seed else sample(key)
 
 
 def _distribution_log_prob(distribution: Held, theta: PyTree) -> Array:
@@ -122,13 +172,15 @@ def as_prior(prior: Any, name: str = "prior") -> Belief:
         dense = all(part.has_density for part in parts.values())
         log_prob = partial(_parts_log_prob, parts) if dense else None
         return Prior(partial(_sample_parts, parts), log_prob)
-    if callable(getattr(prior, "sample", None)):
+    if scipy_priors.is_scipy(prior):
+        return Prior(*scipy_priors.translate(prior, name))
+    if callable(getattr(prior, "sample", None)) and not frames.is_frame(prior):
         held = Held(prior)
         log_prob = partial(_distribution_log_prob, held) if hasattr(prior, "log_prob") else None
         return Prior(partial(_sample_distribution, held), log_prob)
     raise TypeError(
-        f"The {name} must be jd.Prior(sample, log_prob), a NumPyro-style distribution, a dict of "
-        f"these, or jd.Particles; got {type(prior).__name__}."
+        f"The {name} must be jd.Prior(sample, log_prob), a SciPy, NumPyro, TFP or Distrax "
+        f"distribution, a dict of these, or jd.Particles; got {type(prior).__name__}."
     )
 
 

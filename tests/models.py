@@ -89,3 +89,8 @@ POSTERIORS = {
 
 def mentions(result, words):
     return any(words in warning for warning in result.warnings)
+
+
+def gain(model, space, design, about=None, **options):
+    problem = jd.Problem(model, space, jd.utilities.information_gain(about, **options))
+    return jd.evaluate(jax.random.key(0), problem, design, num_samples=4096).value

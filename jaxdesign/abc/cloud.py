@@ -14,6 +14,7 @@ from jaxdesign.beliefs.evidence import KERNELS, Evidence, log_kernel
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.compilation import as_algorithm, batch_keys
 from jaxdesign.core.errors import check_count, check_option
+from jaxdesign.core.held import current
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.model import Model
 
@@ -135,6 +136,7 @@ def require_density(has_density: bool, method: str) -> None:
 def as_kernel(
     step: Callable[..., Any], method: str, model: Model, observed: Any, distance: Any, *options: Any
 ) -> Any:
+    model = current(model)
     comparison = Comparison(Evidence(model, observed), Source(model.prior), distance)
     if method != "rejection":
         require_density(model.prior.has_density, method)

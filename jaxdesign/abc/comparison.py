@@ -14,12 +14,13 @@ import numpy as np
 from jaxdesign.abc import summary_learning
 from jaxdesign.abc.source import Source
 from jaxdesign.beliefs.evidence import Evidence, root_mean_square
-from jaxdesign.core import keys, trees
+from jaxdesign.core import keys, precision, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys, program
 from jaxdesign.core.errors import all_failed, describe_draw
+from jaxdesign.core.held import Held, current, hold_function
 from jaxdesign.core.run import Run
-from jaxdesign.core.struct import Array, Held, PyTree, Struct, hold_function
+from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.core.warps import Warp, fit_warp
 
 AUTOMATIC_TOLERANCE = 0.2  # in noise sds; it widens a normal posterior by about 1%
@@ -45,7 +46,9 @@ class Comparison(Struct):
         self.evidence, self.source = evidence, source
         self.metric = Held(root_mean_square)
         if distance is not None:
-            self.metric = hold_function("distance", distance, "(simulated, observed) -> scalar")
+            self.metric = current(
+                hold_function("distance", distance, "(simulated, observed) -> scalar")
+            )
             evidence.check_distance(self.metric)
         self.reduction: Reduction | None = None
 
@@ -112,6 +115,7 @@ def calibrated(
     worked = np.flatnonzero(np.isfinite(raw).all(axis=1))
     if len(worked) < 4:
         raise all_failed(describe_draw(trees.take(thetas, 0), comparison.evidence.first_design))
+    precision.check_draws("The simulated data", raw)
     raw, latents, observed = (x.astype(float) for x in (raw[worked], latents[worked], observed))
     reduction = Reduction(fit_warp(raw[None, :2048]), None, np.ones(()))
     if learns:

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxdesign.beliefs.evidence import KERNELS, Evidence, log_kernel, root_mean_square
 from jaxdesign.core import keys
 from jaxdesign.core.errors import check_count, check_number, check_option
-from jaxdesign.core.struct import Array, PyTree, hold_function
+from jaxdesign.core.held import current, hold_function
+from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.model import Model
 from jaxdesign.prior import Belief
 
@@ -66,9 +67,10 @@ def augmented(
     root-mean-square difference.
     """
     check_option("kernel", kernel, KERNELS)
-    evidence = Evidence(model, observed)
+    evidence = Evidence(current(model), observed)
     held = hold_function("distance", distance or root_mean_square, "(simulated, observed)")
-    evidence.check_distance(held)
+    if distance is not None:
+        evidence.check_distance(held)
     tolerance = check_number("tolerance", tolerance, low=0)
     return Augmented(
         evidence, tolerance, check_count("num_simulations", num_simulations), kernel, held

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import keys, trees
+from jaxdesign.core import keys, precision, trees
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.core.warps import fit_warp
 from jaxdesign.prior import Belief, draw_many
@@ -28,6 +28,7 @@ class Coordinates(Struct):
         rows = trees.flatten_rows(thetas)
         if not np.isfinite(rows).all():
             raise ValueError("The prior drew NaN or inf. Check its parameters and its range.")
+        precision.check_draws("The prior's draws", thetas)
         whole = (rows % 1 == 0).all(axis=0) & (np.abs(rows).max(axis=0) < 2**23)
         varies = np.ptp(rows, axis=0) > 0
         tied = self._tied(rows, varies & ~whole)

@@ -1,13 +1,16 @@
 """Earlier observations, as the likelihood and as the simulator see them."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import keys, tracing, trees
+from jaxdesign.core import keys, precision, tracing, trees
+from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import check_type
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.model import Model, Observed
@@ -33,42 +36,111 @@ def root_mean_square(simulated: Array, observed: Array) -> Array:
     return jnp.abs(gaps[0]) if len(gaps) == 1 else jnp.sqrt(jnp.mean(gaps**2))
 
 
-def conforming(model: Model, observed: Any) -> list[Observed]:
-    """The observations as a list, in the shapes and types that the simulator gives."""
-    records = list(observed) if isinstance(observed, Sequence) else [observed]
-    if not records:
-        raise ValueError("observed is empty. Without earlier data, use the prior as it is.")
-    theta, checked = model.prior.template(), []
-    for record in records:
-        check_type("observed", record, Observed)
-        like = model.data_template(theta, record.design)
-        data = trees.conform("The observed data", record.data, like)
-        pairs = list(zip(jax.tree.leaves(data), jax.tree.leaves(like)))
-        if any(
-            got.shape != wanted.shape and not got.size == wanted.size == 1 for got, wanted in pairs
-        ):
+def _design_of(model: Model, record: Observed) -> tuple[PyTree, PyTree]:
+    """The design in the form that the simulator takes, and the shapes of the data there."""
+    theta = model.prior.template()
+    if "design" in record.columns:
+        with contextlib.suppress(ValueError, TypeError):
+            return record.design, model.data_template(theta, record.design)
+    design = record.named("design")
+    for leaf in jax.tree.leaves(design):
+        precision.check_whole("The observed design", leaf)
+    return design, model.data_template(theta, design)
+
+
+@program()
+def _blanked(model: Model, data: PyTree, design: PyTree) -> PyTree:
+    assert model.blank_unread is not None
+    return model.blank_unread(data, design)
+
+
+def _shaped(model: Model, record: Observed) -> tuple[Observed, PyTree]:
+    """The record in the simulator's structure and shapes, and the types that it gives."""
+    check_type("observed", record, Observed)
+    design, like = _design_of(model, record)
+    given = record.named("data") if isinstance(like, Mapping) else record.data
+    data = trees.conform("The observed data", given, like)
+    for got, wanted in zip(jax.tree.leaves(data), jax.tree.leaves(like)):
+        is_column = "data" in record.columns and got.shape == (*wanted.shape, 1)
+        if got.shape != wanted.shape and not (got.size == wanted.size == 1 or is_column):
             raise ValueError(
                 f"The observed data have {trees.describe(data)}, but at their design the "
                 f"simulator returns {trees.describe(like)}."
             )
-        if not trees.is_traced(data) and any(
-            wanted.dtype.kind != "f" and (got != got.astype(wanted.dtype)).any()
-            for got, wanted in pairs
+    data = jax.tree.map(lambda got, wanted: got.reshape(wanted.shape), data, like)
+    return record._replace(data=data, design=design, columns={}), like
+
+
+def _cast(got: Array, wanted: Any) -> Array:
+    """Counts with a missing entry stay floats."""
+    if trees.is_traced(got) or wanted.dtype.kind == "f":
+        return got.astype(wanted.dtype)
+    seen = got[~np.isnan(got)]
+    if (seen % 1).any() or (wanted.dtype.kind == "b" and not np.isin(seen, (0, 1)).all()):
+        raise ValueError("The observed data have fractions where the simulator gives counts.")
+    precision.check_whole("The observed data", seen.astype(np.int64))
+    return got.astype(wanted.dtype if seen.size == got.size else trees.real_dtype())
+
+
+def _check_precision(records: list[Observed]) -> None:
+    """Within each record, and between those of one shape."""
+    groups: dict[str, list[PyTree]] = {}
+    for record in records:
+        pair = {"data": record.data, "design": record.design}
+        groups.setdefault(trees.describe(pair), []).append(pair)
+    for group in groups.values():
+        for pair in [*group, trees.stack(group)]:
+            for name, part in pair.items():
+                for leaf in jax.tree.leaves(part):
+                    if leaf.dtype.kind == "f":
+                        precision.check_real(f"The observed {name}", leaf)
+
+
+def conforming(model: Model, observed: Any) -> list[Observed]:
+    """The observations as a list, in the shapes and types that the simulator gives."""
+    given = list(observed) if isinstance(observed, Sequence) else [observed]
+    if not given:
+        raise ValueError("observed is empty. Without earlier data, use the prior as it is.")
+    shaped = [_shaped(model, record) for record in given]
+    is_traced = trees.is_traced(([record for record, _ in shaped], model))
+    if not is_traced:
+        as_real = lambda got, to: got.astype(float) if to.dtype.kind == "f" else got  # noqa: E731
+        _check_precision([r._replace(data=jax.tree.map(as_real, r.data, to)) for r, to in shaped])
+    records = []
+    for record, like in shaped:
+        data = record.data
+        if model.blank_unread is not None:
+            blank = model.blank_unread if is_traced else functools.partial(_blanked, model)
+            data = blank(data, record.design)
+        records.append(record._replace(data=jax.tree.map(_cast, data, like)))
+    return records
+
+
+def _first_missing(records: list[Observed]) -> str | None:
+    for index, record in enumerate(records):
+        if not trees.is_traced(record) and (
+            name := trees.first_entry(record.data, "data", np.isnan)
         ):
-            raise ValueError("The observed data have fractions where the simulator gives counts.")
-        data = jax.tree.map(lambda x, to: x.reshape(to.shape).astype(to.dtype), data, like)
-        checked.append(record._replace(data=data))
-    return checked
+            return name if len(records) == 1 else f"{name} of observation {index}"
+    return None
 
 
 class Evidence(Struct):
-    """Observations stacked by shape. Padding to `capacity` lets more join without recompiling."""
+    """Observations stacked by shape. Padding to `capacity` lets more join without recompiling.
+
+    An entry that is missing from the observed data is made missing in each simulation too. The
+    summaries that this spoils are left out of both.
+    """
+
+    _static = ("missing", "kept")
 
     def __init__(self, model: Model, observed: Any, capacity: int = 1) -> None:
         check_type("model", model, Model)
+        model.prior.check()
         self.model = model
+        records = conforming(model, observed)
         groups: dict[str, list[PyTree]] = {}
-        for record in conforming(model, observed):
+        for record in records:
             pair = (record.data, record.design)
             groups.setdefault(trees.describe(pair), []).append(pair)
         self.counts = [np.int32(len(group)) for group in groups.values()]
@@ -80,6 +152,27 @@ class Evidence(Struct):
             )
             for group in groups.values()
         ]
+        self.missing = _first_missing(records)
+        self.kept: tuple[int, ...] | None = None
+        if self.missing:
+            self.kept = tuple(np.flatnonzero(np.isfinite(_summaries(self))).tolist())
+            if not self.kept:
+                raise ValueError(
+                    f"The observed {self.missing} is NaN, and nothing is left of the data or of "
+                    "their summary. Use a summary that skips NaN, such as jnp.nanmean."
+                )
+
+    def require_complete(self, user: str) -> None:
+        if self.missing:
+            raise ValueError(
+                f"The observed {self.missing} is NaN. {user} cannot leave out a missing entry. "
+                "Drop it together with its design point, or use jd.posterior at its defaults, "
+                "which simulates the other entries."
+            )
+
+    def _joined(self, parts: list[Array]) -> Array:
+        joined = jnp.concatenate([part.ravel() for part in parts])
+        return joined if self.kept is None else joined[np.array(self.kept)]
 
     def log_likelihood(self, theta: PyTree) -> Array:
         def of_record(record: PyTree) -> Array:
@@ -92,20 +185,23 @@ class Evidence(Struct):
         return total
 
     def summaries(self) -> Array:
-        parts = [jax.vmap(self.model.summarise)(data) for data, _ in self.groups]
-        return jnp.concatenate([part.ravel() for part in parts])
+        return self._joined([jax.vmap(self.model.summarise)(data) for data, _ in self.groups])
 
     def simulate(self, key: keys.Key, theta: PyTree) -> Array:
         """Summaries of one repeat of every earlier experiment."""
 
-        def repeat(subkey: keys.Key, design: PyTree) -> Array:
-            return self.model.summarise(self.model.draw_data(subkey, theta, design))
+        def gapped(simulated: Array, seen: Array) -> Array:
+            return jnp.where(jnp.isnan(seen), seen, simulated.astype(seen.dtype))
 
-        parts: list[Array] = []
-        for group_key, (_, designs) in zip(keys.split(key, len(self.groups)), self.groups):
-            count = trees.length(self.groups[len(parts)])
-            parts.append(jax.vmap(repeat)(keys.derive(group_key, jnp.arange(count)), designs))
-        return jnp.concatenate([part.ravel() for part in parts])
+        def repeat(subkey: keys.Key, seen: PyTree, design: PyTree) -> Array:
+            data = self.model.draw_data(subkey, theta, design)
+            return self.model.summarise(jax.tree.map(gapped, data, seen) if self.missing else data)
+
+        parts = []
+        for group_key, group in zip(keys.split(key, len(self.groups)), self.groups):
+            subkeys = keys.derive(group_key, jnp.arange(trees.length(group)))
+            parts.append(jax.vmap(repeat)(subkeys, *group))
+        return self._joined(parts)
 
     @property
     def first_design(self) -> PyTree:
@@ -116,6 +212,10 @@ class Evidence(Struct):
         return sum(trees.length(group) for group in self.groups)
 
     def check_distance(self, distance: Callable[[Array, Array], Array]) -> None:
+        self.require_complete("Your own distance")
         like = jax.eval_shape(self.summaries)
         name = "distance(simulated, observed)"
         tracing.require_scalar(name, tracing.output_of(name, distance, like, like))
+
+
+_summaries = program()(Evidence.summaries)

@@ -14,9 +14,10 @@ from jaxdesign.beliefs.evidence import Evidence
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, check_option
+from jaxdesign.core.held import current
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.model import Model
-from jaxdesign.prior import Belief, as_prior, draw_many
+from jaxdesign.prior import Belief, Unweighted, as_prior, draw_many
 
 _DEGREES_OF_FREEDOM = 7
 _NUM_STARTS = 8
@@ -58,7 +59,7 @@ class Importance(Belief):
         return moved, self._log_weight(moved), densities[0] - densities[1]
 
 
-class Laplace(Belief):
+class Laplace(Unweighted):
     """A normal or t distribution at the posterior's mode, in free coordinates."""
 
     _static = ("heavy",)
@@ -156,7 +157,9 @@ def importance(
     for one at the posterior's mode, scaled by the Hessian there. With `random_walk`, Markov chains
     move each theta by a small step instead of drawing it afresh.
     """
-    evidence = Evidence(model, observed)
+    evidence = Evidence(current(model), observed)
+    evidence.require_complete("The importance belief")
+    model = evidence.model
     if model.log_likelihood is None or not model.prior.has_density:
         raise ValueError(
             "The importance belief needs a log_likelihood and a prior with log_prob. Without "
@@ -166,7 +169,7 @@ def importance(
         check_option("proposal", proposal, (None, "normal", "t"))
         source: Belief = _laplace(evidence, Coordinates(model.prior), proposal != "normal")
     else:
-        source = as_prior(proposal, "proposal")
+        source = current(as_prior(proposal, "proposal"))
         if not source.has_density:
             raise ValueError("The proposal needs a log_prob.")
         if trees.describe(source.template()) != trees.describe(model.prior.template()):

@@ -7,14 +7,14 @@ from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.errors import DesignError
 from jaxdesign.core.run import Run
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.prior import Belief, draw_many
+from jaxdesign.prior import Belief, Unweighted, draw_many
 
 _SIZE = 2**16
 _PARTS = 32
 _WANTED_ESS = 2**15
 
 
-class Pool(Belief):
+class Pool(Unweighted):
     """Draws in the order they were made, so that disjoint stretches are independent."""
 
     def __init__(self, values: PyTree) -> None:

@@ -14,11 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from jaxdesign.core import threefry
+from jaxdesign.core import threefry, tracing
 from jaxdesign.core.struct import Array, PyTree
 
 _ENABLED = contextvars.ContextVar("batch last", default=False)
 _LEAST_ROWS = 16
+# These carry Python rules for their derivatives, which were written for `vmap`'s order of axes.
+_OWN_RULES = ("custom_vjp", "custom_lin", "custom_vmap")
 _ELEMENTWISE = frozenset(
     {
         "abs", "add", "and", "convert_element_type", "cos", "div", "eq", "erf", "erf_inv", "exp",
@@ -104,7 +106,9 @@ def _by_vmap(jaxpr: Any, equation: Any, inputs: list[_Value]) -> list[_Value]:
 
     axes = tuple(-1 if value.is_batched else None for value in given.values())
     function = jax.vmap(evaluate, axes, -1) if is_batched else evaluate
-    return [_Value(x, is_batched) for x in function(*(value.array for value in given.values()))]
+    # A gradient rule may index its arguments, which NumPy's arrays refuse under a trace.
+    arrays = (jnp.asarray(value.array) for value in given.values())
+    return [_Value(x, is_batched) for x in function(*arrays)]
 
 
 def _run(traced: Any, inputs: list[_Value], count: int) -> list[_Value]:
@@ -129,7 +133,7 @@ def over_rows(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
     one_row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
     with batch_last(False):
         traced, like = jax.make_jaxpr(lambda *row: function(*row), return_shape=True)(*one_row)
-    if traced.effects:
+    if traced.effects or tracing.uses(traced, _OWN_RULES):
         return jax.vmap(function)(*rows)
     outputs = _run(traced, [_Value(jnp.moveaxis(leaf, 0, -1), True) for leaf in leaves], count)
     arrays = (

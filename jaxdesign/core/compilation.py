@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,14 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdesign.core import keys
+from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import batch_last
-from jaxdesign.core.errors import check_count
+from jaxdesign.core.errors import DesignError, check_count
 from jaxdesign.core.struct import Array
 
 _MESH: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("mesh", default=None)
 # Exceptions from Python simulators, which must not be raised inside a callback.
 HOST_ERRORS: list[BaseException] = []
+# Warnings about them, each with whether it has held in every batch of the running driver.
+HOST_DOUBTS: dict[str, bool] = {}
 
 
 @functools.cache
@@ -77,6 +80,34 @@ def batch_keys(key: keys.Key, count: int) -> keys.Key:
     return spread(keys.derive(key, jnp.arange(count)))
 
 
+@contextlib.contextmanager
+def _in_users_terms() -> Iterator[None]:
+    """Each function has passed a trial call, so what fails now is batching it or running it."""
+    try:
+        yield
+    except (
+        NotImplementedError,
+        jax.errors.JAXTypeError,
+        jax.errors.UnexpectedTracerError,
+    ) as error:
+        raise TypeError(
+            f"JAX could not batch or differentiate the model: {_gist(error)} Each function must "
+            "work under jax.vmap. Wrap code that is not JAX in jd.external."
+        ) from error
+    except jax.errors.JaxRuntimeError as error:
+        raise DesignError(
+            f"The model stopped with an error while it ran: {_gist(error)} Return NaN for a draw "
+            "that fails, in place of raising; in Diffrax, pass throw=False and check the result."
+        ) from error
+
+
+def _gist(error: Exception) -> str:
+    """A callback's error comes inside a whole traceback."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [""]
+    raised = [line for line in lines if re.match(r"[\w.]*Error: ", line)]
+    return (raised or lines)[0]
+
+
 def program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Like `jax.jit` for a driver's entry into compiled code. Results come back as NumPy."""
 
@@ -97,7 +128,8 @@ def program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             HOST_ERRORS.clear()
-            with jax.core.eval_context():  # pilots also run when a kernel is built under jit
+            # Pilots also run when a kernel is built under jit.
+            with jax.core.eval_context(), _in_users_terms():
                 output = jax.device_get(compiled(_MESH.get())(*args, **kwargs))
             if HOST_ERRORS:
                 error = HOST_ERRORS[0]
@@ -117,6 +149,11 @@ def as_algorithm(
     from blackjax.base import SamplingAlgorithm  # importing BlackJAX starts the XLA backend
 
     jitted_init, jitted_step = jax.jit(init), jax.jit(step)
+    # A snapshot holds only the functions that have been called, so call them all before an edit.
+    if not trees.is_traced(settings):
+        with _in_users_terms():
+            state = jitted_init.eval_shape(None, keys.PILOT, settings)
+            jitted_step.eval_shape(keys.PILOT, state, settings)
 
     def init_fn(position: Any, rng_key: Any = None) -> Any:
         start = None if position is None else convert(position)

@@ -1,32 +1,61 @@
 """Refusing requests that cannot fit, and sizing chunks."""
 
-import os
+import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+import psutil
 
 from jaxdesign.core.trees import real_dtype
 
 CHUNK_ELEMENTS = 2**22
+_USABLE = 0.8  # the rest is for Python, XLA and the user's own arrays
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
-def _capacity() -> float:
-    limits = [float((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", "inf"))]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        limits.append(int(text))
-    return min(limits)
+def _group_limits() -> Iterator[int]:
+    """Those of the process's cgroup and of each above it. psutil does not read them."""
+    lines = _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else []
+    for line in lines:
+        _, controllers, place = line.split(":", 2)
+        if not controllers:
+            root, name = _GROUPS, "memory.max"
+        elif "memory" in controllers.split(","):  # version 1
+            root, name = _GROUPS / "memory", "memory.limit_in_bytes"
+        else:
+            continue
+        group = Path(place.lstrip("/"))
+        for folder in (group, *group.parents):
+            try:
+                yield int((root / folder / name).read_text())
+            except (OSError, ValueError):  # not mounted here, or "max"
+                continue
 
 
-def require(num_elements: float, remedy: str) -> None:
-    needed, capacity = num_elements * real_dtype().itemsize, _capacity()
-    if needed > 0.8 * capacity:
-        raise ValueError(
-            f"This run needs about {needed / 1e9:,.1f} GB of memory, and the machine has "
-            f"{capacity / 1e9:,.1f} GB. {remedy}"
-        )
+def _host_capacity() -> float:
+    return min([psutil.virtual_memory().total, *_group_limits()])
+
+
+def _device_capacity() -> float:
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return _host_capacity()
+    return (device.memory_stats() or {}).get("bytes_limit", math.inf)
+
+
+def require(remedy: str, *, on_device: float = 0, on_host: float = 0) -> None:
+    """Sizes count array elements. A kernel's work is on the device, and kept draws on the host."""
+    for place, count, capacity in (
+        ("the machine", on_host, _host_capacity()),
+        ("the device", on_device, _device_capacity()),
+    ):
+        needed = count * real_dtype().itemsize
+        if needed > _USABLE * capacity:
+            raise ValueError(
+                f"This run needs about {needed / 1e9:,.1f} GB of memory, and {place} has "
+                f"{capacity / 1e9:,.1f} GB. {remedy}"
+            )
 
 
 def rows_per_chunk(row_elements: int, most: int) -> int:

@@ -1,10 +1,12 @@
 """What a user's function does, read from its trace without compiling or running it."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+from jax.interpreters import partial_eval
 
 _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
@@ -16,25 +18,51 @@ _ASSUMED_LOOP_LENGTH = 8
 _RANDOM_COST = 20
 
 
+class _Explained(Exception):
+    """Marks an error that already speaks in the user's terms."""
+
+
+class _ExplainedValueError(_Explained, ValueError):
+    pass
+
+
+class _ExplainedTypeError(_Explained, TypeError):
+    pass
+
+
+def refusal(message: str) -> ValueError:
+    """An error to raise during a trace, which `explained` lets through as it is."""
+    return _ExplainedValueError(message)
+
+
+@contextlib.contextmanager
+def explained(name: str, remedy: str = "") -> Iterator[None]:
+    """Turn what goes wrong in tracing the function `name` into an error in the user's terms."""
+    try:
+        yield
+    except _Explained:
+        raise
+    except _NEEDS_VALUES as error:
+        raise _ExplainedTypeError(
+            f"{name} cannot be traced by JAX: it uses NumPy or SciPy, or a Python `if` or loop, on "
+            f"its arguments. Write it with jax.numpy, jax.scipy and jnp.where. {remedy}".strip()
+        ) from error
+    except Exception as error:
+        first_line = (str(error).splitlines() or [""])[0]
+        is_type = isinstance(error, TypeError | AttributeError)
+        raise (_ExplainedTypeError if is_type else _ExplainedValueError)(
+            f"{name} failed on a trial call with {type(error).__name__}: {first_line} Check its "
+            f"arguments' order and shapes. {remedy}".strip()
+        ) from error
+
+
 def output_of(
     name: str, function: Callable[..., Any], *arguments: Any, remedy: str = "", cache: bool = False
 ) -> Any:
     """The shapes that `function` returns, or an error in the user's terms."""
-    try:
+    with explained(name, remedy):
         # JAX reuses the trace of a function that it has seen, even if its closure has changed.
         return jax.eval_shape(function if cache else lambda *inputs: function(*inputs), *arguments)
-    except _NEEDS_VALUES as error:
-        raise TypeError(
-            f"{name} cannot be traced by JAX: it uses NumPy, or a Python `if` or loop, on its "
-            f"arguments. Write it with jax.numpy and jnp.where. {remedy}".strip()
-        ) from error
-    except Exception as error:
-        first_line = (str(error).splitlines() or [""])[0]
-        kind = TypeError if isinstance(error, TypeError | AttributeError) else ValueError
-        raise kind(
-            f"{name} failed on a trial call with {type(error).__name__}: {first_line} Check its "
-            f"arguments' order and shapes. {remedy}".strip()
-        ) from error
 
 
 def require_scalar(name: str, output: Any) -> None:
@@ -59,6 +87,11 @@ def operations(function: Callable[..., Any], *arguments: Any) -> list[tuple[str,
     return list(_operations(jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)))
 
 
+def uses(traced: Any, prefixes: tuple[str, ...]) -> bool:
+    """Whether the name of any primitive in a trace starts with one of these."""
+    return any(name.startswith(prefixes) for name, _ in _operations(traced))
+
+
 def is_random(name: str) -> bool:
     return name.startswith("random_") and name not in ("random_wrap", "random_unwrap")
 
@@ -70,14 +103,36 @@ def cost(traced: list[tuple[str, float]]) -> float:
 
 def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
     dtype = leaf.dtype if hasattr(leaf, "dtype") else type(leaf)
-    return jax.ShapeDtypeStruct(getattr(leaf, "shape", ()), jax.dtypes.canonicalize_dtype(dtype))
+    dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(getattr(leaf, "shape", ()), dtype)
+
+
+def _needed(traced: Any, outputs: list[bool]) -> tuple[Any, list[bool]]:
+    """The part of a trace that these outputs need, and which of its inputs."""
+    jaxpr, used = partial_eval.dce_jaxpr(traced.jaxpr, outputs)
+    return jaxpr, list(used)
+
+
+def arguments_needed(function: Callable[..., Any], *arguments: Any) -> list[bool]:
+    """For each argument, whether any chain of operations leads from it to the output."""
+    traced = jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)
+    used = _needed(traced, [True] * len(traced.out_avals))[1]
+    flags = jax.tree.unflatten(jax.tree.structure(arguments), used)
+    return [any(jax.tree.leaves(part)) for part in flags]
 
 
 def depends_on_argument(function: Callable[..., Any], first: Any, *others: Any) -> bool:
-    """Whether any chain of operations leads from the first argument to the output."""
-    jaxpr = jax.make_jaxpr(lambda *inputs: function(*inputs))(first, *others).jaxpr
-    reached = {id(variable) for variable in jaxpr.invars[: len(jax.tree.leaves(first))]}
-    for equation in jaxpr.eqns:
-        if any(id(variable) in reached for variable in equation.invars):
-            reached.update(id(variable) for variable in equation.outvars)
-    return any(id(variable) in reached for variable in jaxpr.outvars)
+    return arguments_needed(function, first, *others)[0]
+
+
+def draws_without(function: Callable[..., Any], key: Any) -> bool:
+    """Whether some output of `function(key)` is random, but not through that key."""
+    traced = jax.make_jaxpr(lambda key: function(key))(key)
+    count = len(traced.out_avals)
+    parts = (
+        _needed(traced, [index == output for index in range(count)]) for output in range(count)
+    )
+    return any(
+        not any(used) and any(name == "random_bits" for name, _ in _operations(jaxpr))
+        for jaxpr, used in parts
+    )

@@ -1,14 +1,17 @@
 """Pytrees of arrays: coercion of users' values, flattening to vectors, selection."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdesign.core import frames
 from jaxdesign.core.struct import Array, PyTree
+
+_CATEGORIES = "Code categories as integers; for a Choice of labels, give the label's index."
 
 
 def real_dtype() -> Any:
@@ -29,13 +32,17 @@ def as_array(name: str, value: Any) -> Array:
     if is_traced(value):
         return jnp.asarray(value)
     try:
-        array = np.asarray(value.filled(np.nan) if np.ma.is_masked(value) else value)
+        array = frames.values(
+            value.astype(float).filled(np.nan) if np.ma.is_masked(value) else value
+        )
         if array.dtype == object:
             array = array.astype(float)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        raise ValueError(
+            f"{name} must be a rectangular array of numbers: {error}. {_CATEGORIES}"
+        ) from None
     if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must be numeric, not {value!r}. Code categories as integers.")
+        raise TypeError(f"{name} must be numeric, not {value!r}. {_CATEGORIES}")
     return array
 
 
@@ -53,6 +60,8 @@ def as_arrays(name: str, value: Any) -> PyTree:
 def conform(name: str, value: Any, like: PyTree) -> PyTree:
     """Give `value` the structure of `like`, whatever array-likes stand at its leaves."""
     layout: Any = jax.tree.structure(like)
+    if frames.is_frame(value) and isinstance(like, Mapping):
+        value = frames.columns(value)
     try:
         leaves = layout.flatten_up_to(value)
     except (TypeError, ValueError):
@@ -151,3 +160,11 @@ def coordinate_names(tree: PyTree, root: str) -> list[str]:
         for name, leaf in named_leaves(tree, root).items()
         for index in np.ndindex(np.shape(leaf))
     ]
+
+
+def first_entry(tree: PyTree, root: str, test: Callable[[Array], Array]) -> str | None:
+    """The name of the first entry for which `test`, which takes an array, is True."""
+    for name, leaf in named_leaves(tree, root).items():
+        if len(places := np.argwhere(np.atleast_1d(test(leaf)))):
+            return name + (str(places[0].tolist()) if np.ndim(leaf) else "")
+    return None

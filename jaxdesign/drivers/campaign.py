@@ -10,8 +10,8 @@ from jaxdesign.abc.comparison import Comparison
 from jaxdesign.abc.source import Source
 from jaxdesign.beliefs.evidence import Evidence, conforming
 from jaxdesign.beliefs.pool import pooled
-from jaxdesign.core import keys, trees
-from jaxdesign.core.errors import check_count, check_type
+from jaxdesign.core import keys, precision, trees
+from jaxdesign.core.errors import check_count
 from jaxdesign.core.report import Report
 from jaxdesign.core.run import Run
 from jaxdesign.core.struct import PyTree
@@ -21,7 +21,7 @@ from jaxdesign.drivers.optimization.front import optimize
 from jaxdesign.model import Observed
 from jaxdesign.particles import Particles
 from jaxdesign.prior import Belief, draw_many
-from jaxdesign.problem import Problem
+from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.optimum import Result
 
 _CAPACITY = 32  # rounds that share one compiled likelihood
@@ -41,7 +41,7 @@ class Campaign(Report):
     """
 
     def __init__(self, problem: Problem, *, num_particles: int = 10_000) -> None:
-        check_type("problem", problem, Problem)
+        problem = up_to_date(problem)
         self.num_particles = check_count("num_particles", num_particles, 2)
         self.observations: list[Observed] = []
         self.belief: Belief | None = problem.belief
@@ -56,11 +56,11 @@ class Campaign(Report):
         observations: list[Observed],
         belief: Particles | None,
     ) -> "Campaign":
+        problem = None if problem is None else up_to_date(problem)
         campaign = object.__new__(cls)
         campaign.num_particles, campaign.observations = num_particles, observations
         campaign.belief, campaign._problem, campaign._source = belief, problem, None
         if problem is not None:
-            check_type("problem", problem, Problem)
             campaign.belief = problem.belief
             if belief is not None:
                 like = problem.belief.template()
@@ -119,7 +119,8 @@ class Campaign(Report):
         """Record the `data` seen at `design`, and update the belief. An error changes nothing."""
         model, key = self.problem.model, host_key(key, "Campaign.observe")
         like = self.problem.space.template()
-        design = trees.conform("design", design, like)
+        design = self.problem.space.read(design)
+        precision.check("The design", design)
         design = jax.tree.map(
             lambda x, to: x.astype(
                 to.dtype if to.dtype.kind == "f" or not (x % 1).any() else x.dtype
@@ -131,6 +132,7 @@ class Campaign(Report):
         source = self._source = self._source or self._first_source()
         if model.log_likelihood is not None:
             evidence, method = Evidence(model, [*self.observations, record], _CAPACITY), "tempered"
+            evidence.require_complete("A campaign with a likelihood")
         else:
             evidence, method = Evidence(model, record), "pmc"
             if self.observations:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdesign import checks
 from jaxdesign.core import keys, memory, trees
-from jaxdesign.core.errors import all_failed, announce, check_count, check_type
+from jaxdesign.core.errors import all_failed, announce, check_count
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.context import host_key, session
 from jaxdesign.estimators.contrast import Nested
@@ -17,7 +17,7 @@ from jaxdesign.estimators.planning import Plan
 from jaxdesign.estimators.scoring import standard_error
 from jaxdesign.estimators.training import trained
 from jaxdesign.particles import Particles
-from jaxdesign.problem import Problem
+from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.evaluation import Evaluation
 from jaxdesign.spaces import points
 from jaxdesign.utilities.information import Information
@@ -107,7 +107,7 @@ def evaluate(
     >>> print(jd.evaluate(jax.random.key(0), problem, [1.0, 2.0]).value.round())
     [1. 4.]
     """
-    check_type("problem", problem, Problem)
+    problem = up_to_date(problem)
     key = host_key(key, "evaluate", problem, design)
     designs, batched = points.parse_designs(problem.space, design)
     like = problem.space.template()
@@ -119,7 +119,8 @@ def evaluate(
         most_samples = check_count("num_samples", num_samples, 2)
         job_size = max(job_size, most_samples / 16)
         memory.require(
-            trees.length(designs) * most_samples / 8, "Lower num_samples, or score fewer designs."
+            "Lower num_samples, or score fewer designs.",
+            on_host=trees.length(designs) * most_samples / 8,
         )
     pool_key, train_key, score_key = keys.split(key, 3)
     with session(problem.model, like, devices, progress) as run:

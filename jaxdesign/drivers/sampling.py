@@ -13,13 +13,12 @@ from jaxdesign.core.errors import (
     announce,
     check_count,
     check_option,
-    check_type,
     describe_draw,
 )
 from jaxdesign.core.files import PathLike
 from jaxdesign.core.struct import Array
 from jaxdesign.drivers.context import host_key, problem_identity, session
-from jaxdesign.problem import Problem
+from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.samples import Samples
 from jaxdesign.search import moves, stretches
 from jaxdesign.search.mueller_chain import Chain, Schedule, State
@@ -119,7 +118,7 @@ def sample(
     `checkpoint`, a path, repeating an interrupted call resumes it. `devices` and `progress` are as
     for `evaluate`.
     """
-    check_type("problem", problem, Problem)
+    problem = up_to_date(problem)
     key = host_key(key, "sample", problem)
     num_replicates = check_count("num_replicates", num_replicates)
     num_steps, num_chains = (
@@ -140,10 +139,12 @@ def sample(
     width = profile.data_size + trees.size(problem.belief.template()) + 4
     width *= 1 + problem.belief.simulations_per_draw
     memory.require(
-        3 * num_chains * (num_steps // thin) * (space.dimension + 1),
         "Raise thin, or lower num_steps or num_chains.",
+        on_host=3 * num_chains * (num_steps // thin) * (space.dimension + 1),
     )
-    memory.require(8 * num_chains * num_replicates * width, "Lower num_replicates or num_chains.")
+    memory.require(
+        "Lower num_replicates or num_chains.", on_device=8 * num_chains * num_replicates * width
+    )
     if num_steps + warmup >= 2**31:
         raise ValueError("A chain has at most 2e9 steps. Lower num_steps and raise num_chains.")
     if chunk_size is not None:

@@ -93,7 +93,8 @@ class Chooser:
     def _sized(self, count: int, repeats: int = 1) -> int:
         width = self.profile.summary_size + trees.size(self.belief.template()) + 1
         memory.require(
-            count * (width**2 + 16 * width * repeats), "Lower num_inner or num_simulations."
+            "Lower num_inner or num_simulations.",
+            on_device=count * (width**2 + 16 * width * repeats),
         )
         return count
 

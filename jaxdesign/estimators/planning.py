@@ -69,7 +69,7 @@ class Plan:
         self._assemble([self.chooser.first(part) for part in self.parts])
         self.offset_error = self.chooser.offset_error
         if any(isinstance(term, Nested | Reweighted) for term in self.estimator.terms):
-            count = power_of_two(2 * job_size, 4, 512)
+            count = 2 * job_size
             design = trees.take(self.designs, PILOT_DESIGNS // 2)
             self.warnings += checks.likelihood_warnings(
                 problem.model, self.belief, design, run, count

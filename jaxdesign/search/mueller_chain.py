@@ -15,8 +15,9 @@ import numpy as np
 from jaxdesign.core import keys, tracing, trees
 from jaxdesign.core.compilation import as_algorithm
 from jaxdesign.core.errors import announce, check_count, check_option
-from jaxdesign.core.struct import Array, Held, PyTree, Struct
-from jaxdesign.problem import Problem
+from jaxdesign.core.held import Held, current
+from jaxdesign.core.struct import Array, PyTree, Struct
+from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.search import moves
 from jaxdesign.search.proposals import ARCHIVE_SIZE, Proposer, Tuning, as_proposer
 from jaxdesign.search.setup import build_target, units_of
@@ -66,7 +67,7 @@ class Chain(Struct):
         elif callable(schedule):
             name = "schedule(step)"
             tracing.require_scalar(name, tracing.output_of(name, schedule, np.int32(0)))
-            self.schedule = Held(schedule)
+            self.schedule = current(Held(schedule, name))
         elif schedule is not None:
             self.schedule = jax.tree_util.Partial(
                 _listed, checked_schedule(schedule, target.num_replicates)
@@ -148,6 +149,7 @@ def mueller(
     `init(position, key)` takes a design, or None for a random one. The proposal adapts during the
     first `num_warmup` steps. A step's info has `is_accepted`, `num_replicates` and `log_utility`.
     """
+    problem = up_to_date(problem)
     target, warnings = build_target(problem, num_replicates, on_negative)
     announce(warnings)
     chain = Chain(

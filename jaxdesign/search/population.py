@@ -15,7 +15,7 @@ from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.compilation import as_algorithm, batch_keys
 from jaxdesign.core.errors import announce, check_count, check_number, check_option
 from jaxdesign.core.struct import Array, PyTree, Struct
-from jaxdesign.problem import Problem
+from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.search import moves
 from jaxdesign.search.mueller_chain import checked_schedule
 from jaxdesign.search.proposals import ARCHIVE_SIZE, Adaptive, Tuning
@@ -227,6 +227,7 @@ def as_kernel(
     options: dict[str, Any],
     temper_densities: bool = False,
 ) -> Any:
+    problem = up_to_date(problem)
     target, warnings = build_target(
         problem, num_replicates, on_negative, pool_poor_weights=not temper_densities
     )

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from jaxdesign.core import keys, tracing, trees
 from jaxdesign.core.errors import check_number, check_option
-from jaxdesign.core.struct import Array, PyTree, Struct, hold_function, hold_optional
+from jaxdesign.core.held import current, hold_function, hold_optional
+from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.spaces.base import Space
 
 ARCHIVE_SIZE = 32
@@ -120,7 +121,7 @@ def as_proposer(proposal: Any, step_size: float | None, space: Space) -> Propose
     if proposal is None or isinstance(proposal, str):
         check_option("proposal", proposal, (None, "uniform", "random_walk"))
         return {None: Adaptive(), "uniform": Uniform(), "random_walk": RandomWalk(None)}[proposal]
-    own = proposal if isinstance(proposal, Proposal) else Proposal(proposal)
+    own = current(proposal if isinstance(proposal, Proposal) else Proposal(proposal))
     unit = jax.ShapeDtypeStruct((space.dimension,), trees.real_dtype())
     tracing.output_of("The proposal", own.propose, keys.PILOT, space, unit, None)
     return own

@@ -87,7 +87,7 @@ def units_of(space: Space, position: Any, batch: bool) -> Array:
     if not trees.is_traced(position) and not trees.is_traced(space):
         position, batched = points.parse_designs(space, position)
     else:
-        position = trees.conform("position", position, like)
+        position = space.read(position)
         batched = trees.describe(position) != trees.describe(like)
         position = position if batched else jax.tree.map(lambda leaf: leaf[None], position)
     if batched and not batch:

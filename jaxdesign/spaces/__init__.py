@@ -3,5 +3,6 @@
 from jaxdesign.spaces.composite import Constrained
 from jaxdesign.spaces.continuous import Box, Times
 from jaxdesign.spaces.discrete import Choice, Integers, Subset
+from jaxdesign.spaces.shares import Allocation, Simplex
 
-__all__ = ["Box", "Choice", "Constrained", "Integers", "Subset", "Times"]
+__all__ = ["Allocation", "Box", "Choice", "Constrained", "Integers", "Simplex", "Subset", "Times"]

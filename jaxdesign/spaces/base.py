@@ -5,39 +5,74 @@ the cube, so one random walk, one gradient step and one Hastings ratio serve eve
 take any leading batch axes, in NumPy on the host and in JAX inside kernels.
 """
 
-from typing import Any
+import abc
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import keys, trees
+from jaxdesign.core import keys, precision, trees
 from jaxdesign.core.errors import check_count
+from jaxdesign.core.labels import Labels, indexed
 from jaxdesign.core.struct import Array, PyTree, Struct
 
 
-class Space(Struct):
-    is_constrained = False
+class Scales(NamedTuple):
+    """For each axis of the cube, the orders of magnitude along which a design may matter."""
+
+    origin: np.ndarray  # where the design is nearest to zero
+    finest: np.ndarray  # the least distance from there that is worth trying; 1 for no such orders
+
+
+def scales_between(low: np.ndarray, high: np.ndarray) -> Scales:
+    width = np.where(high > low, high - low, 1)
+    origin = (np.clip(0, low, high) - low) / width
+    # Below its lower bound a positive range has nothing new. Elsewhere float32 sets the limit.
+    finest = np.select([low > 0, low == 0], [np.minimum(low / width, 0.01), 1e-7], 1e-5)
+    return Scales(origin, finest)
+
+
+class Space(Struct, abc.ABC):
+    """A subclass writes `continuous`, `decode`, `encode` and `inside`; the rest have defaults."""
+
+    is_constrained = False  # whether `allowed` can refuse a design
 
     @property
+    @abc.abstractmethod
     def continuous(self) -> np.ndarray:
         """For each axis of the cube, whether the design varies smoothly along it."""
-        raise NotImplementedError
+
+    @abc.abstractmethod
+    def decode(self, unit: Array) -> PyTree:
+        """The designs at points of the cube, which may have any leading axes."""
+
+    @abc.abstractmethod
+    def encode(self, design: PyTree) -> Array:
+        """A point of the cube for one design."""
+
+    @abc.abstractmethod
+    def inside(self, design: PyTree) -> Array:
+        """Whether one design is in the space, up to rounding and constraints aside."""
 
     @property
     def dimension(self) -> int:
+        """Of the cube."""
         return len(self.continuous)
 
-    def decode(self, unit: Array) -> PyTree:
-        raise NotImplementedError
+    @property
+    def num_coordinates(self) -> int:
+        """Of a design, which may be fewer than the cube's."""
+        return min(self.dimension, trees.size(self.template()))
 
-    def encode(self, design: PyTree) -> Array:
-        """A point of the cube for one design."""
-        raise NotImplementedError
+    @property
+    def labels(self) -> Labels:
+        """The names that results show in place of indices."""
+        return None
 
-    def inside(self, design: PyTree) -> Array:
-        """Whether one design is in the space, up to rounding and constraints aside."""
-        raise NotImplementedError
+    def scales(self) -> Scales:
+        """Where searches should also look on a logarithmic scale."""
+        return Scales(np.zeros(self.dimension), np.ones(self.dimension))
 
     def allowed(self, design: PyTree) -> Array:
         """Whether one design meets the user's constraints."""
@@ -55,10 +90,19 @@ class Space(Struct):
         """Change one coordinate: to anywhere, to a bound, or to the value of another."""
         values: list[Any] = [generator.random(), generator.integers(2), generator.choice(unit)]
         changed = unit.copy()
-        changed[generator.integers(len(unit))] = generator.choice(values, p=[0.6, 0.2, 0.2])
+        changed[generator.integers(len(unit))] = generator.choice(values, p=[0.5, 0.2, 0.3])
         return changed
 
+    def by_name(self) -> "Space":
+        """The space with any frame read as a dict of columns, and not as a matrix."""
+        return self
+
+    def read(self, design: Any) -> PyTree:
+        """A user's design, or batch, as arrays in the structure of the space's own."""
+        return trees.conform("design", indexed(design, self.labels), self.template())
+
     def template(self) -> PyTree:
+        """The shapes and types of a design."""
         unit = jax.ShapeDtypeStruct((self.dimension,), trees.real_dtype())
         return _decoded.eval_shape(self, unit)
 
@@ -82,7 +126,7 @@ class Space(Struct):
 
     def contains(self, design: PyTree) -> Array:
         """Whether one design is feasible."""
-        design = trees.conform("design", design, self.template())
+        design = self.read(design)
         return self.inside(design) & self.allowed(design)
 
 
@@ -130,6 +174,7 @@ class Bounded(Space):
             raise ValueError("low and high must be finite and not empty.")
         if (self.low > self.high).any():
             raise ValueError(f"The space is empty: low = {low} is above high = {high}.")
+        precision.check_range("The range", self.low, self.high)
         if exchangeable and not (
             self.shape and (self.low == self.low[0]).all() and (self.high == self.high[0]).all()
         ):
@@ -140,6 +185,9 @@ class Bounded(Space):
         xp = trees.namespace(unit, self.low)
         unit = unit.reshape(unit.shape[:-1] + self.shape)
         return unit, xp.broadcast_to(self.low, unit.shape), xp.broadcast_to(self.high, unit.shape)
+
+    def scales(self) -> Scales:
+        return scales_between(self.low.ravel(), self.high.ravel())
 
     def inside(self, design: Array) -> Array:
         margin = slack(self.low, self.high)
@@ -159,8 +207,18 @@ class Bounded(Space):
         return np.stack(columns, axis=1).ravel()
 
     def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
-        if len(self.shape) < 2 or generator.random() < 0.5:
+        if len(self.shape) < 2:
             return super().exchange(generator, unit)
         runs = unit.reshape(self.shape[0], -1).copy()
-        runs[generator.integers(len(runs))] = generator.random(runs.shape[1])
+        run, factor = generator.integers(runs.shape)
+        move = generator.choice(["entry", "run", "corner", "copy"], p=[0.4, 0.2, 0.2, 0.2])
+        if move == "entry":
+            runs[run, factor] = generator.choice(
+                [generator.random(), 1 - runs[run, factor].round()]
+            )
+        elif move == "copy":
+            runs[run] = generator.choice(runs)
+        else:
+            fresh = generator.random(runs.shape[1])
+            runs[run] = fresh.round() if move == "corner" else fresh
         return runs.ravel()

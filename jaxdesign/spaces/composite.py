@@ -2,15 +2,18 @@
 
 import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import tracing, trees
-from jaxdesign.core.struct import Array, PyTree, hold_function
-from jaxdesign.spaces.base import Space
+from jaxdesign.core.held import hold_function
+from jaxdesign.core.labels import Labels
+from jaxdesign.core.protocols import OfDesign
+from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.spaces.base import Scales, Space
 
 
 class Product(Space):
@@ -52,6 +55,17 @@ class Product(Space):
     def ordered(self, units: np.ndarray) -> np.ndarray:
         return np.concatenate([part.ordered(piece) for _, part, piece in self._pieces(units)], -1)
 
+    @property
+    def labels(self) -> Labels:
+        return {name: part.labels for name, part in self.parts.items() if part.labels} or None
+
+    def scales(self) -> Scales:
+        return trees.concatenate([part.scales() for part in self.parts.values()])
+
+    def by_name(self) -> Space:
+        named = {name: part.by_name() for name, part in self.parts.items()}
+        return self if named == self.parts else Product(named)
+
     def naive(self) -> np.ndarray:
         return np.concatenate([part.naive() for part in self.parts.values()])
 
@@ -64,7 +78,11 @@ class Product(Space):
 
 
 class Constrained(Space):
-    """The designs of `space` for which `constraint(design)`, a JAX function, is True.
+    """The designs of a space that meet a constraint.
+
+    Args:
+        space: Any space.
+        constraint: `constraint(design)`, a JAX function, is True for those designs.
 
     >>> doses = jd.spaces.Constrained(jd.spaces.Box(0, 1, shape=3), lambda dose: dose.sum() <= 1)
     >>> bool(doses.contains([0.5, 0.5, 0.5]))
@@ -73,12 +91,19 @@ class Constrained(Space):
 
     is_constrained = True
 
-    def __init__(self, space: Any, constraint: Callable[[PyTree], Array]) -> None:
+    def __init__(self, space: Any, constraint: OfDesign) -> None:
         self.space = as_space(space)
         self.constraint = hold_function("constraint", constraint, "(design) -> bool")
-        output = tracing.output_of("constraint(design)", self.constraint, self.space.template())
+        try:
+            output = self._trial_call()
+        except (ValueError, TypeError):
+            self.space = self.space.by_name()
+            output = self._trial_call()
         if getattr(output, "dtype", None) != np.dtype(bool):
             raise TypeError("constraint must return True or False, as in `design.sum() <= 1`.")
+
+    def _trial_call(self) -> Any:
+        return tracing.output_of("constraint(design)", self.constraint, self.space.template())
 
     @property
     def continuous(self) -> np.ndarray:
@@ -98,6 +123,17 @@ class Constrained(Space):
 
     def ordered(self, units: np.ndarray) -> np.ndarray:
         return self.space.ordered(units)
+
+    @property
+    def labels(self) -> Labels:
+        return self.space.labels
+
+    def scales(self) -> Scales:
+        return self.space.scales()
+
+    def by_name(self) -> Space:
+        named = self.space.by_name()
+        return self if named is self.space else Constrained(named, self.constraint)
 
     def naive(self) -> np.ndarray:
         return self.space.naive()

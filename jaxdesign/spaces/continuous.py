@@ -1,24 +1,64 @@
 """Spaces of real numbers."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from jaxdesign.core import trees
+from jaxdesign.core import precision, trees
 from jaxdesign.core.errors import check_count, check_number
 from jaxdesign.core.struct import Array
-from jaxdesign.spaces.base import Bounded, Space, slack, to_real
+from jaxdesign.spaces.base import Bounded, Scales, Space, scales_between, slack, to_real
+
+
+def _checked_log(log: bool, low: Any) -> bool:
+    if log and np.min(low) <= 0:
+        raise ValueError(f"log=True needs positive bounds, and low is {np.min(low):g}. Raise it.")
+    return bool(log)
+
+
+def _geometric(unit: Array, low: Array, high: Array) -> Array:
+    xp = trees.namespace(unit, low)
+    return low * xp.exp(unit * xp.log(high / low))
+
+
+def _geometric_place(design: Array, low: Array, high: Array) -> Array:
+    xp = trees.namespace(design, low)
+    return xp.clip(
+        xp.log(xp.maximum(design / low, 1)) / xp.maximum(xp.log(high / low), 1e-30), 0, 1
+    )
 
 
 class Box(Bounded):
-    """Real numbers between `low` and `high`, which broadcast to `shape`.
+    """Real numbers between bounds.
 
-    For a matrix of runs by factors give `shape=(runs, factors)` and a bound for each factor. Set
-    `exchangeable` if the order of the runs does not matter: results then list them sorted.
+    Args:
+        low: The lower bounds, which broadcast to `shape`.
+        high: The upper bounds, likewise.
+        shape: For a matrix of runs by factors give `(runs, factors)`, and a bound for each factor.
+        exchangeable: Whether the order of the runs does not matter. Results then list them sorted.
+        log: Whether to spread designs evenly in their logarithm. The bounds must be positive.
 
     >>> jd.spaces.Box([0, 10], [1, 20], shape=(6, 2)).sample(jax.random.key(0)).shape
     (6, 2)
     """
+
+    _static = (*Bounded._static, "log")
+
+    def __init__(
+        self,
+        low: Any,
+        high: Any,
+        shape: Any = None,
+        *,
+        exchangeable: bool = False,
+        log: bool = False,
+    ) -> None:
+        super().__init__(low, high, shape, exchangeable=exchangeable)
+        self.log = _checked_log(log, self.low)
+
+    def scales(self) -> Scales:
+        return Space.scales(self) if self.log else super().scales()
 
     @property
     def continuous(self) -> np.ndarray:
@@ -26,28 +66,41 @@ class Box(Bounded):
 
     def decode(self, unit: Array) -> Array:
         unit, low, high = self._shaped(unit)
-        design = low + unit * (high - low)
+        design = _geometric(unit, low, high) if self.log else low + unit * (high - low)
         return to_real(trees.namespace(design).where(design > high, high, design))
 
     def encode(self, design: Array) -> Array:
         xp = trees.namespace(design, self.low)
+        if self.log:
+            return _geometric_place(design, self.low, self.high).ravel()
         width = self.high - self.low
         return xp.clip((design - self.low) / xp.where(width > 0, width, 1), 0, 1).ravel()
 
 
 class Times(Space):
-    """`num` increasing times from `low` to `high`, at least `min_gap` apart.
+    """Increasing times.
+
+    Args:
+        num: How many.
+        low: The earliest time allowed.
+        high: The latest.
+        min_gap: The least distance between neighbours.
+        log: Whether to spread designs evenly in their logarithm. `low` must be positive.
 
     >>> bool(jd.spaces.Times(3, 0, 24, min_gap=1).contains([2, 2.5, 12]))
     False
     """
 
-    _static = ("num",)
+    _static = ("num", "log")
 
-    def __init__(self, num: int, low: float, high: float, min_gap: float = 0.0) -> None:
+    def __init__(
+        self, num: int, low: float, high: float, min_gap: float = 0.0, *, log: bool = False
+    ) -> None:
         self.num = check_count("num", num)
         self.low, self.high = check_number("low", low), check_number("high", high)
         self.min_gap = check_number("min_gap", min_gap, low=0)
+        self.log = _checked_log(log, self.low)
+        precision.check_range("The range", self.low, self.high)
         if self.low > self.high or self._free < -1e-12 * (self.high - self.low):
             raise ValueError(
                 f"The space is empty: {num} times {min_gap} apart do not fit from {low} to {high}. "
@@ -65,7 +118,11 @@ class Times(Space):
     def decode(self, unit: Array) -> Array:
         xp = trees.namespace(unit, self.low)
         gaps = xp.broadcast_to(xp.arange(self.num) * self.min_gap, unit.shape)
-        times = to_real(self.low + xp.sort(unit, axis=-1) * self._free + gaps)
+        if self.log:
+            earliest = _geometric(xp.sort(unit, axis=-1), self.low, self.low + self._free)
+        else:
+            earliest = self.low + xp.sort(unit, axis=-1) * self._free
+        times = to_real(earliest + gaps)
         return self._keep_gaps(times) if xp is np else times
 
     def _keep_gaps(self, times: np.ndarray) -> np.ndarray:
@@ -88,6 +145,8 @@ class Times(Space):
     def encode(self, design: Array) -> Array:
         xp = trees.namespace(design, self.low)
         offsets = design - self.low - xp.arange(self.num) * self.min_gap
+        if self.log:
+            return _geometric_place(self.low + offsets, self.low, self.low + self._free)
         return xp.clip(offsets / xp.where(self._free > 0, self._free, 1), 0, 1)
 
     def inside(self, design: Array) -> Array:
@@ -96,4 +155,10 @@ class Times(Space):
         return spaced & (design[0] >= self.low - margin) & (design[-1] <= self.high + margin)
 
     def naive(self) -> np.ndarray:
-        return self.encode(np.linspace(self.low, self.high, self.num + 1)[1:])
+        spacing: Any = np.geomspace if self.log else np.linspace
+        return self.encode(spacing(self.low, self.high, self.num + 1)[1:])
+
+    def scales(self) -> Scales:
+        if self.log:
+            return super().scales()
+        return scales_between(np.full(self.num, self.low), np.full(self.num, self.high))

@@ -2,20 +2,28 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdesign.core import trees
+from jaxdesign.core import frames, precision, trees
 from jaxdesign.core.errors import check_count
+from jaxdesign.core.labels import Labels
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.spaces.base import Bounded, Space, cell_index
+from jaxdesign.spaces.base import Bounded, Scales, Space, cell_index
 
 
 class Integers(Bounded):
-    """Whole numbers from `low` to `high`, both included. The other arguments are as for `Box`."""
+    """Whole numbers between bounds.
+
+    Args:
+        low: The least numbers allowed.
+        high: The greatest.
+        shape: As for `Box`.
+        exchangeable: As for `Box`.
+    """
 
     def __init__(
         self, low: Any, high: Any, shape: Any = None, *, exchangeable: bool = False
@@ -30,6 +38,10 @@ class Integers(Bounded):
     @property
     def continuous(self) -> np.ndarray:
         return np.zeros(math.prod(self.shape), bool)
+
+    def scales(self) -> Scales:
+        origin, finest = super().scales()
+        return Scales(origin, np.maximum(finest, 1 / (self.high - self.low + 1).ravel()))
 
     def decode(self, unit: Array) -> Array:
         unit, low, high = self._shaped(unit)
@@ -57,7 +69,54 @@ def _table(name: str, entries: Any) -> PyTree:
             raise ValueError(f"{name} must list one or more possibilities.")
     if not trees.finite_rows(table).all():
         raise ValueError(f"{name} has NaN or inf; remove those entries.")
-    return jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), table)
+    return _narrowed(name, table)
+
+
+def _narrowed(name: str, table: PyTree) -> PyTree:
+    precision.check(name, table)
+    narrow = jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), table)
+    if _num_distinct(narrow) < _num_distinct(jax.tree.map(_tidied, table)):
+        raise ValueError(
+            f"{name} has entries that JAX's default float32 cannot tell apart. {precision.REMEDY}"
+        )
+    return narrow
+
+
+def _tidied(leaf: np.ndarray) -> np.ndarray:
+    """Without the last digits of float64, in which 0.1 + 0.2 differs from 0.3."""
+    fraction, exponent = np.frexp(leaf.astype(float))
+    return np.ldexp(fraction.round(13), exponent)
+
+
+def _num_distinct(table: PyTree) -> int:
+    return len(np.unique(trees.flatten_rows(table), axis=0))
+
+
+def _named_table(name: str, entries: Any) -> PyTree:
+    """A frame as a dict of its columns; None for anything else."""
+    if not frames.is_frame(entries):
+        return None
+    columns = frames.columns(entries).items()
+    return _narrowed(name, {c: trees.as_array(f"The column {c!r}", x) for c, x in columns})
+
+
+def _labels(entries: Any) -> tuple[str, ...] | None:
+    if (
+        frames.is_frame(entries)
+        or not isinstance(entries, Iterable)
+        or isinstance(entries, Mapping)
+    ):
+        return None
+    if isinstance(entries, str):
+        raise TypeError(f"options must be a list, not the one string {entries!r}.")
+    if not isinstance(entries, list | tuple) and np.asarray(entries).dtype.kind in "biuf":
+        return None
+    listed = list(entries)
+    if not listed or not all(isinstance(entry, str) for entry in listed):
+        return None
+    if len(set(listed)) < len(listed):
+        raise ValueError("options has a repeated label; list each once.")
+    return tuple(map(str, listed))
 
 
 def _match(table: PyTree, entries: PyTree) -> tuple[Array, Array]:
@@ -69,10 +128,31 @@ def _match(table: PyTree, entries: PyTree) -> tuple[Array, Array]:
 
 
 class Choice(Space):
-    """One of `options`: numbers, arrays or pytrees of one shape. The simulator gets the option."""
+    """One of several options.
+
+    Args:
+        options: Numbers, arrays or pytrees of one shape, or the rows of a frame; the simulator
+            gets the option. Or strings: the simulator and `Result.design` then have the index,
+            results print the label, and either may be passed as a design.
+
+    >>> bool(jd.spaces.Choice(["blood", "saliva"]).contains("saliva"))
+    True
+    """
+
+    _static = ("names",)
+    _host = ("columns",)
+    columns: PyTree = None
 
     def __init__(self, options: Any) -> None:
-        self.options = _table("options", options)
+        self.names, self.columns = _labels(options), _named_table("options", options)
+        self.options = _table("options", range(len(self.names)) if self.names else options)
+
+    @property
+    def labels(self) -> Labels:
+        return list(self.names) if self.names else None
+
+    def by_name(self) -> Space:
+        return self if self.columns is None else self._replace(options=self.columns)
 
     @property
     def continuous(self) -> np.ndarray:
@@ -92,56 +172,86 @@ class Choice(Space):
 
 
 class Subset(Space):
-    """`size` different rows of `candidates`, in their order there. A number n means `range(n)`.
+    """Some rows of a list of candidates, in their order there.
+
+    Args:
+        candidates: An array, a list or a frame. A number n means `range(n)`.
+        size: How many rows to choose.
+        replace: Whether a candidate may be chosen more than once. `sample` then draws each row
+            independently.
 
     >>> stations = jd.spaces.Subset([[0, 0], [0, 1], [1, 0], [1, 1]], size=3)
     >>> stations.sample(jax.random.key(0)).shape
     (3, 2)
     """
 
-    _static = ("size",)
+    _static = ("size", "replace")
+    _host = ("columns",)
+    columns: PyTree = None
 
-    def __init__(self, candidates: Any, size: int) -> None:
+    def __init__(self, candidates: Any, size: int, *, replace: bool = False) -> None:
         if isinstance(candidates, numbers.Integral):
             candidates = np.arange(check_count("candidates", candidates))
         elif isinstance(candidates, list) and candidates and isinstance(candidates[0], tuple):
             candidates = trees.as_array("candidates", candidates)
+        self.columns = _named_table("candidates", candidates)
         self.candidates = _table("candidates", candidates)
-        self.size = check_count("size", size)
-        if len(np.unique(trees.flatten_rows(self.candidates), axis=0)) < self.dimension:
+        self.size, self.replace = check_count("size", size), bool(replace)
+        if _num_distinct(self.candidates) < self._count:
             raise ValueError("candidates has repeated entries; list each once.")
-        if self.size > self.dimension:
+        if self.size > self._count and not replace:
             raise ValueError(
-                f"The space is empty: size={size} exceeds {self.dimension} candidates."
+                f"The space is empty: size={size} exceeds {self._count} candidates. Lower it, or "
+                "pass replace=True."
             )
 
     @property
+    def _count(self) -> int:
+        return trees.length(self.candidates)
+
+    @property
     def continuous(self) -> np.ndarray:
-        return np.zeros(trees.length(self.candidates), bool)
+        # With replacement an axis picks a row. Without, it scores a candidate: the highest are in.
+        return np.zeros(self.size if self.replace else self._count, bool)
+
+    @property
+    def num_coordinates(self) -> int:
+        return self.size if self.replace else super().num_coordinates
+
+    def by_name(self) -> Space:
+        return self if self.columns is None else self._replace(candidates=self.columns)
 
     def decode(self, unit: Array) -> PyTree:
-        # Each candidate has a score, and the highest are in.
         xp = trees.namespace(unit)
-        chosen = xp.argsort(unit, axis=-1)[..., -self.size :]
+        if self.replace:
+            chosen = cell_index(unit, self._count)
+        else:
+            chosen = xp.argsort(unit, axis=-1)[..., -self.size :]
         return trees.take(self.candidates, xp.sort(chosen, axis=-1))
 
     def _members(self, design: PyTree) -> tuple[Array, Array]:
         indices, found = _match(self.candidates, design)
-        return (indices[:, None] == np.arange(self.dimension)[None]).any(axis=0), found.all()
+        return (indices[:, None] == np.arange(self._count)[None]).any(axis=0), found.all()
 
     def encode(self, design: PyTree) -> Array:
-        return (self._members(design)[0] * 1.0 + 1 - self.size / self.dimension) / 2
+        if self.replace:
+            return (_match(self.candidates, design)[0] + 0.5) / self._count
+        return (self._members(design)[0] * 1.0 + 1 - self.size / self._count) / 2
 
     def inside(self, design: PyTree) -> Array:
         members, found = self._members(design)
-        return found & (members.sum() == self.size)
+        return found if self.replace else found & (members.sum() == self.size)
 
     def naive(self) -> np.ndarray:
-        unit = np.zeros(self.dimension)
-        unit[((np.arange(self.size) + 0.5) * self.dimension / self.size).astype(int)] = 1
+        if self.replace:
+            return super().naive()
+        unit = np.zeros(self._count)
+        unit[((np.arange(self.size) + 0.5) * self._count / self.size).astype(int)] = 1
         return unit
 
     def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+        if self.replace:
+            return super().exchange(generator, unit)
         order, changed = np.argsort(unit), unit.copy()
         if self.size < len(unit):
             pair = [generator.choice(order[-self.size :]), generator.choice(order[: -self.size])]

@@ -87,8 +87,8 @@ def parse_designs(space: Space, design: Any) -> tuple[PyTree, bool]:
     like = space.template()
     listed = isinstance(design, list) and not isinstance(like, list | jax.ShapeDtypeStruct)
     if listed and design:
-        design = trees.stack([trees.conform("design", entry, like) for entry in design])
-    design = trees.conform("design", design, like)
+        design = trees.stack([space.read(entry) for entry in design])
+    design = space.read(design)
     pairs = list(zip(jax.tree.leaves(design), jax.tree.leaves(like)))
     batched = any(got.shape != wanted.shape for got, wanted in pairs)
     lead = pairs[0][0].shape[:1]

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxdesign.core import keys, tracing, trees
-from jaxdesign.core.struct import Array, Held, PyTree, hold_function, hold_optional
+from jaxdesign.core.held import Held, hold_function, hold_optional
+from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.model import Model
 from jaxdesign.utilities.base import Criterion, Utility
 from jaxdesign.utilities.moments import centred, squared_errors

@@ -14,6 +14,7 @@ from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import announce, check_count, check_option
 from jaxdesign.core.files import PathLike
+from jaxdesign.core.held import current
 from jaxdesign.core.run import Run
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.drivers.context import host_key, identity, session
@@ -61,7 +62,7 @@ def _likelihood_doubts(
     evidence: Evidence, source: Source, particles: Particles, run: Run
 ) -> list[str]:
     model = evidence.model
-    found = checks.likelihood_warnings(model, model.prior, evidence.first_design, run, 256)
+    found = checks.likelihood_warnings(model, model.prior, evidence.first_design, run)
     thetas = trees.take(
         particles.values,
         np.argsort(-particles.log_weights, kind="stable")[
@@ -186,6 +187,7 @@ def posterior(
     key = host_key(key, "posterior", model, observed)
     check_option("method", method, METHODS)
     check_option("kernel", kernel, KERNELS)
+    model = current(model)
     evidence, count = Evidence(model, observed), check_count("num_particles", num_particles, 2)
     repeats = check_count("num_simulations", num_simulations)
     if likelihood is not None:
@@ -202,12 +204,15 @@ def posterior(
             and tolerances is None
             and distance is None
             and not smoothed
+            and not evidence.missing
         ):
             method = "tempered"
     elif method == "tempered" and (model.log_likelihood is None or not dense):
         raise ValueError(
             'method="tempered" needs a log_likelihood and a prior with a log_prob. Use "auto".'
         )
+    if method == "tempered":
+        evidence.require_complete("The likelihood")
     if method not in BY_TOLERANCE and (tolerances is not None or distance is not None):
         raise ValueError(
             f'method="{method}" has no tolerance or distance. Leave them out, or use "pmc".'
@@ -223,7 +228,11 @@ def posterior(
         trees.size(model.prior.template())
         + checks.profile(model, design).data_size * evidence.num_records * repeats
     )
-    memory.require(count * (12 * width + 64), "Lower num_particles or num_simulations.")
+    memory.require(
+        "Lower num_particles or num_simulations.",
+        on_device=count * (12 * width + 64),
+        on_host=2 * count * width,
+    )
     least = (
         4 * count * evidence.num_records * repeats
         if method in BY_TOLERANCE

@@ -121,8 +121,8 @@ def _particles(
     width = contest.plan.profile.data_size + trees.size(target.belief.template()) + 8
     inner = sum(min(getattr(term, "num_inner", 0), 256) for term in target.estimator.terms)
     memory.require(
-        settings.num_particles * target.num_replicates * (8 * width + inner),
         "Lower num_particles or num_replicates.",
+        on_device=settings.num_particles * target.num_replicates * (8 * width + inner),
     )
     start_key, step_key = keys.split(contest.fresh_key(), 2)
     used, before = settings.num_particles * per_particle, contest.run.num_simulations
@@ -210,14 +210,10 @@ def check_options(method: str, options: dict[str, Any], problem: Any) -> None:
     sizes = {
         name: check_count(name, options[name]) for name in options.keys() & SIZES - {"schedule"}
     }
-    memory.require(
-        50
-        * math.prod(
-            sizes.get(name, 16) for name in ("num_replicates", "num_particles", "num_chains")
-        )
-        / 16,
-        f"Lower {' or '.join(sorted(sizes))}.",
+    replicates = math.prod(
+        sizes.get(name, 16) for name in ("num_replicates", "num_particles", "num_chains")
     )
+    memory.require(f"Lower {' or '.join(sorted(sizes))}.", on_device=3 * replicates)
     estimator = Estimator(problem.model, problem.belief, [], [], 1)
     target = Target(
         estimator, problem.belief, problem.space, sizes.get("num_replicates", 2**30), False

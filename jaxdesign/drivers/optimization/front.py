@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdesign import checks
 from jaxdesign.core import keys
-from jaxdesign.core.errors import announce, check_count, check_option, check_type
+from jaxdesign.core.errors import announce, check_count, check_option
 from jaxdesign.core.files import PathLike
 from jaxdesign.drivers.context import host_key, problem_identity, session
 from jaxdesign.drivers.optimization import annealing
@@ -17,7 +17,7 @@ from jaxdesign.estimators.contrast import Nested
 from jaxdesign.estimators.learned import Learned
 from jaxdesign.estimators.planning import Plan
 from jaxdesign.estimators.terms import Direct
-from jaxdesign.problem import Problem
+from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.optimum import Result
 from jaxdesign.spaces import points
 
@@ -70,7 +70,7 @@ def optimize(
     resumes it. Ctrl-C returns the best design so far. `devices` and `progress` are as for
     `evaluate`.
     """
-    check_type("problem", problem, Problem)
+    problem = up_to_date(problem)
     key = host_key(key, "optimize", problem)
     check_option("method", method, METHODS)
     annealing.check_options(method, options, problem)

@@ -1,16 +1,35 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
+import jaxdesign as jd
 from jaxdesign.core import trees
-from jaxdesign.spaces import Box, Choice, Constrained, Integers, Subset, Times, points
+from jaxdesign.spaces import (
+    Allocation,
+    Box,
+    Choice,
+    Constrained,
+    Integers,
+    Simplex,
+    Subset,
+    Times,
+    points,
+)
 from jaxdesign.spaces.composite import as_space
+from tests import models
 
 SPACES = [
     Box(pd.Series([0, 10]), [1, 20], shape=(3, 2), exchangeable=True),
+    Box(1e-3, 10, shape=2, log=True),
+    Times(3, 0.1, 24, min_gap=0.2, log=True),
+    Simplex(4),
+    Allocation(30, 5),
+    Subset([0.5, 1, 2], 5, replace=True),
     Integers(-2, 5, shape=2),
     Times(6, 0, 24, min_gap=0.3),
     Choice([{"dose": 1.0, "days": 3}, {"dose": 2.5, "days": 7}]),
@@ -58,6 +77,8 @@ def test_interchangeable_runs_get_one_order():
         (lambda: Box([0, 0], [1, 1, 1]), "broadcast"),
         (lambda: Integers(0.5, 3), "whole"),
         (lambda: Times(10, 0, 1, min_gap=0.2), "do not fit"),
+        (lambda: Box(0, 1, log=True), "positive"),
+        (lambda: Choice(["a", "a"]), "repeated"),
         (lambda: Choice([]), "one or more"),
         (lambda: Subset(3, 4), "exceeds"),
         (lambda: Constrained(Box(0, 1), lambda d: d - 1), "True or False"),
@@ -72,3 +93,36 @@ def test_interchangeable_runs_get_one_order():
 def test_bad_spaces_are_refused(build, words):
     with pytest.raises((ValueError, TypeError), match=words):
         build()
+
+
+@pytest.mark.parametrize(
+    ("space", "statistic", "law"),
+    [
+        (Simplex(4), lambda x: x[:, 2], stats.beta(1, 3)),
+        (Box(1e-9, 1e-3, log=True), np.log10, stats.uniform(-9, 6)),
+        (Times(2, 1, 100, log=True), lambda x: np.log10(x[:, 1]) / 2, stats.beta(2, 1)),
+    ],
+)
+def test_draws_are_even_on_the_simplex_and_in_the_logarithm(key, space, statistic, law):
+    draws = np.asarray(jax.jit(jax.vmap(space.sample))(jax.random.split(key, 4000)))
+    assert stats.kstest(statistic(draws), law.cdf).pvalue > 1e-3
+
+
+def test_every_allocation_is_as_likely(key):
+    draws = jax.jit(jax.vmap(Allocation(4, 3).sample))(jax.random.split(key, 6000))
+    found, counts = np.unique(draws, axis=0, return_counts=True)
+    assert len(found) == 15 and (found.sum(axis=1) == 4).all()
+    assert stats.chisquare(counts).pvalue > 1e-3
+
+
+def test_labels_are_indices_to_the_simulator_and_words_to_the_user(key, tmp_path):
+    space = {"assay": Choice(["cheap", "fine", "old"]), "dose": Box(0, 1)}
+    model = jd.Model(models.NORMAL, lambda key, theta, d: models.scaled(key, theta, d["dose"]))
+    problem = jd.Problem(model, space, lambda y, theta, d: jnp.array([1, 3, 2])[d["assay"]])
+    result = jd.optimize(key, problem, budget=10**5)
+    result.save(tmp_path / "result.nc")
+    assert result.design["assay"] == 1 and "'fine'" in str(jd.load(tmp_path / "result.nc"))
+    scored = jd.evaluate(key, problem, [{"assay": "old", "dose": 1}, result.design])
+    assert scored.value.tolist() == [2, 3] and "'old'" in str(scored)
+    with pytest.raises(ValueError, match="not one of the labels"):
+        jd.evaluate(key, problem, {"assay": "new", "dose": 1})

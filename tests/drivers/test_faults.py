@@ -93,7 +93,8 @@ def test_a_simulator_that_ignores_its_key():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: jd.Observed([1.0, np.nan], [0, 1]), "NaN"),
+        (lambda: jd.Observed([1.0, 2.0], [0, np.nan]), r"design\[1\] is NaN"),
+        (lambda: jd.Observed([1.0, np.inf], [0, 1]), r"data\[1\] is inf"),
         (lambda: jd.posterior(KEY, SLOPE, jd.Observed([1.0, 2.0], 1.0)), "simulator returns"),
         (lambda: jd.posterior(KEY, SLOPE, SEEN, method="tempered"), "log_likelihood"),
         (lambda: jd.posterior(KEY, SLOPE, SEEN, tolerances=[1, 2]), "must fall"),

@@ -1,0 +1,107 @@
+"""Spaces that divide a whole among parts."""
+
+import numpy as np
+
+from jaxdesign.core import trees
+from jaxdesign.core.errors import check_count
+from jaxdesign.core.struct import Array
+from jaxdesign.spaces.base import Space, to_real
+
+_ROUNDING = 1e-5
+_MOST_TOTAL = 10_000  # decoding tabulates every count
+
+
+class Simplex(Space):
+    """Shares that are not negative and sum to 1.
+
+    Args:
+        size: The number of shares, at least 2.
+
+    >>> bool(jd.spaces.Simplex(3).contains([0.2, 0.8, 0.0]))
+    True
+    """
+
+    _static = ("size",)
+
+    def __init__(self, size: int) -> None:
+        self.size = check_count("size", size, 2)
+
+    @property
+    def continuous(self) -> np.ndarray:
+        return np.ones(self.size, bool)
+
+    def decode(self, unit: Array) -> Array:
+        # Exponential variables over their sum are uniform on the simplex.
+        amounts = 1e-20 - trees.namespace(unit).log1p(-unit * (1 - _ROUNDING))
+        return to_real(amounts / amounts.sum(axis=-1, keepdims=True))
+
+    def encode(self, design: Array) -> Array:
+        return -trees.namespace(design).expm1(-design / design.max()) / (1 - _ROUNDING)
+
+    def inside(self, design: Array) -> Array:
+        return (design >= -_ROUNDING).all() & (abs(design.sum() - 1) <= _ROUNDING * self.size)
+
+    def naive(self) -> np.ndarray:
+        return self.encode(np.ones(self.size))
+
+
+class Allocation(Space):
+    """Whole numbers that are not negative and sum to `total`.
+
+    Args:
+        total: What there is to divide, such as subjects; at most 10,000.
+        size: The number of parts, at least 2.
+
+    >>> int(jd.spaces.Allocation(12, 3).sample(jax.random.key(0)).sum())
+    12
+    """
+
+    _static = ("total", "size")
+
+    def __init__(self, total: int, size: int) -> None:
+        self.total, self.size = check_count("total", total), check_count("size", size, 2)
+        if self.total > _MOST_TOTAL:
+            raise ValueError(f"total is at most {_MOST_TOTAL:,}. For more, use Simplex and round.")
+
+    @property
+    def continuous(self) -> np.ndarray:
+        return np.zeros(self.size - 1, bool)
+
+    def _survival(self, left: Array, part: int) -> Array:
+        """The share of the ways to divide `left` that give this part more than 0, 1, 2, ..."""
+        xp = trees.namespace(left)
+        taken = xp.arange(self.total + 1).reshape((1,) * left.ndim + (-1,))
+        rest = xp.maximum(left[..., None] - taken, 0)
+        return xp.cumprod(rest / (rest + self.size - 1 - part), axis=-1)
+
+    def decode(self, unit: Array) -> Array:
+        xp = trees.namespace(unit)
+        left, counts = xp.full(unit.shape[:-1], self.total), []
+        for part in range(self.size - 1):
+            counts.append((self._survival(xp.asarray(left), part) > unit[..., part, None]).sum(-1))
+            left = left - counts[-1]
+        return xp.stack([*counts, left], axis=-1).astype(np.int32)
+
+    def encode(self, design: Array) -> Array:
+        xp = trees.namespace(design)
+        counts = design.astype(np.int32)
+        lefts, levels = self.total - xp.cumsum(counts) + counts, []
+        for part in range(self.size - 1):
+            edges = xp.concatenate([xp.ones(1), self._survival(xp.asarray(lefts[part]), part)])
+            levels.append((edges[counts[part]] + edges[counts[part] + 1]) / 2)
+        return xp.stack(levels)
+
+    def inside(self, design: Array) -> Array:
+        return ((design >= 0) & (design % 1 == 0)).all() & (design.sum() == self.total)
+
+    def naive(self) -> np.ndarray:
+        return self.encode(np.diff(np.linspace(0, self.total, self.size + 1).round()))
+
+    def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+        """Move some or all of one part to another."""
+        counts = self.decode(unit)
+        giver = generator.choice(np.flatnonzero(counts))
+        taker = (giver + generator.integers(1, self.size)) % self.size
+        amount = round(counts[giver] ** min(1.25 * generator.random(), 1))
+        parts = np.arange(self.size)
+        return self.encode(counts + np.select([parts == taker, parts == giver], [amount, -amount]))

@@ -1,0 +1,61 @@
+"""Frames and missing entries in observed data."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import jaxdesign as jd
+from tests import models
+
+KEY = jax.random.key(0)
+NAMED = jd.Model(
+    models.NORMAL, lambda key, slope, runs: {"y": models.scaled(key, slope, runs["x"])}
+)
+MATRIX = jd.Model(models.NORMAL, lambda key, slope, runs: models.scaled(key, slope, runs[:, 0]))
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+@pytest.mark.parametrize("model", [NAMED, MATRIX])
+def test_a_frame_is_named_columns_or_a_matrix(library, model):
+    frame = library.DataFrame({"x": [1.0, 2.0], "y": [1.0, 2.0]})
+    found = jd.posterior(KEY, model, jd.Observed(frame[["y"]], frame[["x"]]), num_particles=1000)
+    assert found.mean() == pytest.approx(5 / 6, abs=0.07)
+    problem = jd.Problem(model, jd.spaces.Subset(frame[["x"]], 1), lambda y, slope, runs: slope**2)
+    assert isinstance(problem.space.sample(KEY), dict) == (model is NAMED)
+    assert problem.space.contains(frame[["x"]][1:])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        models.SLOPE_WITH_LIKELIHOOD,
+        jd.Model(
+            models.NORMAL, models.scaled, summary=lambda y: jnp.stack([y.sum(), jnp.nansum(y)])
+        ),
+    ],
+)
+def test_the_rest_of_the_data_are_used(model):
+    seen = jd.Observed(pd.Series([1.0, pd.NA, 2.0], dtype="Float64"), [1.0, 5.0, 1.0])
+    found = jd.posterior(KEY, model, seen, num_particles=2000)
+    assert (found.mean(), found.std()) == pytest.approx((1, 3**-0.5), abs=0.06)
+
+
+def test_a_missing_count():
+    model = jd.Model(models.EXPONENTIAL, lambda key, rate, x: jax.random.poisson(key, rate, (2,)))
+    found = jd.posterior(KEY, model, jd.Observed([np.nan, 3], 0.0), num_particles=2000)
+    assert (found.mean(), found.std()) == pytest.approx((2, 1), abs=0.12)
+
+
+def test_where_that_is_not_sound_the_entry_is_named():
+    model, seen = models.SLOPE_WITH_LIKELIHOOD, jd.Observed([1.0, np.nan], [1.0, 2.0])
+    for call in (
+        lambda: jd.posterior(KEY, model, seen, method="tempered"),
+        lambda: jd.posterior(KEY, model, seen, distance=lambda x, y: abs(x - y).max()),
+        lambda: jd.beliefs.importance(model, seen),
+        lambda: jd.posterior(KEY, jd.Model(models.NORMAL, models.scaled, summary=jnp.sum), seen),
+    ):
+        with pytest.raises(ValueError, match=r"data\[1\] is NaN"):
+            call()

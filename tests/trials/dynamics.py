@@ -1,0 +1,155 @@
+"""Differential equations, and jump processes that count events."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tests.trials.case import Case, Region, local_optima, log_uniform
+from tests.trials.laws import Normal, positive_prior
+from tests.trials.readings import Readings
+
+# The field of the logarithm of the state, its start, typical rates, and a useful span of time.
+SYSTEMS = {
+    "predators": (
+        lambda x, k: jnp.stack([k[0] - k[1] * jnp.exp(x[1]), k[2] * jnp.exp(x[0]) - k[3]]),
+        [0.3, -0.7],
+        [0.6, 0.6, 0.8, 0.8],
+        14,
+    ),
+    "epidemic": (
+        lambda x, k: jnp.stack([-k[0] * jnp.exp(x[1]), k[0] * jnp.exp(x[0]) - k[1]]),
+        [0.0, -4.0],
+        [1.0, 0.3],
+        25,
+    ),
+    "saturable clearance": (
+        lambda x, k: jnp.stack(
+            [-k[0], k[0] * jnp.exp(x[0] - x[1]) - k[1] / (k[2] + jnp.exp(x[1]))]
+        ),
+        [0.0, -2.0],
+        [0.8, 0.15, 0.5],
+        12,
+    ),
+}
+NUM_STEPS = 64  # of the scorer's own Runge-Kutta solver
+
+
+def ode(generator):
+    name = generator.choice(list(SYSTEMS))
+    field, start, rates, span = SYSTEMS[name]
+    start, unit = np.array(start), log_uniform(generator, 1e-1, 1e2)
+    prior = positive_prior(generator, rates, 0.1, 0.3)
+    count = len(rates) + int(generator.integers(0, 4))
+    observed = slice(None) if generator.random() < 0.5 else slice(1, None)
+
+    def by_diffrax(theta, times):
+        import diffrax
+
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, x, k: field(x, k)),
+            diffrax.Tsit5(),
+            0.0,
+            span * 1.001,
+            0.1,
+            jnp.asarray(start),
+            theta,
+            saveat=diffrax.SaveAt(ts=times / unit),
+            stepsize_controller=diffrax.PIDController(rtol=1e-4, atol=1e-4),
+            max_steps=128,
+            throw=False,
+        )
+        worked = solution.result == diffrax.RESULTS.successful
+        return jnp.where(worked, solution.ys[:, observed].ravel(), jnp.nan)
+
+    def by_hand(theta, times):
+        gap = span / NUM_STEPS
+
+        def step(x, _):
+            first = field(x, theta)
+            second = field(x + gap / 2 * first, theta)
+            third = field(x + gap / 2 * second, theta)
+            fourth = field(x + gap * third, theta)
+            return x + gap / 6 * (first + 2 * second + 2 * third + fourth), (x, gap * first)
+
+        path, slopes = jax.lax.scan(step, jnp.asarray(start), length=NUM_STEPS + 1)[1]
+        cell = jnp.minimum((times / unit / gap).astype(int), NUM_STEPS - 1)
+        u = (times / unit / gap - cell)[:, None]
+        left = (1 + 2 * u) * path[cell] + u * slopes[cell]
+        right = (3 - 2 * u) * path[cell + 1] + (u - 1) * slopes[cell + 1]
+        return ((1 - u) ** 2 * left + u**2 * right)[:, observed].ravel()
+
+    noise = Normal(log_uniform(generator, 0.02, 0.5))
+    region = Region(0.0, span * unit, (count,), is_ordered=True)
+    readings = Readings(prior, by_hand, noise, region, users_predict=by_diffrax)
+    return readings.case(f"{name}, {count} times, noise {noise.sd:.2f}")
+
+
+# The rate of the next event when a share `done` of the population has had it, for each member left.
+HAZARDS = {
+    "infection": (lambda k, done: k[0] + k[1] * done, [0.05, 0.8]),
+    "crowded death": (lambda k, done: k[0] + k[1] * (1 - done), [0.1, 0.5]),
+    "conversion": (lambda k, done: k[0] / (k[1] + 1 - done), [0.15, 0.3]),
+}
+SQUARINGS = 9
+
+
+def jumps(generator):
+    name = generator.choice(list(HAZARDS))
+    hazard, rates = HAZARDS[name]
+    population, count = int(generator.integers(10, 21)), int(generator.integers(2, 4))
+    unit = log_uniform(generator, 1e-1, 1e2)
+    prior = positive_prior(generator, rates, 0.3, 0.7)
+    region = Region(0.0, unit * generator.uniform(15, 40), (count,), is_ordered=True)
+    states = np.arange(population + 1)
+
+    def event_rates(theta):
+        return hazard(theta, states / population) * (population - states) / unit
+
+    def transitions(theta, times):
+        """The master equation's solution over each interval, by scaling and squaring."""
+        rates = event_rates(theta)
+        flows = jnp.diag(rates[:-1], 1) - jnp.diag(rates)
+        step = flows * jnp.diff(times, prepend=0.0)[:, None, None] / 2**SQUARINGS
+        square = step @ step
+        start = jnp.eye(population + 1) + step + square / 2 + square @ (step / 6 + square / 24)
+        return jnp.maximum(jax.lax.scan(lambda p, _: (p @ p, None), start, length=SQUARINGS)[0], 0)
+
+    def simulate(key, theta, times):
+        events = jnp.cumsum(jax.random.exponential(key, (population,)) / event_rates(theta)[:-1])
+        return (events[None] <= times[:, None]).sum(axis=1)
+
+    def log_likelihood(counts, theta, times):
+        before = jnp.concatenate([jnp.zeros(1, counts.dtype), counts[:-1]])
+        return jnp.log(transitions(theta, times)[jnp.arange(count), before, counts] + 1e-30).sum()
+
+    def problem(likelihood):
+        import jaxdesign as jd
+
+        model = jd.Model(
+            jd.Prior(prior.sample, prior.log_prob), simulate, log_likelihood if likelihood else None
+        )
+        return jd.Problem(model, region.space())
+
+    @jax.jit
+    def gain(times):
+        nodes, shares = np.polynomial.hermite_e.hermegauss(14)
+        latents = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
+        shares = np.outer(shares, shares).ravel() / shares.sum() ** 2
+        paths = np.indices((population + 1,) * count).reshape(count, -1).T
+        paths = paths[(np.diff(paths, axis=1) >= 0).all(axis=1)]
+        before = np.pad(paths[:, :-1], ((0, 0), (1, 0)))
+
+        def chances(latent):
+            moves = transitions(prior.theta(latent), times)
+            return moves[np.arange(count), before, paths].prod(axis=1) + 1e-200
+
+        table = jax.vmap(chances)(latents)
+        return shares @ (table * jnp.log(table / (shares @ table))).sum(axis=1)
+
+    return Case(
+        f"{name} among {population}, {count} times",
+        2,
+        problem,
+        lambda times: float(gain(jnp.asarray(times, float))),
+        lambda: np.asarray(region.design(local_optima(gain, region, 6)[0])),
+    )

@@ -1,0 +1,23 @@
+"""The families by name. A family and a seed fix a problem."""
+
+import zlib
+
+import numpy as np
+
+from tests.trials import curves, dynamics, linear
+
+FAMILIES = {
+    "linear": linear.regression,
+    "logistic": linear.logistic,
+    "poisson": linear.poisson,
+    "curves": curves.nonlinear,
+    "odes": dynamics.ode,
+    "jumps": dynamics.jumps,
+    "mixed": linear.mixed,
+    "modes": curves.modes,
+    "incomplete": curves.incomplete,
+}
+
+
+def generate(family, seed):
+    return FAMILIES[family](np.random.default_rng([zlib.crc32(family.encode()), seed]))

@@ -1,0 +1,165 @@
+"""Linear-Gaussian families, whose gain is half a log determinant."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import stats
+from scipy import optimize
+
+from tests.trials.case import Case, Region, local_optima, log_uniform
+from tests.trials.laws import Bernoulli, Marginals, Poisson
+from tests.trials.readings import Readings
+
+MOST_NATS_EACH = 4.5  # for one parameter; its posterior is then a hundredth of its prior
+
+
+def _exchange(rows, low, high):
+    """Coordinate exchange on I + rows'rows. The determinant is convex in each entry."""
+    rows, improved = rows.copy(), True
+    while improved:
+        improved = False
+        for run, factor in np.ndindex(rows.shape):
+            others = np.delete(rows, run, axis=0)
+            covariance = np.linalg.inv(np.eye(rows.shape[1]) + others.T @ others)
+            tried = np.stack([rows[run]] * 3)
+            tried[1:, factor] = low[factor], high[factor]
+            spreads = ((tried @ covariance) * tried).sum(axis=1)
+            if spreads.max() > spreads[0] * (1 + 1e-9):
+                rows[run], improved = tried[spreads.argmax()], True
+    return rows
+
+
+def regression(generator):
+    size = round(log_uniform(generator, 1, 20))
+    runs = int(generator.integers(size, 2 * size + 1))
+    nats = log_uniform(generator, max(0.1, 0.1 * size**1.5), min(60, MOST_NATS_EACH * size))
+    high = log_uniform(generator, 1e-2, 1e2, size)
+    low = high * generator.choice([-1, -0.3, 0], p=[0.6, 0.2, 0.2])
+    sds = log_uniform(generator, 1e-2, 1e2) * log_uniform(generator, 0.5, 2, size) / high
+    means = sds * generator.normal(size=size)
+
+    def gain(design, noise):
+        rows = np.asarray(design, float) * sds / noise
+        return np.linalg.slogdet(np.eye(size) + rows.T @ rows)[1] / 2
+
+    corners = np.where(generator.random((runs, size)) < 0.5, low, high)
+    corners[np.arange(size), np.arange(size)] = high
+    noise = np.exp(optimize.brentq(lambda log: gain(corners, np.exp(log)) - nats, -25, 25))
+
+    def problem(likelihood):
+        import jaxdesign as jd
+
+        def simulate(key, theta, design):
+            return design @ theta + noise * jax.random.normal(key, (runs,))
+
+        def log_likelihood(data, theta, design):
+            return stats.norm.logpdf(data, design @ theta, noise).sum()
+
+        prior = jd.Prior(
+            lambda key: means + sds * jax.random.normal(key, (size,)),
+            lambda theta: stats.norm.logpdf(theta, means, sds),
+        )
+        model = jd.Model(prior, simulate, log_likelihood if likelihood else None)
+        return jd.Problem(model, jd.spaces.Box(low, high, (runs, size)))
+
+    def search():
+        scale = sds / noise
+        starts = np.random.default_rng(0).uniform(low, high, (30, runs, size)) * scale
+        ends = [_exchange(start, low * scale, high * scale) / scale for start in starts]
+        return max(ends, key=lambda design: gain(design, noise))
+
+    description = f"{runs} runs x {size} factors"
+    return Case(description, size, problem, lambda design: gain(design, noise), search)
+
+
+def _generalised(generator, noise, intercepts, slope_sds):
+    factors = int(generator.integers(1, 5))
+    runs = int(generator.integers(factors + 2, 3 * factors + 5))
+    reach = log_uniform(generator, 1e-2, 1e2, factors)
+    slopes = log_uniform(generator, *slope_sds, factors) / reach
+    prior = Marginals(
+        ("normal",) + (generator.choice(["normal", "uniform"]),) * factors,
+        np.array([generator.uniform(*intercepts), *(slopes * generator.uniform(-2, 2, factors))]),
+        np.array([generator.uniform(0.3, 1.0), *slopes]),
+    )
+    region = Region(-reach, reach, (runs, factors))
+    readings = Readings(prior, lambda theta, design: theta[0] + design @ theta[1:], noise, region)
+    return readings.case(f"{runs} runs x {factors} factors")
+
+
+def logistic(generator):
+    return _generalised(generator, Bernoulli(), intercepts=(-1, 1), slope_sds=(0.7, 3))
+
+
+def poisson(generator):
+    return _generalised(generator, Poisson(), intercepts=(-0.5, 2), slope_sds=(0.15, 0.6))
+
+
+def mixed(generator):
+    """Polynomial growth, with each subject's own coefficients drawn around the population's.
+
+    In half of the cases the subjects' effects are part of theta, as a nuisance.
+    """
+    size, subjects = int(generator.integers(2, 4)), int(generator.integers(2, 7))
+    visits, span = size + int(generator.integers(0, 3)), log_uniform(generator, 1e-1, 1e3)
+    unit = log_uniform(generator, 1e-2, 1e2)
+    sds = unit * log_uniform(generator, 0.5, 2, size)
+    effect_sds = sds * log_uniform(generator, 0.1, 1, size)
+    noise = unit * log_uniform(generator, 0.1, 1.5)
+    region = Region(0.0, span, (visits,), is_ordered=True)
+    has_nuisance = generator.random() < 0.5
+
+    def basis(times):
+        return jnp.stack([(2 * times / span - 1) ** power for power in range(size)], axis=1)
+
+    def covariance(times):
+        return (basis(times) * effect_sds**2) @ basis(times).T + noise**2 * jnp.eye(visits)
+
+    def gain(times):
+        rows = basis(times) * sds
+        information = subjects * rows.T @ jnp.linalg.solve(covariance(times), rows)
+        return jnp.linalg.slogdet(jnp.eye(size) + information)[1] / 2
+
+    def readings(key, coefficients, times):
+        return coefficients @ basis(times).T + noise * jax.random.normal(key, (subjects, visits))
+
+    def problem(likelihood):
+        import jaxdesign as jd
+
+        def normal(sds, shape):
+            return jd.Prior(
+                lambda key: sds * jax.random.normal(key, shape),
+                lambda theta: stats.norm.logpdf(theta, 0, sds),
+            )
+
+        fixed, effects = normal(sds, (size,)), normal(effect_sds, (subjects, size))
+        if has_nuisance:
+            prior, about = {"fixed": fixed, "effects": effects}, "fixed"
+
+            def simulate(key, theta, times):
+                return readings(key, theta["fixed"] + theta["effects"], times)
+
+            def log_likelihood(data, theta, times):
+                mean = (theta["fixed"] + theta["effects"]) @ basis(times).T
+                return stats.norm.logpdf(data, mean, noise).sum()
+        else:
+            prior, about = fixed, None
+
+            def simulate(key, theta, times):
+                effect_key, noise_key = jax.random.split(key)
+                return readings(noise_key, theta + effects.sample(effect_key), times)
+
+            def log_likelihood(data, theta, times):
+                mean = basis(times) @ theta
+                return stats.multivariate_normal.logpdf(data, mean, covariance(times)).sum()
+
+        model = jd.Model(prior, simulate, log_likelihood if likelihood else None)
+        return jd.Problem(model, region.space(), jd.utilities.information_gain(about))
+
+    return Case(
+        f"{subjects} subjects x {visits} visits" + (", effects in theta" if has_nuisance else ""),
+        size,
+        problem,
+        lambda times: float(gain(jnp.asarray(times, float))),
+        lambda: np.asarray(region.design(local_optima(gain, region, 32)[0])),
+    )

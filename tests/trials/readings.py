@@ -1,0 +1,199 @@
+"""The scorer and the reference search for independent readings of a nonlinear predictor.
+
+The gain is the mean divergence of the posterior from the prior. Each posterior is an importance
+sample: quasi-random draws of the prior, and draws of a t distribution at the mode nearest the true
+theta. The draws of the prior find the other modes. Knowing the truth is what makes this a scorer
+and not a method.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from scipy import special, stats
+
+from tests.trials.case import Case, Region, local_optima
+from tests.trials.laws import Marginals
+
+NUM_OUTCOMES = 8192
+NUM_LOCAL = 64
+NUM_RIVALS = 128
+DEGREES = 5
+
+
+def quasi_normal(count, dimension, seed):
+    return special.ndtri(stats.qmc.Sobol(dimension, seed=seed).random(count))
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    prior: Marginals
+    predict: Callable[[Any, Any], Any]  # (theta, design) -> a predictor for each reading
+    noise: Any
+    region: Region
+    num_nuisance: int = 0  # the last parameters
+    num_prior_draws: int = 2048
+    users_predict: Callable[[Any, Any], Any] | None = None  # if the library is given another form
+
+    @property
+    def dimension(self):
+        return len(self.prior.kinds)
+
+    @property
+    def num_of_interest(self):
+        return self.dimension - self.num_nuisance
+
+    def case(self, description):
+        return Case(description, self.num_of_interest, self.problem, self.score, self.search)
+
+    def problem(self, likelihood):
+        import jaxdesign as jd
+
+        predict = self.users_predict or self.predict
+
+        def simulate(key, theta, design):
+            return self.noise.draw(key, predict(theta, design), design)
+
+        def log_likelihood(data, theta, design):
+            return self.noise.log_prob(data, predict(theta, design), design).sum()
+
+        prior = jd.Prior(self.prior.sample, self.prior.log_prob)
+        model = jd.Model(prior, simulate, log_likelihood if likelihood else None)
+        about = list(range(self.num_of_interest)) if self.num_nuisance else None
+        return jd.Problem(model, self.region.space(), jd.utilities.information_gain(about))
+
+    def _predictor(self, latent, design):
+        return self.predict(self.prior.theta(latent), design)
+
+    def _log_likelihood(self, data, latent, design):
+        return self.noise.log_prob(data, self._predictor(latent, design), design).sum()
+
+    def _precision(self, latent, design):
+        slopes = jax.jacfwd(self._predictor)(latent, design)
+        weights = self.noise.information(self._predictor(latent, design), design)
+        return jnp.eye(self.dimension) + slopes.T @ (weights[:, None] * slopes)
+
+    def _divergence(self, key, data, truth, design, first):
+        """Of the posterior from the prior, for the parameters from `first` on, given the rest."""
+        size = self.dimension - first
+
+        def whole(free):
+            return jnp.concatenate([truth[:first], free]) if first else free
+
+        def log_likelihood(free):
+            return jnp.nan_to_num(self._log_likelihood(data, whole(free), design), nan=-1e30)
+
+        def log_posterior(free):
+            return log_likelihood(free) - free @ free / 2
+
+        def precision(free):
+            return self._precision(whole(free), design)[first:, first:]
+
+        def climb(_, mode):
+            step = jnp.linalg.solve(precision(mode), jax.jacfwd(log_posterior)(mode))
+            tried = mode + jnp.array([0, 0.3, 1])[:, None] * step
+            return tried[jnp.nanargmax(jax.vmap(log_posterior)(tried))]
+
+        mode = jax.lax.fori_loop(0, 4, climb, truth[first:])
+        root = jnp.linalg.cholesky(precision(mode))
+        noise = jax.random.normal(key, (NUM_LOCAL, size + DEGREES))
+        steps = noise[:, :size] / jnp.sqrt((noise[:, size:] ** 2).mean(axis=1, keepdims=True))
+        local = mode + steps @ jnp.linalg.inv(root)
+        broad = quasi_normal(256 if first else self.num_prior_draws, size, seed=1)
+        # Apart, so that the prior's predictors are computed once for all the outcomes.
+        logs = jnp.concatenate([jax.vmap(log_likelihood)(part) for part in (local, broad)])
+        points = jnp.concatenate([local, broad])
+        radii = (((points - mode) @ root) ** 2).sum(axis=1)
+        log_local = (
+            stats.multivariate_t(np.zeros(size), df=DEGREES).logpdf(np.zeros(size))
+            + jnp.log(jnp.diag(root)).sum()
+            - (DEGREES + size) / 2 * jnp.log1p(radii / DEGREES)
+        )
+        log_prior = jax.scipy.stats.norm.logpdf(points).sum(axis=1)
+        balance = -jnp.logaddexp(np.log(NUM_LOCAL) + log_local - log_prior, np.log(len(broad)))
+        # Normalising the prior's weights too makes the divergence exactly zero for useless data.
+        balance = jax.nn.log_softmax(balance)
+        evidence = jax.nn.logsumexp(logs + balance)
+        return jax.nn.softmax(logs + balance) @ (logs - evidence)
+
+    @functools.partial(jax.jit, static_argnums=(0, 2))
+    def _gain(self, design, count):
+        def one(row):
+            key, truth = row
+            data_key, local_key = jax.random.split(key)
+            data = self.noise.draw(data_key, self._predictor(truth, design), design)
+            gain = self._divergence(local_key, data, truth, design, 0)
+            if self.num_nuisance:
+                gain -= self._divergence(local_key, data, truth, design, self.num_of_interest)
+            return gain
+
+        rows = jax.random.split(jax.random.key(0), count), quasi_normal(count, self.dimension, 0)
+        return jax.lax.map(one, rows, batch_size=128).mean()
+
+    def score(self, design):
+        return float(self._gain(jnp.asarray(design, float), NUM_OUTCOMES))
+
+    def _laplace_gain(self, design):
+        first = self.num_of_interest
+
+        def one(latent):
+            precision = self._precision(latent, design)
+            known = jnp.linalg.slogdet(precision[first:, first:])[1] if self.num_nuisance else 0
+            return (jnp.linalg.slogdet(precision)[1] - known) / 2
+
+        return jax.vmap(one)(quasi_normal(128, self.dimension, 2)).mean()
+
+    def _contrast(self, unit, key):
+        """Its gradient is that of a contrastive bound whose draws are each other's rivals."""
+        design, first = self.region.design(unit), self.num_of_interest
+        latent_key, data_key = jax.random.split(key)
+        latents = jax.random.normal(latent_key, (NUM_RIVALS, self.dimension))
+        predictors = jax.vmap(self._predictor, (0, None))(latents, design)
+        data = jax.vmap(self.noise.draw, (0, 0, None))(
+            jax.random.split(data_key, NUM_RIVALS), predictors, design
+        )
+        if not self.noise.is_smooth:
+            data = jax.lax.stop_gradient(data)
+        each = design[:, None, None] if design.shape == data.shape[1:] else None
+        table = self.noise.log_prob(data.T[:, :, None], predictors.T[:, None], each).sum(axis=0)
+        own = given = jnp.diagonal(table)
+        if self.num_nuisance:
+
+            def nuisances(seen, latent):
+                others = latents[:32].at[:, :first].set(latent[:first])
+                return jax.vmap(self._log_likelihood, (None, 0, None))(seen, others, design)
+
+            given = jnp.logaddexp(own, jax.nn.logsumexp(jax.vmap(nuisances)(data, latents), axis=1))
+        gains = given - jax.nn.logsumexp(table, axis=1)
+        if self.noise.is_smooth:
+            return gains.mean()
+        return (gains + jax.lax.stop_gradient(gains - gains.mean()) * own).mean()
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def _ascend(self, unit, rate):
+        num_steps = 400
+        adam = optax.adam(lambda step: rate * (1 - step / num_steps) ** 2)
+
+        def step(carry, key):
+            unit, moments = carry
+            change, moments = adam.update(
+                -jnp.nan_to_num(jax.grad(self._contrast)(unit, key)), moments
+            )
+            return (jnp.clip(unit + change, 0, 1), moments), None
+
+        subkeys = jax.random.split(jax.random.key(1), num_steps)
+        return jax.lax.scan(step, (unit, adam.init(unit)), subkeys)[0][0]
+
+    def search(self):
+        """The best scored of the Laplace approximation's optima and of stochastic ascents."""
+        optima = local_optima(self._laplace_gain, self.region, 24)[:4]
+        climbed = [self._ascend(unit, 0.02) for unit in optima[:3]]
+        climbed += [self._ascend(unit, 0.06) for unit in self.region.starts(5)]
+        designs = [self.region.design(unit) for unit in [*optima, *climbed]]
+        designs.sort(key=lambda design: -self._gain(design, 1024))
+        return np.asarray(max(designs[:3], key=self.score))

@@ -9,7 +9,7 @@ from jaxdesign.core.version import __version__
 from jaxdesign.drivers.campaign import Campaign
 from jaxdesign.drivers.evaluation import evaluate
 from jaxdesign.drivers.inference.front import posterior
-from jaxdesign.drivers.optimization.front import optimize
+from jaxdesign.drivers.optimization import optimize
 from jaxdesign.drivers.sampling import sample
 from jaxdesign.host_simulator import external
 from jaxdesign.model import Model, Observed, rivals
@@ -20,11 +20,11 @@ from jaxdesign.problem import Problem
 from jaxdesign.results.evaluation import Evaluation
 from jaxdesign.results.optimum import Result
 from jaxdesign.results.samples import Samples
-from jaxdesign.results.storage import load
 from jaxdesign.search.importance_resampling import resampling_markov, sir
 from jaxdesign.search.mueller_chain import mueller
 from jaxdesign.search.proposals import Proposal
 from jaxdesign.search.tempering import smc
+from jaxdesign.storage import load
 
 __all__ = [
     "Campaign", "DesignError", "DesignWarning", "Evaluation", "Model", "Observed", "Particles",

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdesign.core import keys, memory, precision, tracing, trees
 from jaxdesign.core.compilation import program
-from jaxdesign.core.run import Run
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.model import Model
 from jaxdesign.prior import Belief
@@ -33,6 +33,9 @@ class Profile(NamedTuple):
     summary_size: int
     external: bool
     uses_key: bool
+    theta_nanoseconds: float  # for one more theta in that table, apart from its pairs
+    has_loops: bool  # whose length depends on the draw, as an adaptive solver's does
+    is_discrete: bool  # some of the data are integers
 
 
 @functools.lru_cache(maxsize=64)
@@ -42,7 +45,7 @@ def _profile(layout: Any, shapes: tuple[Any, ...]) -> Profile:
     traced = tracing.operations(Model.draw_data, *arguments)
     data = jax.eval_shape(Model.draw_data, *arguments)
     external = any("callback" in name and "debug" not in name for name, _ in traced)
-    pair = 0.0
+    pair, per_theta, likelihood = 0.0, 0.0, []
     if model.log_likelihood is not None:
         # Only work on both axes of the table has a size that both primes divide.
         table = jax.vmap(jax.vmap(Model.log_prob, (None, 0, None, None)), (None, None, 0, None))
@@ -54,20 +57,19 @@ def _profile(layout: Any, shapes: tuple[Any, ...]) -> Profile:
             op for op in tracing.operations(table, model, *rows, design) if op[1] % (37 * 41) == 0
         ]
         pair = 0.7 + 0.05 * tracing.cost(both) / (37 * 41)
+        likelihood = tracing.operations(Model.log_prob, model, data, theta, design)
+        per_theta = _NANOSECONDS_PER_OPERATION * tracing.cost(likelihood) + 8 * trees.size(theta)
     own = _NANOSECONDS_PER_OPERATION * tracing.cost(traced) + 8 * trees.size(theta) + 20
     return Profile(
-        own + external * _EXTERNAL_NANOSECONDS,
-        pair,
-        trees.size(data),
-        trees.size(jax.eval_shape(Model.summarise, model, data)),
-        external,
-        tracing.depends_on_argument(
-            lambda key, *rest: Model.draw_data(rest[0], key, *rest[1:]),
-            keys.PILOT,
-            model,
-            theta,
-            design,
-        ),
+        simulation_nanoseconds=own + (_EXTERNAL_NANOSECONDS if external else 0),
+        pair_nanoseconds=pair,
+        data_size=trees.size(data),
+        summary_size=trees.size(jax.eval_shape(Model.summarise, model, data)),
+        external=external,
+        uses_key=tracing.arguments_needed(Model.draw_data, *arguments)[1],
+        theta_nanoseconds=per_theta,
+        has_loops=any(name == "while" for name, _ in traced + likelihood),
+        is_discrete=any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(data)),
     )
 
 
@@ -76,7 +78,7 @@ def profile(model: Model, design: PyTree) -> Profile:
     return _profile(layout, tuple(map(tracing.shape_of, leaves)))
 
 
-def _blend(first: Array, second: Array, share: Array) -> Array:
+def blend(first: Array, second: Array, share: Array) -> Array:
     """Part of the way from one draw to another, except in whole numbers."""
     if not jnp.issubdtype(first.dtype, jnp.floating):
         return second
@@ -84,18 +86,16 @@ def _blend(first: Array, second: Array, share: Array) -> Array:
     return jnp.where(is_whole, second, first + share * (second - first)).astype(first.dtype)
 
 
-@program("count")
-def _likelihood_trial(
-    model: Model, belief: Belief, design: PyTree, *, count: int
-) -> tuple[PyTree, Array, Array]:
+@program()
+def _likelihood_trial(model: Model, belief: Belief, designs: PyTree) -> tuple[PyTree, Array, Array]:
     """Data from one of two thetas, chosen by a coin, and their log likelihood under each."""
 
-    def one(key: keys.Key) -> tuple[PyTree, Array, Array]:
+    def one(key: keys.Key, design: PyTree) -> tuple[PyTree, Array, Array]:
         first, second = (belief.draw_theta(keys.derive(key, index)) for index in range(2))
         # Near pairs, because informative data tell far ones apart even with a wrong likelihood.
         depth, coin = keys.uniform(keys.derive(key, 2), (2,))
         share = jnp.minimum(_NEAREST ** (1.5 * depth - 0.5), 1)
-        near = jax.tree.map(lambda x, y: _blend(x, y, share), first, second)
+        near = jax.tree.map(lambda x, y: blend(x, y, share), first, second)
         if belief.has_density:
             near = trees.select(belief.log_density(near) > -jnp.inf, near, second)
         truth, other = trees.select(coin < 0.5, (first, near), (near, first))
@@ -103,7 +103,7 @@ def _likelihood_trial(
         pair = jax.tree.map(lambda x, y: jnp.stack([x, y]), truth, other)
         return data, *jax.vmap(model.log_prob, (None, 0, None))(data, pair, design)
 
-    return jax.vmap(one)(keys.derive(keys.PILOT, jnp.arange(count)))
+    return jax.vmap(one)(keys.derive(keys.PILOT, jnp.arange(trees.length(designs))), designs)
 
 
 def miscalibration(log_odds: np.ndarray) -> str | None:
@@ -122,14 +122,19 @@ def miscalibration(log_odds: np.ndarray) -> str | None:
 
 
 def likelihood_warnings(
-    model: Model, belief: Belief, design: PyTree, run: Run, most: float = math.inf
+    model: Model, belief: Belief, designs: PyTree, ledger: Ledger, most: float = math.inf
 ) -> list[str]:
     """Whether the likelihood is the simulator's density, on at most `most` simulations."""
-    found = profile(model, design)
+    found = profile(model, trees.take(designs, 0))
     affordable = min(most, _TRIAL_NANOSECONDS / found.simulation_nanoseconds)
-    count = memory.rows_per_chunk(found.data_size, int(np.clip(affordable, 4, _MOST_PAIRS)))
-    data, own, other = _likelihood_trial(model, belief, design, count=count)
-    run.spend(count)
+    count = memory.rows_per_chunk(
+        found.data_size + trees.size(trees.take(designs, 0)),
+        int(np.clip(affordable, 4, _MOST_PAIRS)),
+    )
+    data, own, other = _likelihood_trial(
+        model, belief, trees.take(designs, np.arange(count) % trees.length(designs))
+    )
+    ledger.spend(count)
     if found.uses_key:
         precision.check_draws("The simulated data", data)
     worked = trees.finite_rows(data)

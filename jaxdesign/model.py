@@ -38,7 +38,7 @@ class Model(Struct):
     ... )
     """
 
-    _static = ("derived",)
+    _static = ("derived", "is_translated")
 
     def __init__(
         self,
@@ -56,6 +56,7 @@ class Model(Struct):
         )
         self.summary = hold_optional("summary", summary, "(data) -> vector")
         self.derived: tuple[str, ...] = ()
+        self.is_translated = False  # from a probabilistic program
         self.blank_unread: Held | None = None
 
     def with_sites(self, derived: tuple[str, ...], blank_unread: Callable[..., Any] | None) -> Self:
@@ -66,7 +67,7 @@ class Model(Struct):
             blank_unread: `(data, design) -> data`, with masked entries as the simulator has them.
         """
         held = hold_optional("The model's mask", blank_unread, "(data, design) -> data")
-        return self._replace(derived=derived, blank_unread=held)
+        return self._replace(derived=derived, blank_unread=held, is_translated=True)
 
     def draw_data(self, key: keys.Key, theta: PyTree, design: PyTree) -> PyTree:
         return jax.tree.map(jnp.asarray, self.simulate(keys.typed(key), theta, design))

@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.core import keys, precision, trees, weights
+from jaxdesign.core import datasets, keys, precision, trees, weights
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.draws import read_draws
 from jaxdesign.prior import Unweighted
 
 
@@ -69,8 +70,6 @@ class Particles(Unweighted, Report):
         `names` picks the variables; a single name gives theta as a bare array. Set `chains` when
         states or arrays have a chain axis before the draw axis.
         """
-        from jaxdesign.draws import read_draws
-
         return cls(*read_draws(draws, names, chains))
 
     def draw_theta(self, key: keys.Key) -> PyTree:
@@ -95,6 +94,15 @@ class Particles(Unweighted, Report):
         return jax.tree.map(
             lambda x: self._average((x - self._average(x)) ** 2) ** 0.5, self.values
         )
+
+    def _groups(self) -> dict[str, Any]:
+        groups = datasets.weighted_groups(self.values, np.asarray(self.log_weights), "theta")
+        return {**groups, **datasets.history_group(self.history)}
+
+    def _stored(self) -> dict[str, Any]:
+        fields = {name: getattr(self, name) for name in ("values", "log_weights", *self._host)}
+        fitted = None if self.likelihood is None else self.likelihood.stored()
+        return {**fields, "likelihood": fitted, "warnings": list(self.warnings)}
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("particles", f"{len(self.log_weights):,} ({self.ess:,.0f} effective, distinct)")]

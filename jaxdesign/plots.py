@@ -10,7 +10,7 @@ from jaxdesign.beliefs.pool import pooled
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import check_count, check_type
 from jaxdesign.core.held import current
-from jaxdesign.core.run import Run
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.evaluation import evaluate
 from jaxdesign.estimators.terms import simulate_trial
@@ -198,7 +198,7 @@ def progress(result: Result | Particles, *, ax: Any = None) -> Any:
 
 def _draws(key: Any, belief: Belief, count: int) -> PyTree:
     words, belief = keys.from_user(key), current(belief)
-    return draw_many(pooled(words, belief, Run(), 2**20), words, count=count)[0]
+    return draw_many(pooled(words, belief, Ledger(), 2**20), words, count=count)[0]
 
 
 def predictive(

@@ -61,8 +61,7 @@ class Problem(Struct):
         if self.space.is_constrained:
             tracing.output_of("constraint(design)", self.space.allowed, design)
         data = model.data_template(theta, design)
-        for _, part in self.utility.summands():
-            part.check(model, data, theta, design)
+        self.utility.check(model, data, theta, design)
 
 
 def _as_belief(belief: Any, model: Model) -> Belief:

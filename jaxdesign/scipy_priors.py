@@ -179,7 +179,7 @@ def _new_style(given: Any) -> Functions:
     if type(given).__name__ in _NEW_STYLE:
         name, placement = _NEW_STYLE[type(given).__name__]
         return _family(name, *placement(given))
-    is_discrete = hasattr(given, "pmf") and bool(np.all(given.pmf(given.icdf(0.5)) > 0))
+    is_discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__)
     return _tabulated(given.icdf, given.logpmf if is_discrete else given.logpdf, is_discrete)
 
 

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 import jaxdesign as jd
 from jaxdesign import checks
-from jaxdesign.core.run import Run
+from jaxdesign.core.ledger import Ledger
 
 
 def draw_prior(scales, key):
@@ -42,7 +42,7 @@ def alarms(seed, shift=0.0, scale=1.0, kinds=3, strengths=(-2, 2)):
         Partial(log_likelihood, *form, np.array(shift), np.array(scale)),
     )
     design = generator.normal(size=(3, 2)) * 10 ** generator.uniform(*strengths)
-    return bool(checks.likelihood_warnings(model, model.prior, design, Run()))
+    return bool(checks.likelihood_warnings(model, model.prior, design[None], Ledger()))
 
 
 def test_right_likelihoods_raise_under_one_alarm_in_200():

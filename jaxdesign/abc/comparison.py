@@ -19,7 +19,7 @@ from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys, program
 from jaxdesign.core.errors import all_failed, describe_draw
 from jaxdesign.core.held import Held, current, hold_function
-from jaxdesign.core.run import Run
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.core.warps import Warp, fit_warp
 
@@ -98,7 +98,7 @@ def _repeat(evidence: Evidence, thetas: PyTree) -> Array:
 
 
 def calibrated(
-    key: keys.Key, comparison: Comparison, run: Run, budget: int
+    key: keys.Key, comparison: Comparison, ledger: Ledger, budget: int
 ) -> tuple[Comparison, list[str]]:
     """The comparison with summaries and scales chosen from simulations, and any conflict seen."""
     dimension, width = (
@@ -127,7 +127,7 @@ def calibrated(
     near = _nearest(summaries, centre, max(count // 32, 16))
     near = np.repeat(np.resize(near, count // 2 if learns else max(count // 16, 16)), 2)
     again = _repeat(comparison.evidence, trees.take(thetas, worked[near])).astype(float)
-    run.spend((count + len(again)) * comparison.evidence.num_records)
+    ledger.spend((count + len(again)) * comparison.evidence.num_records)
     importance = np.ones(summaries.shape[1])
     if learns:
         # Near the posterior a line serves far better than across the whole prior.

@@ -5,6 +5,8 @@ into normal scores, whose dependence given theta is a further mixture: a copula.
 likelihood that owes nothing to the prior but the region of theta that it was fitted on.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
@@ -57,6 +59,14 @@ class FittedLikelihood(Struct):
         return logs.sum() + self.copula.given(latent).log_prob(scores) + (scores**2).sum() / 2
 
     __call__ = log_likelihood
+
+    def stored(self) -> dict[str, Any]:
+        """With all that it needs of its coordinates."""
+        names = ("warp", "origin", "cobasis")
+        return {
+            **vars(self),
+            "coordinates": {name: getattr(self.coordinates, name) for name in names},
+        }
 
 
 @program()

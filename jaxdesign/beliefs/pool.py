@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.errors import DesignError
-from jaxdesign.core.run import Run
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.prior import Belief, Unweighted, draw_many
 
@@ -28,7 +28,7 @@ class Pool(Unweighted):
         return self._replace(start=index % _PARTS * (_SIZE // _PARTS), count=_SIZE // _PARTS)
 
 
-def pooled(key: keys.Key, belief: Belief, run: Run, most_draws: int) -> Belief:
+def pooled(key: keys.Key, belief: Belief, ledger: Ledger, most_draws: int) -> Belief:
     if not belief.is_weighted:
         return belief
     chunk = min(2**16, 1 << (max(most_draws, 1).bit_length() - 1))
@@ -59,8 +59,8 @@ def pooled(key: keys.Key, belief: Belief, run: Run, most_draws: int) -> Belief:
             len(kept) * chunk,
         )
 
-    values, size, draws = run.once(gather)
-    run.spend(draws * belief.simulations_per_draw)
+    values, size, draws = ledger.once(gather)
+    ledger.spend(draws * belief.simulations_per_draw)
     pool = Pool(jax.tree.unflatten(jax.tree.structure(belief.template()), jax.tree.leaves(values)))
     pool.warnings = list(belief.warnings)
     if size < 500:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import jaxdesign as jd
 from jaxdesign.cli import reproduce, run
-from jaxdesign.drivers.optimization.front import METHODS
+from jaxdesign.drivers.optimization import METHODS
 
 
 def _parser() -> argparse.ArgumentParser:

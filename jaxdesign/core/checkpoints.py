@@ -4,7 +4,7 @@ import json
 import time
 import uuid
 import zipfile
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -13,61 +13,90 @@ from jaxdesign.core import files
 from jaxdesign.core.errors import announce
 from jaxdesign.core.version import __version__
 
-FORMAT_VERSION = 1
-# Raise this when a change to a driver would make an older journal replay differently.
-REPLAY_VERSION = 3
+FORMAT_VERSION = 2
+# Raise this when a change to a driver would make an older journal replay differently, and make
+# it the `oldest_replay` of the runs that the change touches.
+REPLAY_VERSION = 4
+SAMPLERS_UNCHANGED_SINCE = 3
 
 
-def _same(stored: Any, current: Any) -> bool:
-    first, second = jax.tree.leaves(stored), jax.tree.leaves(current)
+class Identity(Protocol):
+    """All that decides a run."""
 
-    def agree(left: Any, right: Any) -> bool:
-        left, right = np.asarray(left), np.asarray(right)
-        if left.shape != right.shape or left.dtype != right.dtype:
-            return False
-        if left.dtype.kind == "f":  # probes may round differently on another machine
-            return np.allclose(left, right, rtol=1e-6, atol=0, equal_nan=True)
-        return np.array_equal(left, right)
+    def describe(self) -> Any:
+        """Arrays in plain containers, to store."""
 
-    return len(first) == len(second) and all(map(agree, first, second))
+    def matches(self, stored: Any, format_version: int) -> bool:
+        """Whether a stored description is of this run."""
+
+    def caveats(self, stored: Any) -> list[str]:
+        """What a matching description of format 1 leaves unconfirmed."""
 
 
 class Checkpoint:
-    def __init__(self, path: files.PathLike, identity: Any) -> None:
+    """`milestone` is what the run has reached, in a form that does not depend on its steps."""
+
+    def __init__(
+        self, path: files.PathLike, identity: Identity, oldest_replay: int = REPLAY_VERSION
+    ) -> None:
         self.path = files.writable(path)
-        self.identity = jax.tree.leaves(identity)
+        self.identity, self.oldest_replay = identity, oldest_replay
+        self.description = identity.describe()
+        self.milestone: Any = None
+        self.inherited: Any = None  # the milestone of a run whose steps have since changed
+        self.header: dict[str, Any] = {}  # of the file that was read
         self.next_write = 0.0
         self.warnings: list[str] = []
 
-    def read(self) -> list[Any]:
-        if not self.path.exists():
-            return []
+    def _load(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         try:
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 header = json.loads(str(archive["jaxdesign_checkpoint"]))
-                arrays = [archive[f"arr_{index}"] for index in range(len(archive.files) - 1)]
+                return header, [archive[f"arr_{index}"] for index in range(len(archive.files) - 1)]
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
             raise ValueError(
                 f"{self.path} is damaged or is not a jaxdesign checkpoint. It was left as it is: "
                 "remove it or give another path."
             ) from error
+
+    def read(self) -> list[Any]:
+        if not self.path.exists():
+            return []
+        header, arrays = self._load()
+        self.header = header
         if header["format_version"] > FORMAT_VERSION or header["replay_version"] > REPLAY_VERSION:
             raise ValueError(
                 f"{self.path} was written by the newer jaxdesign {header['library_version']}. "
                 "Upgrade to resume it."
             )
-        if header["replay_version"] < REPLAY_VERSION:
-            self._set_aside(header["library_version"])
+        description, journal, *rest = files.rebuild(header["outline"], arrays)
+        self.milestone, self.inherited = rest or (None, None)
+        is_stale = header["replay_version"] < self.oldest_replay
+        if is_stale and header["format_version"] == 1:
+            self._set_aside(header["library_version"], "starts afresh")
             return []
-        identity, journal = files.rebuild(header["outline"], arrays)
-        if not _same(identity, self.identity):
+        if not self.identity.matches(description, header["format_version"]):
             raise ValueError(
                 f"The checkpoint {self.path} is from a different problem, key, settings or version "
                 "of JAX. Repeat the original call to resume it, or give another path."
             )
-        return journal
+        if header["format_version"] == 1:
+            self.warnings = announce(self.identity.caveats(description))
+        if not is_stale:
+            return journal
+        self.inherited = self.milestone
+        sequel = "starts afresh" if self.milestone is None else "goes on from its best designs"
+        self._set_aside(header["library_version"], sequel)
+        return []
 
-    def _set_aside(self, version: str) -> None:
+    def retire_before(self, replay_version: int) -> bool:
+        """Set the file aside if it was written before this version, and say whether it was."""
+        is_stale = self.header["replay_version"] < replay_version
+        if is_stale:
+            self._set_aside(self.header["library_version"], "starts afresh")
+        return is_stale
+
+    def _set_aside(self, version: str, sequel: str) -> None:
         """Replaying the steps of an older algorithm would give the result of neither."""
         kept = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex[:8]}.old")
         if jax.process_index() == 0:
@@ -75,7 +104,7 @@ class Checkpoint:
             self.warnings = announce(
                 [
                     f"The checkpoint was written by jaxdesign {version}, whose steps differ, so "
-                    f"the run starts afresh. The old file is now {kept}."
+                    f"the run {sequel}. The old file is now {kept}."
                 ]
             )
 
@@ -84,11 +113,12 @@ class Checkpoint:
         if jax.process_index() > 0 or (started < self.next_write and not force):
             return
         arrays: list[np.ndarray] = []
+        content = (self.description, journal, self.milestone, self.inherited)
         header = {
             "format_version": FORMAT_VERSION,
             "replay_version": REPLAY_VERSION,
             "library_version": __version__,
-            "outline": files.outline((self.identity, journal), arrays),
+            "outline": files.outline(content, arrays),
         }
         with files.atomic(self.path) as scratch, scratch.open("wb") as file:
             np.savez(file, *arrays, jaxdesign_checkpoint=json.dumps(header))

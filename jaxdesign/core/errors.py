@@ -33,6 +33,14 @@ def all_failed(example: str, state: Any = None) -> DesignError:
     )
 
 
+def value_doubt(why: str) -> str:
+    return f"The value is in doubt: {why}"
+
+
+def design_doubt(why: str) -> str:
+    return f"The design is in doubt: {why}"
+
+
 def announce(messages: Iterable[str]) -> list[str]:
     """Issue each distinct message as a `DesignWarning`, and return them for the result."""
     distinct = list(dict.fromkeys(messages))

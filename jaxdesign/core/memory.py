@@ -62,3 +62,8 @@ def rows_per_chunk(row_elements: int, most: int) -> int:
     """A power of two, at most `most`, whose rows together stay small."""
     rows = max(1, min(most, CHUNK_ELEMENTS // max(row_elements, 1)))
     return 1 << (rows.bit_length() - 1)
+
+
+def power_of_two(value: float, low: int, high: int) -> int:
+    """Sizes are rounded down to these, so that few programs are compiled."""
+    return 1 << int(math.log2(min(max(value, low), high)))

@@ -4,12 +4,22 @@ import html
 import textwrap
 from typing import Any
 
+from jaxdesign.core import datasets, saved_files
 from jaxdesign.core.files import PathLike
 
 
 class Report:
     def _rows(self) -> list[tuple[str, str]]:
+        """Labels and texts, to print."""
         raise NotImplementedError
+
+    def _groups(self) -> dict[str, Any]:
+        """Datasets by the names that ArviZ expects."""
+        raise NotImplementedError
+
+    def _stored(self) -> Any:
+        """What `load` needs, as arrays in plain containers or dataclasses."""
+        return self
 
     def _all_rows(self) -> list[tuple[str, str]]:
         return [*self._rows(), *(("warning", text) for text in getattr(self, "warnings", ()))]
@@ -35,12 +45,8 @@ class Report:
 
     def to_arviz(self) -> Any:
         """An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
-        from jaxdesign.results.conversion import to_arviz
-
-        return to_arviz(self)
+        return datasets.to_arviz(self._groups())
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file, atomically, that both `jd.load` and ArviZ open."""
-        from jaxdesign.results.storage import save
-
-        save(self, path)
+        saved_files.write(path, type(self).__name__, self._stored(), self._groups())

@@ -168,3 +168,15 @@ def first_entry(tree: PyTree, root: str, test: Callable[[Array], Array]) -> str 
         if len(places := np.argwhere(np.atleast_1d(test(leaf)))):
             return name + (str(places[0].tolist()) if np.ndim(leaf) else "")
     return None
+
+
+def rows_of(tree: PyTree) -> list[PyTree]:
+    return [take(tree, row) for row in range(length(tree))]
+
+
+def unflatten(vector: Array, like: PyTree) -> PyTree:
+    """The inverse of `flatten`."""
+    leaves, layout = jax.tree.flatten(like)
+    ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
+    parts = namespace(vector).split(vector, ends[:-1].tolist())
+    return layout.unflatten(x.reshape(to.shape).astype(to.dtype) for x, to in zip(parts, leaves))

@@ -10,6 +10,9 @@ from jaxdesign.core.struct import Array
 
 _WORTHWHILE_GAIN = 0.005  # nats; below it the map stays linear
 _TRUSTED_SPREAD = 2.0
+_ATOM_SHARE, _MOST_ATOMS = 0.02, 24
+_CODE_REPEATS = 3  # a far value that is seen this often is no draw of a heavy tail
+_CODE_GAP = 0.25  # of the other values' range: where a code is moved to
 
 
 def _arcsinh(x: Array) -> Array:
@@ -98,3 +101,42 @@ def fit_warp(samples: np.ndarray, bend: bool | np.ndarray = True) -> Warp:
         for column, allowed in zip(columns, np.broadcast_to(bend, len(columns)))
     ]
     return Warp(*np.array(fits).T.astype(trees.real_dtype()))
+
+
+def atoms_of(values: np.ndarray) -> np.ndarray:
+    """The values that recur often, as a limit of detection or a small count does."""
+    distinct, counts = np.unique(values, return_counts=True)
+    common = np.argsort(-counts, kind="stable")[:_MOST_ATOMS]
+    return np.sort(distinct[common[counts[common] >= max(_ATOM_SHARE * len(values), 2)]])
+
+
+class Codes(NamedTuple):
+    """Far values such as -999, which would squeeze all the others into a point.
+
+    Each coordinate may have one below its data and one above. NaN stands for none.
+    """
+
+    values: Array  # (side, coordinate)
+    substitutes: Array
+
+    def moved(self, rows: Array) -> Array:
+        xp = trees.namespace(rows, self.values)
+        for value, substitute in zip(self.values, self.substitutes):
+            rows = xp.where(rows == value, substitute, rows)
+        return rows
+
+
+def _lower_code(column: np.ndarray) -> tuple[float, float]:
+    distinct, counts = np.unique(column[np.isfinite(column)], return_counts=True)
+    if len(distinct) < 3 or counts[0] < _CODE_REPEATS:
+        return np.nan, 0.0
+    rest = distinct[1:-1] if counts[-1] >= _CODE_REPEATS and len(distinct) > 3 else distinct[1:]
+    if distinct[1] - distinct[0] < 2 * np.ptp(rest):
+        return np.nan, 0.0
+    gap = _CODE_GAP * np.ptp(rest)
+    return distinct[0], distinct[1] - (gap if (distinct % 1).any() else np.ceil(gap))
+
+
+def fit_codes(rows: np.ndarray) -> Codes:
+    sides = np.array([[sign * np.array(_lower_code(sign * x)) for x in rows.T] for sign in (1, -1)])
+    return Codes(*np.moveaxis(sides, 2, 0).astype(trees.real_dtype()))

@@ -12,12 +12,12 @@ from jaxdesign.beliefs.evidence import Evidence, conforming
 from jaxdesign.beliefs.pool import pooled
 from jaxdesign.core import keys, precision, trees
 from jaxdesign.core.errors import check_count
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.report import Report
-from jaxdesign.core.run import Run
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.context import host_key, session
 from jaxdesign.drivers.inference.front import default_budget, infer
-from jaxdesign.drivers.optimization.front import optimize
+from jaxdesign.drivers.optimization import optimize
 from jaxdesign.model import Observed
 from jaxdesign.particles import Particles
 from jaxdesign.prior import Belief, draw_many
@@ -103,7 +103,7 @@ class Campaign(Report):
             return source
         if not belief.is_weighted and belief.has_density:
             return Source(belief)
-        thetas, _ = draw_many(pooled(keys.PILOT, belief, Run(), 2**22), keys.PILOT, count=8192)
+        thetas, _ = draw_many(pooled(keys.PILOT, belief, Ledger(), 2**22), keys.PILOT, count=8192)
         return source.smoothed(thetas, np.full(8192, -np.log(8192)))
 
     def observe(
@@ -145,12 +145,23 @@ class Campaign(Report):
             if budget is None
             else check_count("budget", budget, 4 * self.num_particles)
         )
-        with session(model, design, devices, progress) as run:
-            belief = infer(key, comparison, method, settings, budget, run)
-            if run.interrupted:
+        with session(model, design, devices, progress) as ledger:
+            belief = infer(key, comparison, method, settings, budget, ledger)
+            if ledger.interrupted:
                 raise KeyboardInterrupt
         self.observations, self.belief = [*self.observations, record], belief
         return belief
+
+    def _groups(self) -> dict[str, Any]:
+        return self.belief._groups() if isinstance(self.belief, Particles) else {}
+
+    def _stored(self) -> dict[str, Any]:
+        is_updated = self.observations and isinstance(self.belief, Particles)
+        return {
+            "num_particles": self.num_particles,
+            "observations": [(record.data, record.design) for record in self.observations],
+            "belief": self.belief._stored() if is_updated else None,  # type: ignore[union-attr]
+        }
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("rounds", str(len(self.observations)))]

@@ -7,23 +7,24 @@ import numpy as np
 
 from jaxdesign import checks
 from jaxdesign.core import keys, memory, trees
+from jaxdesign.core.checkpoints import REPLAY_VERSION, SAMPLERS_UNCHANGED_SINCE, Checkpoint
 from jaxdesign.core.errors import (
     DesignError,
     all_failed,
-    announce,
     check_count,
     check_option,
     describe_draw,
 )
 from jaxdesign.core.files import PathLike
 from jaxdesign.core.struct import Array
-from jaxdesign.drivers.context import host_key, problem_identity, session
+from jaxdesign.drivers import identity
+from jaxdesign.drivers.context import host_key, session
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.samples import Samples
 from jaxdesign.search import moves, stretches
 from jaxdesign.search.mueller_chain import Chain, Schedule, State
 from jaxdesign.search.proposals import ARCHIVE_SIZE, Proposal, as_proposer
-from jaxdesign.search.setup import build_target, units_of
+from jaxdesign.search.setup import build_target, needs_pilot, units_of
 from jaxdesign.search.target import Tally, Target
 from jaxdesign.spaces import points
 
@@ -159,7 +160,7 @@ def sample(
             )
         units = np.broadcast_to(units, (num_chains, space.dimension))
 
-    def identify() -> list[Any]:
+    def opened(path: PathLike) -> Checkpoint:
         named = proposal if isinstance(proposal, str) else None
         steps = np.arange(0, warmup + num_steps, 1 + (warmup + num_steps) // 64)
         plan = np.asarray(jax.vmap(schedule)(steps)) if callable(schedule) else schedule
@@ -174,20 +175,21 @@ def sample(
             on_negative,
         )
         more = (step_size, warmup, np.asarray(plan).tolist(), np.asarray(units).tolist())
-        return problem_identity(
-            key, problem, settings + more, proposer if isinstance(proposer, Proposal) else None
-        )
+        own = proposer if isinstance(proposer, Proposal) else None
+        oldest = REPLAY_VERSION if needs_pilot(problem, on_negative) else SAMPLERS_UNCHANGED_SINCE
+        return Checkpoint(path, identity.of_problem(key, problem, settings + more, own), oldest)
 
     setup_key, start_key, step_key = keys.split(key, 3)
-    with session(problem.model, like, devices, progress, checkpoint, identify) as run:
+    journal = None if checkpoint is None else opened(checkpoint)
+    with session(problem.model, like, devices, progress, journal) as ledger:
         target, warnings = build_target(
-            problem, num_replicates, on_negative, key=setup_key, run=run
+            problem, num_replicates, on_negative, key=setup_key, ledger=ledger
         )
         chain = Chain(target, proposer, update, warmup, schedule)
         per_step = target.simulations_per_point * (1 if chain.joint else 2)
         per_step = num_chains * (per_step + num_replicates * target.belief.simulations_per_draw)
         if stretches.is_independent(chain):
-            inner = sum(term.nanoseconds(num_replicates) for term in target.estimator.terms)
+            inner = sum(term.cost(num_replicates).nanoseconds for term in target.estimator.terms)
             capacity = memory.rows_per_chunk(
                 int(num_chains * (num_replicates * width + inner)), 2**18
             )
@@ -198,7 +200,7 @@ def sample(
         states, begun = stretches.start_chains(chain, start_key, units, count=num_chains)
         begun = Tally(*(int(count.sum()) for count in begun))
         require_life(target, states, begun)
-        run.stage("sampling", run.num_simulations + per_step * (warmup + num_steps))
+        ledger.stage("sampling", ledger.num_simulations + per_step * (warmup + num_steps))
 
         def advance(states: State, _: int) -> tuple[State, Any, int]:
             done = int(states.step[0]) - warmup
@@ -224,15 +226,15 @@ def sample(
             return states, output, count * per_step + stretch.tally.redrawn.sum()
 
         finished = lambda states, _: states.step[0] >= warmup + num_steps  # noqa: E731
-        states, outputs = run.loop(states, advance, finished, interruptible=True)
-        if run.interrupted:
+        states, outputs = ledger.loop(states, advance, finished, interruptible=True)
+        if ledger.interrupted:
             if not sum(output[0].size for output in outputs):
                 raise KeyboardInterrupt
             warnings.append("The run was interrupted; these are the draws made so far.")
     drawn, log_utility = trees.concatenate([output[:2] for output in outputs], axis=1)
     accepted, *counts = np.sum([output[2] for output in outputs], axis=0)
-    spent, announced = run.num_simulations, run.announced
-    del outputs, run
+    outputs.clear()  # a long run's draws should be held once
+    ledger.journal.clear()
     tally, made = Tally(*(int(count.sum()) for count in counts)), int(states.step[0]) - warmup
     moved = np.ptp(drawn, axis=1).any(axis=1) | (drawn.shape[1] == 1)
     stuck = (accepted < min(10, max(made // 100, 1))) | ~moved | ~np.isfinite(log_utility[:, -1])
@@ -244,6 +246,15 @@ def sample(
     glimpse = np.stack([trees.flatten_rows(trees.take(glimpse, row)) for row in range(num_chains)])
     warnings += tally_warnings(tally, on_negative) + _mixing_warnings(glimpse, stuck, update)
     return Samples(
-        designs, log_utility, float(accepted.mean() / made), accepted / made, stuck, num_replicates,
-        thin, tally.negative, tally.failed, spent, announced + announce(warnings),
-    )  # fmt: skip
+        designs=designs,
+        log_utility=log_utility,
+        acceptance_rate=float(accepted.mean() / made),
+        chain_acceptance_rates=accepted / made,
+        stuck=stuck,
+        num_replicates=num_replicates,
+        thin=thin,
+        num_negative=tally.negative,
+        num_failed=tally.failed,
+        num_simulations=ledger.num_simulations,
+        warnings=ledger.announce(warnings),
+    )

@@ -1,169 +1,120 @@
-"""Choosing how to compute each term of a utility, from the model and small pilot runs.
+"""Choosing how to compute each summand of a utility, from a problem's traits. No JAX runs here."""
 
-Pilots use a fixed key, so the choice does not vary from one seed to the next.
-"""
+from typing import NamedTuple
 
-import dataclasses
-import math
-from typing import Literal
-
-import jax
-import numpy as np
-
-from jaxdesign import checks
-from jaxdesign.core import keys, memory, trees
-from jaxdesign.core.compilation import batch_keys, program
-from jaxdesign.core.errors import all_failed, describe_draw
-from jaxdesign.core.run import Run
-from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.core.warps import fit_warp
-from jaxdesign.estimators.contrast import CHUNK, Nested
+from jaxdesign.core import trees
 from jaxdesign.estimators.learned import Learned
 from jaxdesign.estimators.mixture import Mixture
+from jaxdesign.estimators.nested import MarginalEntropy, Nested
+from jaxdesign.estimators.proposed import Proposed
 from jaxdesign.estimators.reweighting import KernelReweighted, Reweighted
-from jaxdesign.estimators.terms import Direct, Term, simulate_trial
-from jaxdesign.model import Model
-from jaxdesign.prior import Belief
-from jaxdesign.problem import Problem
-from jaxdesign.utilities.base import Criterion, Plain
-from jaxdesign.utilities.information import Discrimination, Information
+from jaxdesign.estimators.terms import Direct, Gradient, Term
+from jaxdesign.estimators.traits import Traits
+from jaxdesign.utilities.base import Criterion, Utility
+from jaxdesign.utilities.information import Information
 
-Purpose = Literal["evaluate", "search", "chain"]
-PILOT_DESIGNS = 8
-_SHORT_DATA, _FEW_DIMENSIONS = 6, 12  # up to which a mixture is fitted, and a network beyond
-LEAST_TO_LEARN = 1000  # simulations in a job; with fewer, a network cannot be trained either
-
-
-@program("count")
-def _pilot(
-    model: Model, belief: Belief, criterion: Criterion, design: PyTree, key: keys.Key, *, count: int
-) -> tuple[Array, ...]:
-    trial = simulate_trial(model, belief, design, batch_keys(key, count))
-    return trial.summaries(), trial.targets(criterion), trees.take(trial.thetas, 0)
+_ASKED_FOR: dict[str, type[Term]] = {
+    "mixture": Mixture,
+    "learned": Learned,
+    "abc": KernelReweighted,
+    "marginal_entropy": MarginalEntropy,
+}
+_SHORT_DATA, _FEW_DIMENSIONS = 6, 12  # up to which a mixture fits as well as a network
+_LEAST_TO_LEARN = 1000  # simulations in a batch; with fewer, a network cannot be trained either
+_HOPELESS = 0.25  # collapse beyond which a fit may do better than a contrastive bound
+_MOST_FAILURES = 0.05  # of the draws; a gradient does not see a design that fails more often
 
 
-@program()
-def _noise_entropies(model: Model, belief: Belief, design: PyTree) -> Array:
-    trial = simulate_trial(model, belief, design, batch_keys(keys.PILOT, 2**16))
-    return -jax.vmap(model.log_prob, (0, 0, None))(trial.data, trial.thetas, design)
+class Rung(NamedTuple):
+    """One way to compute a summand. A later rung takes over where an earlier one collapses."""
+
+    term: type[Term]
+    reason: str
+    least_collapse: float = 0.0  # before which it is not tried
+    is_last_resort: bool = False  # it must score higher to take over, and is doubted if it does
 
 
-def power_of_two(value: float, low: int, high: int) -> int:
-    return 1 << int(math.log2(min(max(value, low), high)))
+def _fitted(part: Criterion, traits: Traits, because: str) -> Rung:
+    data = traits.profile.summary_size
+    if traits.job_size < _LEAST_TO_LEARN:
+        return Rung(Mixture, f"{because}, and the budget is too small for a network")
+    if traits.purpose == "chain":
+        return Rung(Learned, f"{because}, and a fit at each step of a chain would be slow")
+    is_short = data <= _SHORT_DATA and data + traits.target_size(part) <= _FEW_DIMENSIONS
+    if traits.purpose == "search" and not traits.problem.space.continuous.any():
+        is_short = data <= 4 * _SHORT_DATA  # a network generalises badly between discrete designs
+    if is_short:
+        return Rung(Mixture, f"{because}, and the data are short")
+    return Rung(Learned, f"{because}, and the data are long")
 
 
-@dataclasses.dataclass
-class Chooser:
-    problem: Problem
-    belief: Belief
-    designs: PyTree  # PILOT_DESIGNS of them
-    profile: checks.Profile
-    run: Run
-    purpose: Purpose
-    job_size: float
-    offset_error: float = 0.0  # of the constants that the chosen terms subtract
+def _source(traits: Traits) -> str:
+    if traits.has_likelihood:
+        return "there is a likelihood"
+    if traits.structure.noise is not None:
+        return "the simulator's noise only shifts and scales"
+    return "the readings are independent given theta"
 
-    def first(self, part: Plain | Criterion) -> Term:
-        if isinstance(part, Plain):
-            return Direct(part)
-        informational = isinstance(part, Information)
-        partial = isinstance(part, Information) and not part.is_about_everything
-        if (
-            part.method in ("mixture", "learned", "abc")
-            or self.problem.model.log_likelihood is None
-            or partial
-        ):
-            return self.without_likelihood(part, part.method)
-        pair = self.profile.pair_nanoseconds
-        if not informational:
-            default = 4096 if self.purpose == "evaluate" else 1024
-            if part.simulates_target:
-                default = power_of_two(self.job_size / 2, 32, default)
-            count = self._sized(part.option("num_inner", default))
-            return Reweighted(part, count, pair)
-        term = Nested(
-            pair, "marginal entropy" if part.method == "marginal_entropy" else "nested Monte Carlo"
-        )
-        term.num_inner = np.int32(min(part.option("num_inner", CHUNK), 2**30))
-        term.is_thorough = self.purpose == "evaluate"
-        if part.method == "marginal_entropy":
-            term.noise_entropy = self._noise_entropy()
-        return term
 
-    def _sized(self, count: int, repeats: int = 1) -> int:
-        width = self.profile.summary_size + trees.size(self.belief.template()) + 1
-        memory.require(
-            "Lower num_inner or num_simulations.",
-            on_device=count * (width**2 + 16 * width * repeats),
-        )
-        return count
+def _for_information(part: Information, traits: Traits) -> list[Rung]:
+    is_whole = traits.is_about_everything(part)
+    if not (is_whole or traits.purpose != "chain" and traits.can_propose(part)):
+        return [_fitted(part, traits, "the rest of theta cannot be integrated out on its own")]
+    if traits.likelihood_kind is None:
+        return [_fitted(part, traits, "there is no likelihood")]
+    if not is_whole:
+        return [Rung(Proposed, f"{_source(traits)}, and a nuisance needs an integral of its own")]
+    first = Rung(Nested, _source(traits))
+    if part.option("num_inner") or traits.purpose == "chain":
+        return [first]
+    if traits.can_propose(part):
+        return [first, Rung(Proposed, "draws of the belief miss so sharp a posterior")]
+    if part.method != "auto" or traits.job_size < _LEAST_TO_LEARN:
+        return [first]
+    return [first, Rung(Mixture, "the bound saturates and theta is not real", _HOPELESS, True)]
 
-    def _noise_entropy(self) -> float:
-        space = self.problem.space
-        others = space.decode(keys.generator(keys.PILOT).random((2, space.dimension)))
-        designs = trees.concatenate([trees.take(self.designs, [0, -1]), others])
-        model = self.problem.model
-        draws = np.stack(
-            [_noise_entropies(model, self.belief, trees.take(designs, i)) for i in range(4)]
-        )
-        self.run.spend(draws.size)
-        gaps = draws - draws[0]
-        if not (np.abs(gaps.mean(axis=1)) <= 5 * gaps.std(axis=1) / 256 + 1e-3).all():
-            raise ValueError(
-                "The marginal-entropy form needs noise whose entropy does not depend on the "
-                'design, and here it does. Use method="likelihood".'
-            )
-        self.offset_error += float(draws[0].std() / 256)
-        return float(draws[0].mean())
 
-    def without_likelihood(self, part: Criterion, method: str) -> Term:
-        count = power_of_two(self.job_size / 2, 4, 512)
-        rows = [
-            _pilot(
-                self.problem.model,
-                self.belief,
-                part,
-                trees.take(self.designs, index),
-                key,
-                count=count,
-            )
-            for index, key in enumerate(keys.split(keys.PILOT, PILOT_DESIGNS))
-        ]
-        self.run.spend(PILOT_DESIGNS * count * (1 + part.simulates_target))
-        seen, targets, thetas = trees.stack(rows)
-        usable = np.isfinite(seen).all(axis=-1) & np.isfinite(targets).all(axis=-1)
-        if usable.sum() < 3:
-            theta, design = trees.take((thetas, self.designs), 0)
-            raise all_failed(describe_draw(theta, design))
-        data_warp, warp = fit_warp(seen), fit_warp(targets)
-        classes = len(thetas["parameters"]) if isinstance(part, Discrimination) else 0
-        if method == "abc":
-            repeats = part.option("num_simulations", 1)
-            default = power_of_two(
-                self.job_size / 2 / repeats, 32, 4096 if self.purpose == "evaluate" else 1024
-            )
-            return KernelReweighted(
-                part, self._sized(part.option("num_inner", default), repeats), data_warp, warp
-            )
-        if method != "mixture" and (method == "learned" or self._should_learn(seen, targets)):
-            design_warp = fit_warp(trees.flatten_rows(self.designs)[None], bend=False)
-            generator = keys.generator(keys.PILOT)
-            pilot = [
-                w.smeared(x[usable].astype(float), generator.random(x[usable].shape))
-                for w, x in ((data_warp, seen), (warp, targets))
-            ]
-            return Learned(part, data_warp, warp, classes, design_warp, (pilot[0], pilot[1]))
-        thorough = self.purpose == "evaluate"
-        least = max(32, 4 * (seen.shape[-1] + targets.shape[-1]))
-        default = max(least, power_of_two(self.job_size / 2, 32, 8192 if thorough else 4096))
-        count = self._sized(max(part.option("num_inner", default), 16))
-        return Mixture(part, data_warp, warp, classes, count, 24 if thorough else 10)
+def choose_rungs(part: Utility, traits: Traits) -> list[Rung]:
+    if not isinstance(part, Criterion):
+        return [Rung(Direct, "the utility is a function of each draw")]
+    if part.method in _ASKED_FOR:
+        return [Rung(_ASKED_FOR[part.method], "it was asked for")]
+    if isinstance(part, Information):
+        return _for_information(part, traits)
+    if not traits.has_likelihood:
+        return [_fitted(part, traits, "there is no likelihood")]
+    first = Rung(Reweighted, "there is a likelihood")
+    if part.method != "auto":
+        return [first]
+    return [first, _fitted(part, traits, "the reweighted draws collapse")]
 
-    def _should_learn(self, seen: np.ndarray, targets: np.ndarray) -> bool:
-        if self.job_size < LEAST_TO_LEARN:
-            return False
-        if self.purpose == "chain":  # a fit at every step of a chain would be far slower
-            return True
-        if self.purpose == "search" and not self.problem.space.continuous.any():
-            return seen.shape[-1] > 4 * _SHORT_DATA
-        return seen.shape[-1] > _SHORT_DATA or seen.shape[-1] + targets.shape[-1] > _FEW_DIMENSIONS
+
+def choose_gradient(terms: list[Term], traits: Traits) -> tuple[Gradient | None, str]:
+    """The kind of gradient that is right, if any is, and why."""
+    outcomes = traits.ledger.outcomes
+    if not all(term.is_smooth for term in terms):
+        return None, "this utility has no useful derivative"
+    if outcomes.num_failed > _MOST_FAILURES * outcomes.num_scored:
+        return None, "many draws fail"
+    obstacle: str | None = "the readings are binned"
+    if all(term.has_pathwise_gradient for term in terms):
+        obstacle = traits.pathwise_obstacle
+    if obstacle is None:
+        return "pathwise", "the data move smoothly with the design"
+    has_score = all(term.has_score_gradient(traits.problem.model) for term in terms)
+    if has_score and traits.score_obstacle is None:
+        return "score", f"{obstacle}, but the likelihood is smooth in the design"
+    return None, obstacle
+
+
+def can_pool(traits: Traits) -> bool:
+    """Whether one model of the posterior across all designs is the best use of few simulations."""
+    parts = [part for _, part in traits.problem.utility.summands() if part.reads_data]
+    return (
+        not traits.has_likelihood
+        and len(parts) == 1
+        and isinstance(parts[0], Information)
+        and parts[0].method == "auto"
+        and not parts[0].options
+        and trees.size(traits.belief.template()) > 0
+    )

@@ -1,110 +1,166 @@
 """A utility bound to a model and a belief: all that a search needs to know of them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys
-from jaxdesign.core.struct import Array, PyTree, Struct
-from jaxdesign.estimators.terms import Scores, Term, Trial, simulate_trial
+from jaxdesign.core.ledger import Cost, Ledger
+from jaxdesign.core.struct import PyTree, Struct
+from jaxdesign.estimators.terms import (
+    Direct,
+    Gradient,
+    Lesson,
+    Scores,
+    Term,
+    Trial,
+    copies,
+    shielded,
+    simulate_trial,
+)
 from jaxdesign.model import Model
 from jaxdesign.prior import Belief
+
+_NANOSECONDS_PER_BATCH = 3e4  # beyond its arithmetic
 
 
 class Batch(NamedTuple):
     """The replicates of one batch at one design, summarised. Means are over those that worked."""
 
-    mean: Array
-    slack: Array
-    collapse: Array
-    worst: Array
-    best: Array
-    failed: Array  # a fraction
+    mean: PyTree
+    slack: PyTree  # for each term
+    collapse: PyTree  # for each term
+    worst: PyTree
+    best: PyTree
+    failed: PyTree  # a fraction
     culprit: PyTree  # a theta that failed, if any did
 
-    def filled(self, floor: Array) -> Array:
+    def filled(self, floor: float) -> PyTree:
         """The mean when every failed draw scores `floor`."""
-        xp = trees.namespace(self.mean, floor)
-        return xp.where(self.failed > 0, self.mean + self.failed * (floor - self.mean), self.mean)
+        xp = trees.namespace(self.mean)
+        return self.mean + self.failed * xp.where(self.failed > 0, floor - self.mean, 0)
 
 
 class Estimator(Struct):
-    _static = ("batch_size",)
+    """A weighted sum of terms, computed in batches of replicates."""
+
+    _static = ("batch_size", "may_fail")
 
     def __init__(
-        self, model: Model, belief: Belief, terms: Sequence[Term], factors: Any, batch_size: int
+        self,
+        model: Model,
+        belief: Belief,
+        terms: Sequence[Term],
+        factors: Sequence[float],
+        batch_size: int,
+        *,
+        offset: float = 0.0,
+        may_fail: bool = False,
     ) -> None:
         self.model, self.belief, self.batch_size = model, belief, batch_size
-        self.terms, self.factors = list(terms), list(factors)
-        self.offset = 0.0
+        self.terms, self.factors, self.offset = list(terms), list(factors), offset
+        self.may_fail = may_fail
 
     @property
-    def networks(self) -> list[Any]:
-        """For each term, None or a stack of its networks. The first of a stack is in use."""
-        return [term.networks for term in self.terms]
+    def label(self) -> str:
+        labels = [term.label for term in self.terms if term.label != Direct.label]
+        return " and ".join(dict.fromkeys(labels)) or Direct.label
 
     @property
     def learns(self) -> bool:
-        return bool(jax.tree.leaves(self.networks))
+        return any(term.learns for term in self.terms)
 
-    def with_networks(self, networks: list[Any]) -> Self:
-        pairs = zip(self.terms, networks)
-        return self._replace(terms=[t if n is None else t._replace(networks=n) for t, n in pairs])
+    def simulations(self, count: int) -> int:
+        """How many it takes to score `count` replicates at one design."""
+        return count + sum(int(term.cost(count).simulations) for term in self.terms)
 
-    def with_network(self, network: list[Any]) -> Self:
-        return self.with_networks(jax.tree.map(lambda leaf: leaf[None], network))
+    def cost(self, simulation_nanoseconds: float, count: int | None = None) -> Cost:
+        """Of scoring `count` replicates; by default, a batch."""
+        count = count or self.batch_size
+        own = sum(term.cost(count).nanoseconds for term in self.terms)
+        simulations = self.simulations(count)
+        return Cost(
+            simulations, _NANOSECONDS_PER_BATCH + own + simulations * simulation_nanoseconds
+        )
 
-    def for_ascent(self) -> Self:
-        return self._replace(terms=[term.for_ascent() for term in self.terms])
+    def trained(self, key: keys.Key, designs: PyTree, ledger: Ledger, lesson: Lesson) -> Self:
+        share = lesson.num_simulations / max(sum(term.learns for term in self.terms), 1)
+        lesson = lesson._replace(num_simulations=share)
+        terms = [
+            t.trained(key, self.model, self.belief, designs, ledger, lesson) for t in self.terms
+        ]
+        return self._replace(terms=terms)
 
-    def simulations(self, count: int | None = None) -> int:
-        """How many it takes to score `count` replicates at one design; by default, a batch."""
-        count = self.batch_size if count is None else count
-        return count + sum(term.simulations(count) for term in self.terms)
+    def _summed(self, parts: Sequence[Scores], trial: Trial) -> Scores:
+        values = self.offset + sum(f * part.values for f, part in zip(self.factors, parts))
+        worked = trees.finite_rows(trial.data) & jnp.isfinite(values)
+        zeros = jnp.zeros(len(worked))
+        return Scores(
+            values=jnp.where(worked, values, jnp.nan),
+            slack=jnp.stack([zeros + part.slack for part in parts], axis=1),
+            collapse=jnp.stack([zeros + part.collapse for part in parts], axis=1),
+        )
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
         """NaN marks a replicate whose data or utility were not finite."""
-        parts = [term.scores(key, trial) for term in self.terms]
-        values: Array = self.offset + sum(f * part.values for f, part in zip(self.factors, parts))
-        worked = trees.finite_rows(trial.data) & jnp.isfinite(values)
-        zeros = jnp.zeros(values.shape)
-        return Scores(
-            jnp.where(worked, values, jnp.nan),
-            zeros + sum(factor * part.slack for factor, part in zip(self.factors, parts)),
-            jnp.stack([zeros + part.collapse for part in parts], axis=1),
-            zeros + sum(part.loss for part in parts),
-        )
+        return self._summed([term.scores(key, trial) for term in self.terms], trial)
 
-    def batch(self, key: keys.Key, design: PyTree, index: Array) -> tuple[Batch, Array]:
-        """The summary of a batch, and its training loss."""
+    def _draws(self, key: keys.Key, index: Array) -> tuple[keys.Key, keys.Key, PyTree]:
         own_key, shared_key = keys.split(key, 2)
         subkeys = batch_keys(own_key, self.batch_size)
         thetas = over_rows(self.belief.for_batch(index).draw_theta, keys.derive(subkeys, 0))
-        scores = self.scores(
-            shared_key, simulate_trial(self.model, self.belief, design, subkeys, thetas)
-        )
-        worked = ~jnp.isnan(scores.values)
-        count = jnp.maximum(worked.sum(), 1).astype(scores.values.dtype)
-        best = jnp.where(worked, scores.values, -jnp.inf).max()
-        # Summing differences keeps the digits that a large offset would round away.
-        origin = jax.lax.stop_gradient(
-            jnp.where(worked.any(), scores.values[jnp.argmax(worked)], 0)
-        )
+        return shared_key, subkeys, thetas
 
-        def mean(array: Array) -> Array:
-            return trees.select(worked, array, 0.0).sum(axis=0) / count
+    def batch(self, key: keys.Key, design: PyTree, index: Array) -> Batch:
+        shared_key, subkeys, thetas = self._draws(key, index)
+        trial = simulate_trial(self.model, self.belief, design, subkeys, thetas)
+        return _summary(self.scores(shared_key, trial), thetas)
 
-        summary = Batch(
-            origin + mean(scores.values - origin),
-            mean(scores.slack),
-            mean(scores.collapse),
-            jnp.where(worked, scores.values, jnp.inf).min(),
-            best,
-            (~worked).astype(best.dtype).mean(),
-            trees.take(thetas, jnp.argmin(worked)),
-        )
-        return summary, mean(scores.loss)
+    def climb(
+        self, key: keys.Key, design: PyTree, index: Array, gradient: Gradient
+    ) -> tuple[Array, Batch]:
+        """A number whose gradient in the design is the utility's, and the same as `batch`."""
+        shared_key, subkeys, thetas = self._draws(key, index)
+        data_keys = keys.derive(subkeys, 1)
+        if gradient == "score":
+            data = self.model.draw_data_rows(data_keys, thetas, jax.lax.stop_gradient(design))
+        elif self.may_fail:
+            designs = shielded(copies(design, self.batch_size))
+            data = shielded(over_rows(self.model.draw_data, data_keys, thetas, designs))
+        else:
+            data = self.model.draw_data_rows(data_keys, thetas, design)
+        if self.may_fail:  # a failed row borrows another's data, and is left out below
+            worked = trees.finite_rows(data)
+            data = trees.take(data, jnp.where(worked, jnp.arange(len(worked)), jnp.argmax(worked)))
+        trial = Trial(self.model, self.belief, design, subkeys, thetas, data)
+        parts, heights = zip(*(term.climb(shared_key, trial, gradient) for term in self.terms))
+        scores = jax.lax.stop_gradient(self._summed(parts, trial))
+        if self.may_fail:
+            scores = scores._replace(values=jnp.where(worked, scores.values, jnp.nan))
+        height = sum(factor * part for factor, part in zip(self.factors, heights))
+        return jnp.where(jnp.isnan(scores.values), 0, height).mean(), _summary(scores, thetas)
+
+
+def _summary(scores: Scores, thetas: PyTree) -> Batch:
+    worked = ~jnp.isnan(scores.values)
+    count = jnp.maximum(worked.sum(), 1).astype(scores.values.dtype)
+    # Summing differences keeps the digits that a large offset would round away.
+    origin = jnp.where(worked.any(), scores.values[jnp.argmax(worked)], 0)
+
+    def mean(array: PyTree) -> Array:
+        return trees.select(worked, array, 0.0).sum(axis=0) / count
+
+    return Batch(
+        mean=origin + mean(scores.values - origin),
+        slack=mean(scores.slack),
+        collapse=mean(scores.collapse),
+        worst=jnp.where(worked, scores.values, jnp.inf).min(),
+        best=jnp.where(worked, scores.values, -jnp.inf).max(),
+        failed=(~worked).astype(origin.dtype).mean(),
+        culprit=trees.take(thetas, jnp.argmin(worked)),
+    )

@@ -2,18 +2,19 @@
 
 import functools
 import statistics
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import keys, trees
+from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.core.warps import Warp
+from jaxdesign.core.warps import Warp, fit_codes, fit_warp
 from jaxdesign.estimators.terms import Term, Trial
 from jaxdesign.utilities.base import Criterion
+from jaxdesign.utilities.information import Information
 from jaxdesign.utilities.moments import Precision
 
 
@@ -28,22 +29,39 @@ def _cubature(count: int, dimension: int) -> np.ndarray:
     return nodes @ np.linalg.inv(np.linalg.cholesky(nodes.T @ nodes / count)).T
 
 
+def checked_bank(count: int, traits: Any, repeats: int = 1) -> int:
+    """The size of an inner sample, if it fits in memory."""
+    width = traits.profile.summary_size + trees.size(traits.belief.template()) + 1
+    memory.require(
+        "Lower num_inner or num_simulations.", on_device=count * (width**2 + 16 * width * repeats)
+    )
+    return count
+
+
 class Fitted(Term):
     _static: ClassVar[tuple[str, ...]] = ("num_classes", "num_components")
     num_components: int
 
-    def __init__(self, criterion: Criterion, data_warp: Warp, warp: Warp, num_classes: int) -> None:
-        self.criterion, self.data_warp, self.warp = criterion, data_warp, warp
+    def __init__(
+        self, criterion: Criterion, summaries: np.ndarray, targets: np.ndarray, num_classes: int
+    ) -> None:
+        """`summaries` and `targets` are pilot samples with axes (design, draw, coordinate)."""
+        self.criterion, self.codes = criterion, fit_codes(np.concatenate(summaries))
+        self.data_warp, self.warp = fit_warp(self.codes.moved(summaries)), fit_warp(targets)
         self.num_classes = num_classes  # 0 unless the target is the index of a rival model
 
     @property
-    def smooth(self) -> bool:  # type: ignore[override]
+    def is_smooth(self) -> bool:  # type: ignore[override]
         # Holding the fit fixed gives the right gradient only for a score that the fit optimises.
         return self.criterion.is_smooth and not isinstance(self.criterion, Precision)
 
+    @property
+    def measures_information(self) -> bool:
+        return isinstance(self.criterion, Information)
+
     def warped(self, trial: Trial) -> tuple[Array, Array, Array]:
         """Inputs, warped targets and raw targets; NaN marks a failed row."""
-        seen, truths = trial.summaries(), trial.targets(self.criterion)
+        seen, truths = self.codes.moved(trial.summaries()), trial.targets(self.criterion)
 
         def by_column(warp: Warp, rows: Array, stream: int) -> Array:
             subkeys = keys.derive(trial.subkeys, stream)

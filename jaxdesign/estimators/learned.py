@@ -6,7 +6,7 @@ of the belief serves as the critic of a contrastive bound (van den Oord et al. 2
 however poor the fit. Every draw is fresh, so nothing is ever scored on what it was trained on.
 """
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,33 @@ import numpy as np
 from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.gaussians import Gaussians
+from jaxdesign.core.ledger import Cost, Ledger
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.core.warps import Warp
-from jaxdesign.estimators import contrast
+from jaxdesign.core.warps import fit_warp
+from jaxdesign.estimators import contrast, training
 from jaxdesign.estimators.fitted import Fitted
-from jaxdesign.estimators.terms import Scores, Trial, targets_of
+from jaxdesign.estimators.terms import Lesson, Scores, Trial, targets_of
+from jaxdesign.model import Model
+from jaxdesign.prior import Belief
 from jaxdesign.utilities.base import Criterion
-from jaxdesign.utilities.information import Information
 from jaxdesign.utilities.moments import Precision
 
 _WIDTH = 64
+_NUM_POOLED, _POOLED_GAIN = 8, 4.0  # averages vary less than single readings do
+_NUM_CONTRASTS = 2048
+_SATURATED = 0.05  # collapse beyond which the contrast understates the gain
 _MOST_CORRELATED = 10  # beyond this many targets, components differ only in their diagonals
+
+
+class _Fit(NamedTuple):
+    """The network's answer for each replicate."""
+
+    heads: Array
+    centres: Array
+    truths: Array
+    after: Array  # the log density of the truth, given the data
+    before: Array
+    usable: Array
 
 
 def _whitener(residuals: np.ndarray, diagonal: bool) -> np.ndarray:
@@ -41,22 +57,28 @@ def _log_scales(head: Array, dimension: int) -> Array:
 
 
 class Learned(Fitted):
-    _static = (*Fitted._static, "differentiable")
+    _static = (*Fitted._static, "num_inner")
     label = "learned variational posterior"
+    learns = follows_design = True
+    draws_per_step = training.USUAL_DRAWS_PER_STEP
 
     def __init__(
         self,
         criterion: Criterion,
-        data_warp: Warp,
-        warp: Warp,
+        summaries: np.ndarray,
+        targets: np.ndarray,
         num_classes: int,
-        design_warp: Warp,
-        pilot: tuple[np.ndarray, np.ndarray],
+        designs: PyTree,
     ) -> None:
-        super().__init__(criterion, data_warp, warp, num_classes)
-        self.design_warp, self.num_components = design_warp, num_classes or 4
-        self.num_inner, self.differentiable = np.int32(0), False
-        inputs, targets = pilot
+        super().__init__(criterion, summaries, targets, num_classes)
+        self.design_warp = fit_warp(trees.flatten_rows(designs)[None])
+        self.num_components, self.num_inner = num_classes or 4, 0
+        usable = np.isfinite(summaries).all(axis=-1) & np.isfinite(targets).all(axis=-1)
+        generator = keys.generator(keys.PILOT)
+        inputs, targets = (
+            warp.smeared(rows[usable].astype(float), generator.random(rows[usable].shape))
+            for warp, rows in ((self.data_warp, self.codes.moved(summaries)), (self.warp, targets))
+        )
         centre, mean = inputs.mean(axis=0), targets.mean(axis=0)
         left, spreads, right = np.linalg.svd(inputs - centre, full_matrices=False)
         slope = right.T * (spreads / (spreads**2 + 1e-6 * len(inputs))) @ left.T @ (targets - mean)
@@ -70,45 +92,79 @@ class Learned(Fitted):
         }
         self.start = {name: part.astype(trees.real_dtype()) for name, part in start.items()}
         self.start["root"] = np.linalg.inv(self.start["posterior"])
-        self.networks = None
+        self.student = training.Student.of(self._initial_network(generator))
+
+    @classmethod
+    def build(cls, part: Criterion, traits: Any) -> Self:
+        classes, designs = (
+            part.num_classes(traits.belief.template()),
+            traits.problem.space.decode(traits.units),
+        )
+        return cls(part, traits.pilot.summaries, traits.pilot_targets(part), classes, designs)
 
     @property
     def kind(self) -> str:  # type: ignore[override]
-        bounded = self.num_classes or isinstance(self.criterion, Information)
+        bounded = self.num_classes or self.measures_information
         return "lower bound" if bounded else "estimate"
 
     @property
     def _correlated(self) -> bool:
         return self.criterion.needs_covariance and 1 < len(self.warp.scale) <= _MOST_CORRELATED
 
-    def initial_network(self, generator: np.random.Generator) -> dict[str, Array]:
+    def _initial_network(self, generator: np.random.Generator) -> dict[str, Array]:
         count, dimension = self.num_components, len(self.warp.scale)
         inputs = len(self.data_warp.scale) + len(self.design_warp.scale)
         head = np.zeros((count, 1 + dimension * (2 + dimension * self._correlated)))
         head[:, 1 : 1 + dimension] = 0.1 * generator.normal(size=(count, dimension))
-        network = {
+        return {
             "first": generator.normal(size=(inputs, _WIDTH)) / inputs**0.5,
             "first_bias": 0.5 * generator.normal(size=_WIDTH),
+            "reading": generator.normal(size=(2, _NUM_POOLED)) * [[2.0], [1.5]],
+            "pooled": np.zeros((_NUM_POOLED, _WIDTH)),
             "second": generator.normal(size=(_WIDTH, _WIDTH)) / _WIDTH**0.5,
             "second_bias": np.zeros(_WIDTH),
             "out": np.zeros((_WIDTH, head.size)),
             "skip": np.zeros((inputs, dimension)),
             "head": head,
         }
-        return {name: part.astype(trees.real_dtype()) for name, part in network.items()}
 
-    def for_ascent(self) -> Self:
-        return self._replace(differentiable=True)
+    def for_report(self) -> Self:
+        if not self.measures_information:
+            return self
+        return self._replace(num_inner=self.criterion.option("num_inner", _NUM_CONTRASTS))
 
-    def simulations(self, batch_size: int) -> int:
-        return batch_size * self.criterion.simulates_target
+    def richer(self) -> Self | None:
+        """It is the same network, which the check then trains for longer."""
+        return self if self.measures_information else None
 
-    def nanoseconds(self, batch_size: int) -> float:
+    def doubt(self, collapse: float, slack: float, value: float) -> str | None:
+        if collapse <= _SATURATED or not self.criterion.option("num_inner"):
+            return None
+        return f"it understates the gain, as an inner sample of {self.num_inner:,} is too small. Raise num_inner."
+
+    def cost(self, batch_size: int) -> Cost:
         inputs, dimension = len(self.data_warp.scale), len(self.warp.scale)
-        network = 1200 + 10 * inputs + 30 * dimension * min(dimension, _MOST_CORRELATED)
-        contrasts = int(self.num_inner) * 6 * dimension
-        points = isinstance(self.criterion, Precision) * self.num_components * len(self._nodes)
-        return batch_size * (network + contrasts + points * dimension * (3 + dimension))
+        each = 1200 + 30 * inputs + 30 * dimension * min(dimension, _MOST_CORRELATED)
+        each += self.num_inner * 6 * dimension
+        if isinstance(self.criterion, Precision):
+            each += self.num_components * len(self._nodes) * dimension * (3 + dimension)
+        return Cost(batch_size if self.criterion.simulates_target else 0, batch_size * each)
+
+    def trained(
+        self,
+        key: keys.Key,
+        model: Model,
+        belief: Belief,
+        designs: PyTree,
+        ledger: Ledger,
+        lesson: Lesson,
+    ) -> Self:
+        forward = self._replace(num_inner=0).cost(self.draws_per_step)
+        step = Cost(self.draws_per_step + forward.simulations, 3 * forward.nanoseconds)
+        student = training.trained(
+            self._replace(num_inner=0), key, model, belief, designs, ledger, lesson, step
+        ).student
+        return self._replace(student=student)
 
     def _log_density(self, head: Array, white: Array) -> Array:
         """`head` is (component, parameter, replicate) and `white` is (target, replicate)."""
@@ -141,7 +197,12 @@ class Learned(Fitted):
         """The mixture's parameters, and the regression that they are relative to."""
         setting = self.design_warp.forward(trees.flatten(jax.lax.stop_gradient(design)))
         features = jnp.concatenate([inputs, jnp.tile(setting[None], (len(inputs), 1))], axis=1)
-        hidden = jax.nn.silu(features @ network["first"] + network["first_bias"][None])
+        # An average over the readings learns at once what exchangeable ones have in common.
+        pooled = jnp.tanh(inputs[:, :, None] * network["reading"][0] + network["reading"][1]).mean(
+            axis=1
+        )
+        first = features @ network["first"] + _POOLED_GAIN * pooled @ network["pooled"]
+        hidden = jax.nn.silu(first + network["first_bias"][None])
         hidden = hidden + jax.nn.silu(hidden @ network["second"] + network["second_bias"][None])
         change = (hidden @ network["out"]).T.reshape(*network["head"].shape, -1) / 4
         centres = inputs @ self.start["slope"] + self.start["intercept"][None]
@@ -173,53 +234,62 @@ class Learned(Fitted):
             components = (levels, means, jnp.exp(log_scales), heads[:, 1 + 2 * dimension :])
             return jax.lax.scan(add, jnp.zeros((len(indices), len(own))), components)[0]
 
-        return contrast.sum_ratios(ratios, self.num_inner, own)
+        return contrast.sum_over_inner(ratios, self.num_inner, own)
 
-    def scores(self, key: keys.Key, trial: Trial) -> Scores:
-        network = jax.tree.map(lambda leaf: leaf[0], self.networks)
+    def _log_belief(self, network: Any, points: Array) -> Array:
+        white = self.start["belief"] @ (points - self.start["mean"][None]).T
+        log_jacobian = jnp.log(jnp.diagonal(self.start["belief"])).sum()
+        return self._log_density(network["head"][:, :, None], white) + log_jacobian
+
+    def _fit(self, network: Any, trial: Trial) -> _Fit:
         inputs, targets, truths = self.warped(trial)
         usable = trees.finite_rows((inputs, targets))
         inputs, targets = trees.select(usable, (inputs, targets), (0.0, 0.0))
         heads, centres = self._forward(network, inputs, trial.design)
-        start, blank = self.start, network["head"][:, :, None]
-
-        def log_belief(points: Array) -> Array:
-            white = start["belief"] @ (points - start["mean"][None]).T
-            return self._log_density(blank, white) + jnp.log(jnp.diagonal(start["belief"])).sum()
-
-        def log_posterior(points: Array) -> Array:
-            white = start["posterior"] @ (points - centres).T
-            return self._log_density(heads, white) + jnp.log(jnp.diagonal(start["posterior"])).sum()
-
         if self.num_classes:
             labels = truths[:, 0].astype(jnp.int32)
             after = jax.nn.log_softmax(heads[:, 0], axis=0)[labels, jnp.arange(len(labels))]
-            before = jax.nn.log_softmax(blank[:, 0, 0])[labels]
+            before = jax.nn.log_softmax(network["head"][:, 0])[labels]
         else:
-            after, before = log_posterior(targets), log_belief(targets)
-        scores = Scores(after - before)
-        if isinstance(self.criterion, Information) and not self.differentiable:
-
-            def inner(indices: Array) -> tuple[Array, Array]:
-                subkeys = keys.derive(key, indices)
-                thetas = over_rows(trial.belief.draw_theta, subkeys)
-                points = targets_of(self.criterion, trial.model, subkeys, thetas, trial.design)
-                points = self.warp.smeared(points, keys.uniform(subkeys[0], points.shape))
-                return start["posterior"] @ points.T, log_belief(points)
-
-            total = self._sum_ratios(inner, heads, start["posterior"] @ centres.T, after - before)
-            bounded = contrast.bounds(total, self.num_inner)
-            exact = self.num_inner > 0  # a search skips the contrast: it needs only differences
-            scores = Scores(
-                jnp.where(exact, bounded.values, scores.values), 0.0, exact * bounded.collapse
+            whitener = self.start["posterior"]
+            after = self._log_density(heads, whitener @ (targets - centres).T)
+            after, before = (
+                after + jnp.log(jnp.diagonal(whitener)).sum(),
+                self._log_belief(network, targets),
             )
-        elif not (self.num_classes or isinstance(self.criterion, Information)):
+        return _Fit(heads, centres, truths, after, before, usable)
 
-            def one(head: Array, centre: Array, truth: Array) -> Array:
-                return self.judge(*self._posterior(head, centre), truth, trial.design)
+    def loss(self, network: Any, trial: Trial) -> Array:
+        fit = self._fit(network, trial)
+        return -jnp.where(fit.usable, fit.after + fit.before, 0).mean()
 
-            scores = Scores(jax.vmap(one, (2, 0, 0))(heads, centres, truths))
-        return scores._replace(
-            values=jnp.where(usable, scores.values, jnp.nan),
-            loss=jnp.where(usable, -after - before, 0),
-        )
+    def _contrasted(self, key: keys.Key, trial: Trial, fit: _Fit) -> Scores:
+        whitener, direct = self.start["posterior"], fit.after - fit.before
+
+        def inner(indices: Array) -> tuple[Array, Array]:
+            subkeys = keys.derive(key, indices)
+            thetas = over_rows(trial.belief.draw_theta, subkeys)
+            points = targets_of(self.criterion, trial.model, subkeys, thetas, trial.design)
+            points = self.warp.smeared(points, keys.uniform(subkeys[0], points.shape))
+            return whitener @ points.T, self._log_belief(self.student.network, points)
+
+        total = self._sum_ratios(inner, fit.heads, whitener @ fit.centres.T, direct)
+        bounded = contrast.bounds(total, self.num_inner)
+        if self.criterion.option("num_inner"):
+            return Scores(bounded.values, collapse=bounded.collapse)
+        # The direct bound has no ceiling, but leans on the learned density of the belief.
+        return Scores(jnp.where(jnp.mean(bounded.collapse) > _SATURATED, direct, bounded.values))
+
+    def scores(self, key: keys.Key, trial: Trial) -> Scores:
+        fit = self._fit(self.student.network, trial)
+
+        def judged(head: Array, centre: Array, truth: Array) -> Array:
+            return self.judge(*self._posterior(head, centre), truth, trial.design)
+
+        if self.num_inner:
+            scores = self._contrasted(key, trial, fit)
+        elif self.num_classes or self.measures_information:
+            scores = Scores(fit.after - fit.before)
+        else:
+            scores = Scores(jax.vmap(judged, (2, 0, 0))(fit.heads, fit.centres, fit.truths))
+        return scores._replace(values=jnp.where(fit.usable, scores.values, jnp.nan))

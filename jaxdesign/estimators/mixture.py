@@ -7,7 +7,7 @@ estimate exact for linear-Gaussian models and zero for noise.
 """
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,17 @@ import numpy as np
 from jaxdesign.core import gaussians, keys, trees
 from jaxdesign.core.compilation import batch_keys
 from jaxdesign.core.gaussians import Gaussians
+from jaxdesign.core.ledger import Cost
+from jaxdesign.core.memory import power_of_two
 from jaxdesign.core.struct import Array
-from jaxdesign.core.warps import Warp
 from jaxdesign.estimators import contrast
-from jaxdesign.estimators.fitted import Fitted
+from jaxdesign.estimators.fitted import Fitted, checked_bank
 from jaxdesign.estimators.terms import Scores, Trial, simulate_trial
 from jaxdesign.utilities.base import Criterion
-from jaxdesign.utilities.information import Information
 
 _NORMALISED, _CONTRASTS = 512, 4096
+_QUICK, _THOROUGH = (4096, 10), (8192, 24)  # pairs in the bank, and iterations of EM
+_MOST_COORDINATES = 48  # over all the components
 _SATURATED = 0.03  # collapse beyond which the contrast would understate the gain
 
 
@@ -89,41 +91,59 @@ def _better(first: Array, second: Array) -> Array:
 class Mixture(Fitted):
     _static = (*Fitted._static, "num_inner", "num_iterations")
     label = "fitted normal mixture"
+    num_inner: int
+    num_iterations: int
 
     def __init__(
-        self,
-        criterion: Criterion,
-        data_warp: Warp,
-        warp: Warp,
-        num_classes: int,
-        num_inner: int,
-        num_iterations: int,
+        self, criterion: Criterion, summaries: np.ndarray, targets: np.ndarray, num_classes: int
     ) -> None:
-        super().__init__(criterion, data_warp, warp, num_classes)
-        self.num_inner, self.num_iterations = num_inner, num_iterations
-        self.is_final: np.bool_ | None = np.False_
+        super().__init__(criterion, summaries, targets, num_classes)
+        self.is_final: np.bool_ | None = np.False_  # an array, so that both uses share a program
+
+    @classmethod
+    def build(cls, part: Criterion, traits: Any) -> Self:
+        classes = part.num_classes(traits.belief.template())
+        term = cls(part, traits.pilot.summaries, traits.pilot_targets(part), classes)
+        bank, iterations = _THOROUGH if traits.purpose == "evaluate" else _QUICK
+        usual = max(4 * term._dimension, power_of_two(traits.job_size / 2, 32, bank))
+        count = checked_bank(max(part.option("num_inner", usual), 16), traits)
+        return term._sized(count, iterations, _MOST_COORDINATES)
+
+    def _sized(self, num_inner: int, num_iterations: int, most_coordinates: int) -> Self:
         affordable = num_inner // (8 * (self._dimension + 1) ** 2)
-        self.num_components = max(1, min(16, 48 // self._dimension, affordable))
+        count = max(1, min(most_coordinates // max(self._dimension, 3), affordable))
+        return self._replace(
+            num_inner=num_inner, num_iterations=num_iterations, num_components=count
+        )
+
+    @property
+    def batch_size(self) -> int:
+        return min(self.num_inner, _CONTRASTS)
+
+    def for_report(self) -> Self:
+        return self._replace(is_final=np.True_)
+
+    def richer(self) -> Self | None:
+        if not self.measures_information or self.criterion.option("num_inner"):
+            return None
+        return self._sized(4 * self.num_inner, _THOROUGH[1], 3 * _MOST_COORDINATES)
 
     @property
     def _dimension(self) -> int:
         return len(self.data_warp.scale) + len(self.warp.scale)
 
-    def simulations(self, batch_size: int) -> int:
-        return self.num_inner + (batch_size + self.num_inner) * self.criterion.simulates_target
-
-    def nanoseconds(self, batch_size: int) -> float:
+    def cost(self, batch_size: int) -> Cost:
         count, dimension = self.num_components, self._dimension
-        contrasts = bool(self.is_final) * isinstance(self.criterion, Information) * 3 * (count + 1)
-        fitting = 250 + contrasts * _NORMALISED * min(_CONTRASTS / self.num_inner, 1)
-        fitting += (count > 1) * self.num_iterations * count * (3 + dimension**2 / 20)
-        scoring = (
-            count * (20 + dimension**2) * (1 if isinstance(self.criterion, Information) else 4)
-        )
-        return (
-            self.num_inner * (fitting * max(self.num_classes, 1) + dimension**2)
-            + batch_size * scoring
-        )
+        fitting, scoring = 250.0, count * (20 + dimension**2)
+        if not self.measures_information:
+            scoring *= 4
+        elif self.is_final:
+            fitting += 3 * (count + 1) * _NORMALISED * min(_CONTRASTS / self.num_inner, 1)
+        if count > 1:
+            fitting += self.num_iterations * count * (3 + dimension**2 / 20)
+        predictions = batch_size + self.num_inner if self.criterion.simulates_target else 0
+        bank = self.num_inner * (fitting * max(self.num_classes, 1) + dimension**2)
+        return Cost(self.num_inner + predictions, bank + batch_size * scoring)
 
     def for_ascent(self) -> Self:
         return self._replace(is_final=None)
@@ -175,7 +195,7 @@ class Mixture(Fitted):
         if self.num_classes:
             gains = self._classify(bank_inputs, labels[:, 0], usable, inputs)
             return Scores(jnp.take_along_axis(gains, truths.T.astype(jnp.int32), axis=0)[0])
-        informational = isinstance(self.criterion, Information)
+        informational = self.measures_information
         cut = len(pairs) if informational else len(pairs) * 7 // 8
         single = rich = gaussians.fit(pairs, usable, 1, 0)
         if self.num_components > 1:

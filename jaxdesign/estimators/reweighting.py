@@ -7,6 +7,7 @@ reweighted draws, at the replicate's true theta.
 """
 
 from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +15,21 @@ import jax.numpy as jnp
 from jaxdesign.core import gaussians, keys, trees, weights
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys
-from jaxdesign.core.memory import rows_per_chunk
+from jaxdesign.core.ledger import Cost
+from jaxdesign.core.memory import power_of_two, rows_per_chunk
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.core.warps import Warp
+from jaxdesign.core.warps import Warp, fit_warp
+from jaxdesign.estimators.fitted import checked_bank
 from jaxdesign.estimators.terms import Scores, Term, Trial, simulate_trial, targets_of
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.information import Information
 
 _TRUSTED_SIZE = 30
+_UNRELIABLE = 0.05  # collapse
+
+
+def _usual_inner(traits: Any) -> int:
+    return 4096 if traits.purpose == "evaluate" else 1024
 
 
 def _map_rows(function: Callable[..., Scores], rows: PyTree, width: int) -> Scores:
@@ -43,20 +51,41 @@ def _judge(
 class Reweighted(Term):
     _static = ("num_inner",)
     label = "draws reweighted by the likelihood"
+    uses_likelihood = True
+    most_collapse = 1 / _TRUSTED_SIZE
 
     def __init__(self, criterion: Criterion, num_inner: int, pair_nanoseconds: float) -> None:
         self.criterion, self.num_inner = criterion, num_inner
         self.pair_nanoseconds = pair_nanoseconds
 
+    @classmethod
+    def build(cls, part: Criterion, traits: Any) -> Self:
+        usual = _usual_inner(traits)
+        if part.simulates_target:
+            usual = power_of_two(traits.job_size / 2, 32, usual)
+        return cls(
+            part,
+            checked_bank(part.option("num_inner", usual), traits),
+            traits.profile.pair_nanoseconds,
+        )
+
     @property
-    def smooth(self) -> bool:  # type: ignore[override]
+    def is_smooth(self) -> bool:  # type: ignore[override]
         return self.criterion.is_smooth
 
-    def simulations(self, batch_size: int) -> int:
-        return (batch_size + self.num_inner) * self.criterion.simulates_target
+    def cost(self, batch_size: int) -> Cost:
+        predictions = batch_size + self.num_inner if self.criterion.simulates_target else 0
+        return Cost(
+            predictions, (batch_size + 30) * self.num_inner * (2 * self.pair_nanoseconds + 3)
+        )
 
-    def nanoseconds(self, batch_size: int) -> float:
-        return (batch_size + 30) * self.num_inner * (2 * self.pair_nanoseconds + 3)
+    def doubt(self, collapse: float, slack: float, value: float) -> str | None:
+        if collapse <= _UNRELIABLE:
+            return None
+        return (
+            f"the reweighted draws have collapsed to about {1 / collapse:.0f}, so it is unreliable. "
+            'Raise num_inner, or give the utility method="mixture".'
+        )
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
         subkeys = keys.derive(key, jnp.arange(self.num_inner))
@@ -76,7 +105,7 @@ class Reweighted(Term):
 class KernelReweighted(Term):
     _static = ("num_inner",)
     label = "ABC reweighting"
-    smooth = False
+    is_smooth = False
 
     def __init__(self, criterion: Criterion, num_inner: int, data_warp: Warp, warp: Warp) -> None:
         self.criterion, self.num_inner = criterion, num_inner
@@ -86,12 +115,21 @@ class KernelReweighted(Term):
     def _repeats(self) -> int:
         return self.criterion.option("num_simulations", 1)
 
-    def simulations(self, batch_size: int) -> int:
-        predicted = (batch_size + self.num_inner) * self.criterion.simulates_target
-        return self.num_inner * self._repeats + predicted
+    @classmethod
+    def build(cls, part: Criterion, traits: Any) -> Self:
+        repeats = part.option("num_simulations", 1)
+        usual = power_of_two(traits.job_size / 2 / repeats, 32, _usual_inner(traits))
+        count = checked_bank(part.option("num_inner", usual), traits, repeats)
+        return cls(
+            part, count, fit_warp(traits.pilot.summaries), fit_warp(traits.pilot_targets(part))
+        )
 
-    def nanoseconds(self, batch_size: int) -> float:
-        return batch_size * self.num_inner * (15.0 * self._repeats + 2 * len(self.warp.scale) ** 2)
+    def cost(self, batch_size: int) -> Cost:
+        predictions = batch_size + self.num_inner if self.criterion.simulates_target else 0
+        each = 15.0 * self._repeats + 2 * len(self.warp.scale) ** 2
+        return Cost(
+            self.num_inner * self._repeats + predictions, batch_size * self.num_inner * each
+        )
 
     def _shares(self, key: keys.Key, distances: Array) -> Array:
         # The neighbourhood never holds fewer draws than a covariance needs.

@@ -1,16 +1,23 @@
-"""One term of a utility, bound to a way of computing it for a batch of replicates."""
+"""One term of a utility, bound to a way of computing it: the class that an estimator extends."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+import abc
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxdesign.core import keys
 from jaxdesign.core.batching import over_rows
-from jaxdesign.core.struct import Array, PyTree, Struct
+from jaxdesign.core.ledger import Cost, Ledger
+from jaxdesign.core.struct import PyTree, Struct
 from jaxdesign.model import Model
 from jaxdesign.prior import Belief
 from jaxdesign.utilities.base import Criterion, Plain
+
+# A pathwise gradient moves the data with the design. A score-function gradient holds them fixed.
+Gradient = Literal["pathwise", "score"]
 
 
 class Trial(NamedTuple):
@@ -50,41 +57,163 @@ def simulate_trial(
     return Trial(model, belief, design, subkeys, thetas, data)
 
 
+@jax.custom_vjp
+def _finite_slope(leaf: Array) -> Array:
+    return leaf
+
+
+_finite_slope.defvjp(
+    lambda leaf: (leaf, None), lambda _, slope: (jnp.where(jnp.isfinite(slope), slope, 0),)
+)
+
+
+def shielded(rows: PyTree) -> PyTree:
+    """The same rows, whose gradients are zero where they would be NaN.
+
+    Give each draw a copy of what it shares, and a failed solve cannot spoil the others' sum.
+    """
+    is_real = lambda leaf: jnp.issubdtype(leaf.dtype, jnp.floating)  # noqa: E731
+    return jax.tree.map(lambda leaf: _finite_slope(leaf) if is_real(leaf) else leaf, rows)
+
+
+def copies(tree: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), tree)
+
+
+def centred(values: Array) -> Array:
+    """Less their mean, which a score-function gradient takes as its baseline; 0 where they fail."""
+    worked = jnp.isfinite(values)
+    mean = jnp.where(worked, values, 0).sum() / jnp.maximum(worked.sum(), 1)
+    return jax.lax.stop_gradient(jnp.where(worked, values - mean, 0))
+
+
 class Scores(NamedTuple):
+    """Each has an entry for each replicate, or is one number for all."""
+
     values: Array
-    slack: Array = 0.0  # the upper bound less the lower
-    collapse: Array = 0.0  # the weight of the heaviest inner draws: near 1 when they are too few
-    loss: Array = 0.0  # what a learned term minimises
+    slack: ArrayLike = 0.0  # how much higher the value may be: the upper bound less the lower
+    collapse: ArrayLike = 0.0  # the weight of the heaviest inner draws: near 1 when too few count
 
 
-class Term(Struct):
+class Lesson(NamedTuple):
+    """A stretch of training. Its rate, a share of the usual one, falls in a line."""
+
+    num_simulations: float
+    first_rate: float = 1.0
+    last_rate: float = 0.0
+
+
+class Term(Struct, abc.ABC):
+    """A subclass writes `build` and `scores`, and overrides the defaults that do not fit it.
+
+    A term is immutable. The engine asks it what it can do, and never what class it is.
+    """
+
     _static: ClassVar[tuple[str, ...]] = ()
-    label = "Monte Carlo"
-    kind = "estimate"
-    smooth = True
-    networks: Any = None
+    label = "Monte Carlo"  # for `Result.estimator`
+    kind = "estimate"  # or "lower bound"
+    has_bounds = False  # whether value + slack is an upper bound
+    is_smooth = True  # whether its derivative in the design means anything
+    learns = False  # whether it must be `trained` on the designs that it will score
+    has_cheap_slope = False  # if so, one compiled program serves for values and for slopes
+    offset_error = 0.0  # of a constant that it subtracts
+    most_collapse = 1.0  # beyond which it should be `sharper`, or give way to the next rung
+    uses_likelihood = False  # the model's own, which is then checked against the simulator
+    smooths_belief = True  # if not, its gain cannot exceed the log of a number of particles
+    follows_design = False  # whether an ascent must train it afresh at every step
+    has_guide = False
+    has_pathwise_gradient = True
+    judges_on_report = False  # whether its form for a report also ranks designs better
 
+    @classmethod
+    @abc.abstractmethod
+    def build(cls, part: Any, traits: Any) -> Self:
+        """The term for one summand of a utility, in a problem with these `Traits`."""
+
+    @abc.abstractmethod
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
-        """`key` is for the draws that the replicates share."""
-        raise NotImplementedError
+        """The utility of each replicate. `key` is for the draws that the replicates share."""
 
-    def simulations(self, batch_size: int) -> int:
-        """How many it runs for a batch, beyond the replicates' own data."""
-        return 0
+    @property
+    def batch_size(self) -> int | None:
+        """The number of replicates that suits it, if it cares."""
+        return None
 
-    def nanoseconds(self, batch_size: int) -> float:
-        """A guess at the time of a batch, simulations aside, from sizes alone."""
-        return 0.0
+    def cost(self, batch_size: int) -> Cost:
+        """Of a batch, beyond simulating the replicates' data. The time leaves out simulations."""
+        return Cost()
+
+    def has_score_gradient(self, model: Model) -> bool:
+        return model.log_likelihood is not None
+
+    def climb(self, key: keys.Key, trial: Trial, gradient: Gradient) -> tuple[Scores, Array]:
+        """The scores, and for each replicate a number whose gradient is that of the utility."""
+        scores = self.scores(key, trial)
+        if gradient == "pathwise":
+            return scores, scores.values
+        own = jax.vmap(trial.model.log_prob, (0, 0, None))(trial.data, trial.thetas, trial.design)
+        return scores, scores.values + centred(scores.values) * own
+
+    def inheriting(self, old: "Term") -> Self:
+        """A copy with whatever the term that it replaces has learned."""
+        return self
+
+    def trained(
+        self,
+        key: keys.Key,
+        model: Model,
+        belief: Belief,
+        designs: PyTree,
+        ledger: Ledger,
+        lesson: Lesson,
+    ) -> Self:
+        """A copy that has learned more about these designs."""
+        return self
 
     def for_ascent(self) -> Self:
-        """The same term in a form that reverse-mode differentiation can pass through."""
+        """A copy in a form that reverse-mode differentiation can pass through."""
         return self
+
+    def for_report(self) -> Self:
+        """A copy whose value is right in itself, where a search needs only differences."""
+        return self
+
+    def sharper(self) -> Self | None:
+        """A dearer copy with less collapse or slack, if there is one."""
+        return None
+
+    def richer(self) -> Self | None:
+        """A copy that can fit more. What it gains shows what this one misses."""
+        return None
+
+    def guide(self) -> "Term | None":
+        """A cheap, quiet stand-in with nearly the same optima, for a smooth simulator."""
+        return None
+
+    def doubt(self, collapse: float, slack: float, value: float) -> str | None:
+        """What is wrong with a value that has these mean diagnostics, and the remedy."""
+        return None
 
 
 class Direct(Term):
+    """The user's own function of each replicate."""
+
     def __init__(self, utility: Plain) -> None:
         self.utility = utility
+
+    @classmethod
+    def build(cls, part: Plain, traits: Any) -> Self:
+        return cls(part)
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
         one = lambda data, theta: self.utility.value(data, theta, trial.design)  # noqa: E731
         return Scores(jnp.asarray(jax.vmap(one)(trial.data, trial.thetas)))
+
+    def has_score_gradient(self, model: Model) -> bool:
+        return not self.utility.reads_data or super().has_score_gradient(model)
+
+    def climb(self, key: keys.Key, trial: Trial, gradient: Gradient) -> tuple[Scores, Array]:
+        return super().climb(key, trial, gradient if self.utility.reads_data else "pathwise")
+
+    def guide(self) -> Term:
+        return self

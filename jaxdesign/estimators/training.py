@@ -1,93 +1,125 @@
-"""Training the learned terms across a set of designs."""
+"""Training a network on fresh simulations across a set of designs."""
 
-from typing import Any
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
-from jaxdesign.core.run import Run
-from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.estimators.estimator import Estimator
-from jaxdesign.estimators.learned import Learned
+from jaxdesign.core.ledger import Cost, Ledger
+from jaxdesign.core.struct import PyTree
+from jaxdesign.estimators.terms import Lesson, Trial, simulate_trial
+from jaxdesign.model import Model
+from jaxdesign.prior import Belief
 
-LEARNING_RATE = 6e-3
-_TABLE = 2048
-_DESIGNS_PER_STEP = 16
-_DRAWS_PER_DESIGN = 16
+DESIGNS_PER_STEP = 16
+# A lesson is sized for steps of this many draws. A learner with fewer takes as many steps.
+USUAL_DRAWS_PER_STEP = 256
+_LEARNING_RATE = 8e-3
+_WARMUP_STEPS = 50
+_TABLE = 512  # designs; a fixed number, so that one program serves
 _STEPS_PER_CALL = 250
 
 
-def network_optimiser() -> Any:
+def optimiser() -> Any:
     import optax
 
-    return optax.chain(optax.clip_by_global_norm(10.0), optax.scale_by_adam())
+    return optax.chain(optax.clip_by_global_norm(10.0), optax.scale_by_adam(b2=0.99))
 
 
-def descend(network: Any, moments: Any, slope: Any, rate: Array) -> tuple[Any, Any]:
-    slope = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), slope)
-    direction, moments = network_optimiser().update(slope, moments)
-    return jax.tree.map(lambda x, step: x - rate * step, network, direction), moments
+class Student(NamedTuple):
+    network: dict[str, Any]
+    moments: Any
+    age: Any  # in steps
+
+    @classmethod
+    def of(cls, network: dict[str, np.ndarray]) -> "Student":
+        network = {name: part.astype(trees.real_dtype()) for name, part in network.items()}
+        # Made on the host, as each eager JAX operation would compile. Adam's state starts at zero.
+        shapes = jax.eval_shape(optimiser().init, network)
+        return cls(network, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes), np.int32(0))
+
+    def descended(self, slope: Any, rate: Array) -> "Student":
+        slope = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), slope)
+        direction, moments = optimiser().update(slope, self.moments)
+        size = _LEARNING_RATE * rate * jnp.minimum((self.age + 1) / _WARMUP_STEPS, 1)
+        network = jax.tree.map(
+            lambda x, step: (x - size * step).astype(x.dtype), self.network, direction
+        )
+        return Student(network, moments, self.age + 1)
 
 
-def blank_moments(optimiser: Any, stacked: PyTree) -> PyTree:
-    """An Optax state for each row, made on the host. All the states in use start at zero."""
-    shapes = jax.eval_shape(jax.vmap(optimiser.init), stacked)
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+class Learner(Protocol):
+    student: Student
+    draws_per_step: int
+
+    def loss(self, network: Any, trial: Trial) -> Array: ...
+
+    def _replace(self, **changes: Any) -> Any: ...
+
+
+L = TypeVar("L", bound=Learner)
 
 
 @program()
 def _train(
-    estimator: Estimator, state: Any, key: keys.Key, designs: PyTree, span: Array, total: Array
-) -> Any:
-    def loss(network: Any, subkey: keys.Key) -> Array:
-        design_key, batch_key = keys.split(subkey, 2)
-        picks = keys.index(design_key, _TABLE, (_DESIGNS_PER_STEP,))
-        subkeys = keys.derive(batch_key, jnp.arange(_DESIGNS_PER_STEP))
-        batch = jax.vmap(estimator.with_network(network).batch)
-        return batch(subkeys, trees.take(designs, picks), picks)[1].mean()
+    learner: Learner,
+    model: Model,
+    belief: Belief,
+    key: keys.Key,
+    designs: PyTree,
+    rates: Array,
+    count: Array,
+) -> Student:
+    def loss(network: Any, key: keys.Key) -> Array:
+        def at(subkey: keys.Key, design: PyTree) -> Array:
+            subkeys = keys.derive(subkey, jnp.arange(learner.draws_per_step // DESIGNS_PER_STEP))
+            return learner.loss(network, simulate_trial(model, belief, design, subkeys))
 
-    def step(index: Array, state: Any) -> Any:
-        rate = LEARNING_RATE * jnp.minimum((index + 1) / 50, 1) * (1 - index / total)
-        subkeys = keys.derive(keys.derive(key, index), jnp.arange(trees.length(state[0])))
-        slopes = jax.vmap(jax.grad(loss))(state[0], subkeys)
-        return jax.vmap(descend, (0, 0, 0, None))(state[0], state[1], slopes, rate)
+        picks = keys.index(keys.derive(key, 0), _TABLE, (DESIGNS_PER_STEP,))
+        subkeys = keys.derive(keys.derive(key, 1), jnp.arange(DESIGNS_PER_STEP))
+        return jax.vmap(at)(subkeys, trees.take(designs, picks)).mean()
 
-    return jax.lax.fori_loop(span[0], span[1], step, state)
+    def step(index: Array, student: Student) -> Student:
+        slope = jax.grad(loss)(student.network, keys.derive(key, student.age))
+        return student.descended(slope, rates[index])
+
+    return jax.lax.fori_loop(0, count, step, learner.student)
 
 
 def trained(
-    key: keys.Key, estimator: Estimator, designs: PyTree, run: Run, budget: float, count: int
-) -> Estimator:
-    """The estimator with `count` independent networks, each shared by all the `designs`."""
-    generator = keys.generator(key)
-    learners = [term for term in estimator.terms if isinstance(term, Learned)]
-    if not learners:
-        return estimator
-    networks = [trees.stack([t.initial_network(generator) for _ in range(count)]) for t in learners]
-    student = Estimator(
-        estimator.model, estimator.belief, learners, [1] * len(learners), _DRAWS_PER_DESIGN
-    )
-    student = student.with_networks(networks).for_ascent()
-    per_step = count * _DESIGNS_PER_STEP * student.simulations()
-    total = max(int(budget // per_step), 1)
+    learner: L,
+    key: keys.Key,
+    model: Model,
+    belief: Belief,
+    designs: PyTree,
+    ledger: Ledger,
+    lesson: Lesson,
+    step: Cost,
+) -> L:
+    """`step` is the cost of one step. The lesson is cut short to fit the ledger."""
+    wanted = int(lesson.num_simulations // max(step.simulations, USUAL_DRAWS_PER_STEP))
+    total = min(max(wanted, 1), ledger.affords(step))
+    rates = np.linspace(lesson.first_rate, lesson.last_rate, total).astype(trees.real_dtype())
     table = trees.take(designs, np.arange(_TABLE) % trees.length(designs))
 
-    def advance(state: Any, call: int) -> tuple[Any, None, int]:
-        span = np.array(
-            [call * _STEPS_PER_CALL, min((call + 1) * _STEPS_PER_CALL, total)], np.int32
+    def advance(student: Student, call: int) -> tuple[Student, None, float]:
+        stretch = rates[call * _STEPS_PER_CALL :][:_STEPS_PER_CALL]
+        padded, count = np.resize(stretch, _STEPS_PER_CALL), np.int32(len(stretch))
+        student = _train(
+            learner._replace(student=student), model, belief, key, table, padded, count
         )
-        state = _train(student, state, key, table, span, np.int32(total))
-        return state, None, per_step * (span[1] - span[0])
+        return student, None, len(stretch) * step.simulations
 
-    run.stage("learning")
-    state = (networks, blank_moments(network_optimiser(), networks))
-    (networks, _), _ = run.loop(
-        state, advance, lambda _, done: len(done) * _STEPS_PER_CALL >= total
-    )
-    remaining = iter(networks)
-    return estimator.with_networks(
-        [next(remaining) if isinstance(term, Learned) else None for term in estimator.terms]
-    )
+    if total > _STEPS_PER_CALL:
+        student, _ = ledger.loop(
+            learner.student, advance, lambda _, done: len(done) * _STEPS_PER_CALL >= total
+        )
+    else:  # an ascent has hundreds of short lessons, whose networks would swamp a checkpoint
+        student, _, simulations = advance(learner.student, 0)
+        ledger.spend(simulations)
+    ledger.spend(0, total * step.nanoseconds)
+    return learner._replace(student=student)

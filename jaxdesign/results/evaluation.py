@@ -1,10 +1,12 @@
 """The result of `evaluate`."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from jaxdesign.core import trees
+from jaxdesign.core import datasets, trees
+from jaxdesign.core.labels import Labels, labelled
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import Array, PyTree
 
@@ -30,13 +32,26 @@ class Evaluation(Report):
     num_simulations: int
     num_failed: int
     warnings: list[str]
+    labels: Labels = None
+
+    @property
+    def utility(self) -> Array:
+        """The same as `value`."""
+        return self.value
+
+    def _groups(self) -> dict[str, Any]:
+        means = np.moveaxis(self.batch_means, -1, 0)[None]
+        return {
+            "posterior": datasets.dataset({"utility": means}, "", datasets.DRAWS),
+            "constant_data": datasets.dataset(self.design, "design", ()),
+        }
 
     def _rows(self) -> list[tuple[str, str]]:
         if np.ndim(self.value):
             rows = [("value", trees.show(self.value)), ("stderr", trees.show(self.stderr))]
         else:
             rows = [("value", with_error(self.value, self.stderr))]
-        rows = [("design", trees.show(self.design)), *rows]
+        rows = [("design", trees.show(labelled(self.design, self.labels))), *rows]
         return rows + method_rows(self.estimator, self.kind, self.bounds, self.num_simulations)
 
 

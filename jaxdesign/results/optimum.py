@@ -2,12 +2,14 @@
 
 import dataclasses
 import textwrap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxdesign.core import trees
+from jaxdesign.core import datasets, trees
+from jaxdesign.core.labels import Labels, labelled
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.results.evaluation import method_rows, with_error
+from jaxdesign.results.plan import Plan
 
 
 class Alternative(NamedTuple):
@@ -27,7 +29,8 @@ class Result(Report):
     `modes` are the winner and those finalists that a valley separates from every better one.
     `flat` says that no design was measurably worse than the winner. `method` names the stages
     that ran, and `history` has one entry for each of their steps. `population` and `log_weights`
-    hold the search's last designs.
+    hold the search's last designs. `plan` prints what ran and why. `labels` are the names of
+    any `Choice` of strings, whose indices are in `design`.
     """
 
     design: PyTree
@@ -46,10 +49,24 @@ class Result(Report):
     num_simulations: int
     num_failed: int
     warnings: list[str]
+    plan: Plan = Plan()
+    labels: Labels = None
+
+    @property
+    def value(self) -> float:
+        """The same as `utility`."""
+        return self.utility
+
+    def _groups(self) -> dict[str, Any]:
+        return {
+            **datasets.weighted_groups(self.population, self.log_weights, "design"),
+            "constant_data": datasets.dataset(self.design, "design", ()),
+            **datasets.history_group(self.history),
+        }
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [
-            ("design", trees.show(self.design)),
+            ("design", trees.show(labelled(self.design, self.labels))),
             ("utility", with_error(self.utility, self.stderr)),
         ]
         rows += method_rows(self.estimator, self.kind, self.bounds, self.num_simulations)
@@ -57,6 +74,8 @@ class Result(Report):
         others = [("other mode", mode) for mode in self.modes[1:4]]
         for label, other in others or [("runner-up", other) for other in self.runners_up[:1]]:
             shortfall = with_error(other.shortfall, other.stderr)
-            design = textwrap.shorten(trees.show(other.design), 130, placeholder=" ...")
+            design = textwrap.shorten(
+                trees.show(labelled(other.design, self.labels)), 130, placeholder=" ..."
+            )
             rows.append((label, f"{design}, lower by {shortfall}"))
         return rows

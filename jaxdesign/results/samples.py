@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdesign.core import trees
+from jaxdesign.core import datasets, trees
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import Array, PyTree
 
@@ -35,14 +36,21 @@ class Samples(Report):
     @functools.cached_property
     def iat(self) -> PyTree:
         """Integrated autocorrelation times of the kept draws, by ArviZ; inf if a chain is stuck."""
-        from jaxdesign.results.conversion import effective_size
 
         def of_leaf(leaf: Array) -> Array:
             if self.stuck.any():  # ArviZ gives a constant chain the full effective size
                 return np.full(leaf.shape[2:], np.inf)[()]
-            return (self.log_utility.size / effective_size(leaf))[()]
+            return (self.log_utility.size / datasets.effective_size(leaf))[()]
 
         return jax.tree.map(of_leaf, self.designs)
+
+    def _groups(self) -> dict[str, Any]:
+        rates = np.broadcast_to(self.chain_acceptance_rates[:, None], self.log_utility.shape)
+        stats = {"lp": self.log_utility, "acceptance_rate": rates.astype(np.float32)}
+        return {
+            "posterior": datasets.dataset(self.designs, "design", datasets.DRAWS),
+            "sample_stats": datasets.dataset(stats, "", datasets.DRAWS),
+        }
 
     def _rows(self) -> list[tuple[str, str]]:
         def over_draws(statistic: str) -> str:

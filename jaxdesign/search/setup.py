@@ -1,6 +1,5 @@
 """From a problem to the target that a sampler runs on."""
 
-import math
 from typing import Any
 
 import jax
@@ -10,33 +9,42 @@ import numpy as np
 from jaxdesign import checks
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.errors import check_count, check_option, check_type
-from jaxdesign.core.run import Run
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.estimators.planning import Plan, plain_estimator
-from jaxdesign.estimators.training import trained
+from jaxdesign.estimators.assembly import TRAINING_DRAWS, build_scorer, plain_estimator, sharpened
+from jaxdesign.estimators.scoring import Scorer
+from jaxdesign.estimators.terms import Lesson
+from jaxdesign.estimators.traits import inspect
 from jaxdesign.prior import draw_many
 from jaxdesign.problem import Problem
 from jaxdesign.search.target import NEGATIVE_RULES, Target
 from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
 
-_TRAINING_DRAWS = 2**19
+_MOST_TRAINING_NANOSECONDS = 2e10
 
 
-def make_positive(target: Target, plan: Plan, designs: PyTree, rescale: bool) -> None:
-    """Shift the utility until a pilot finds no negative draw; `rescale` also removes its units."""
-    batch = plan.scorer.batches(keys.PILOT, designs, 1)
+def made_positive(target: Target, scorer: Scorer, designs: PyTree, rescale: bool) -> Target:
+    """Shifted until a pilot finds no negative draw; `rescale` also removes the utility's units."""
+    batch = scorer.batches(keys.PILOT, designs, 1)
     seen = np.isfinite(batch.worst)
     if not seen.any():
-        return
+        return target
     worst, best = batch.worst[seen].min(), batch.best[seen].max()
     if rescale:
         # A rare, deep tail would flatten the target; the few draws below this are rejected.
         worst = np.quantile(batch.worst[seen], 0.1)
-        target.scale = float(best - worst) or 1.0
-        target.shift = float(-worst + 0.01 * target.scale)
-    elif worst < 0:
-        target.shift = float(-worst + 0.1 * (batch.mean[seen].mean() - worst) + 1e-3 * -worst)
+        scale = float(best - worst) or 1.0
+        return target._replace(scale=scale, shift=float(-worst + 0.01 * scale))
+    if worst >= 0:
+        return target
+    return target._replace(
+        shift=float(-worst + 0.1 * (batch.mean[seen].mean() - worst) + 1e-3 * -worst)
+    )
+
+
+def needs_pilot(problem: Problem, on_negative: str) -> bool:
+    return on_negative == "shift" or plain_estimator(problem) is None
 
 
 def build_target(
@@ -45,40 +53,38 @@ def build_target(
     on_negative: str,
     *,
     key: keys.Key = keys.PILOT,
-    run: Run | None = None,
+    ledger: Ledger | None = None,
     pool_poor_weights: bool = False,
 ) -> tuple[Target, list[str]]:
     check_type("problem", problem, Problem)
     num_replicates = check_count("num_replicates", num_replicates)
     check_option("on_negative", on_negative, NEGATIVE_RULES)
-    run, space, belief = run or Run(), problem.space, problem.belief
-    estimator, traced = plain_estimator(problem), trees.is_traced(problem)
-    warnings = [
-        *belief.warnings,
-        *checks.key_warnings(checks.profile(problem.model, space.template())),
-    ]
-    pool_poor_weights &= belief.is_weighted and not traced
-    if pool_poor_weights:
-        logs = draw_many(belief, keys.PILOT, count=1024)[1]
-        pool_poor_weights = weights.effective_size(logs) < 512
+    space, belief, traced = problem.space, problem.belief, trees.is_traced(problem)
     if traced and on_negative == "shift":
         raise TypeError('on_negative="shift" runs a pilot: build the kernel outside jit and vmap.')
-    if not traced and (
-        space.is_constrained or estimator is None or on_negative == "shift" or pool_poor_weights
-    ):
-        designs = space.decode(points.scatter(space, keys.generator(keys.PILOT), 512))
-    plan = None
-    if estimator is None or on_negative == "shift" or pool_poor_weights:
-        unweighted = on_negative == "shift" or pool_poor_weights
-        plan = Plan(key, problem, designs, run, "chain", math.inf, pool=unweighted)
-        draws = min(_TRAINING_DRAWS, 2e10 / plan.profile.simulation_nanoseconds)
-        estimator = plan.scorer.estimator = trained(key, plan.estimator, designs, run, draws, 1)
-        warnings = plan.warnings
-        belief = plan.belief if pool_poor_weights else belief
-    target = Target(estimator, belief, space, num_replicates, on_negative == "redraw")
-    if plan is not None and on_negative == "shift":
-        make_positive(target, plan, trees.take(designs, slice(64)), rescale=False)
-    return target, warnings
+    pools = pool_poor_weights and belief.is_weighted and not traced
+    pools = pools and weights.effective_size(draw_many(belief, keys.PILOT, count=1024)[1]) < 512
+    is_redrawn, estimator = on_negative == "redraw", plain_estimator(problem)
+    if estimator is not None and on_negative != "shift" and not pools:
+        if space.is_constrained and not traced:
+            points.scatter(space, keys.generator(keys.PILOT), 1)  # raises if nothing is feasible
+        doubts = [
+            *belief.warnings,
+            *checks.key_warnings(checks.profile(problem.model, space.template())),
+        ]
+        return Target(estimator, belief, space, num_replicates, is_redrawn), doubts
+    units = points.scatter(space, keys.generator(keys.PILOT), 512)
+    traits, designs = inspect(key, problem, units, ledger or Ledger(), "chain"), space.decode(units)
+    draws = min(TRAINING_DRAWS, _MOST_TRAINING_NANOSECONDS / traits.profile.simulation_nanoseconds)
+    scorer = sharpened(
+        build_scorer(traits).trained(key, designs, Lesson(draws)), designs, is_report=False
+    )
+    target = Target(
+        scorer.estimator, traits.belief if pools else belief, space, num_replicates, is_redrawn
+    )
+    if on_negative == "shift":
+        target = made_positive(target, scorer, trees.take(designs, slice(64)), rescale=False)
+    return target, list(scorer.doubts)
 
 
 def units_of(space: Space, position: Any, batch: bool) -> Array:

@@ -12,6 +12,10 @@ from jaxdesign.spaces.base import Space
 
 _BLOCK = 256
 _MOST_TRIES = 2_000_000
+_REACH = 5.0  # times a coordinate's distance from its origin: the range that its steps assume
+_LEAST_DISTANCE = 0.05  # stands in for the scale of a design that is wholly at its origin
+_RESCALED_SHARE = 0.15  # of the exchanges, which move a coordinate to another order of magnitude
+_PROJECTION_TRIES = 40
 
 
 @program()
@@ -44,7 +48,7 @@ def canonical(space: Space, units: np.ndarray) -> np.ndarray:
     """One representative among the points that mean the same experiment."""
     designs = space.decode(ordered(space, units))
     again = np.array([space.encode(trees.take(designs, row)) for row in range(len(units))], float)
-    return np.where(allowed(space, space.decode(again))[:, None], again, units)
+    return _or_else(space, again, units)
 
 
 def first_of_each(units: np.ndarray) -> np.ndarray:
@@ -71,6 +75,98 @@ def scatter(space: Space, generator: np.random.Generator, count: int) -> np.ndar
             "constraint. Loosen it, or build an equality into the design's parametrisation."
         )
     return found[np.arange(count) % len(found)]
+
+
+def distinct(space: Space, units: np.ndarray) -> np.ndarray:
+    units = canonical(space, units)
+    return units[first_of_each(units)]
+
+
+def _or_else(space: Space, units: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+    return np.where(allowed(space, space.decode(units))[:, None], units, fallback)
+
+
+def everywhere(space: Space, generator: np.random.Generator, count: int) -> np.ndarray:
+    """A scatter at every scale. Of four rows, one shrinks as a whole and one axis by axis."""
+    units, (origin, finest) = scatter(space, generator, count), space.scales()
+    depths = np.zeros(units.shape)
+    depths[2::4] = generator.random((len(depths[2::4]), 1))
+    depths[3::4] = generator.random(depths[3::4].shape)
+    return _or_else(space, origin + (units - origin) * finest**depths, units)
+
+
+def stretched(space: Space, units: np.ndarray) -> np.ndarray:
+    """Places in which designs that differ by orders of magnitude lie apart."""
+    units, (origin, finest) = canonical(space, units), space.scales()
+    logs = (
+        np.sign(units - origin) * np.log1p(np.abs(units - origin) / finest) / np.log1p(1 / finest)
+    )
+    return (units + logs) / 2
+
+
+def reach(space: Space, units: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The share of each range that steps should assume, which is small near an origin."""
+    origin, finest = space.scales()
+    distances = np.abs(starts - origin)
+    least = np.where(distances > 0, distances, _LEAST_DISTANCE).min(axis=-1, keepdims=True)
+    floor = np.where(distances > 0, distances, least) / 2
+    is_scaled = (finest < 1) & space.continuous
+    return np.where(is_scaled, np.minimum(_REACH * (np.abs(units - origin) + floor), 1), 1)
+
+
+def _exchanged(space: Space, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+    origin, finest = space.scales()
+    axis = generator.integers(len(unit))
+    if finest[axis] == 1 or generator.random() > _RESCALED_SHARE:
+        return space.exchange(generator, unit)
+    moved = origin[axis] + (generator.random() - origin[axis]) * finest[axis] ** generator.random()
+    return np.where(np.arange(len(unit)) == axis, moved, unit)
+
+
+def neighbours(
+    space: Space,
+    generator: np.random.Generator,
+    unit: np.ndarray,
+    count: int,
+    radius: float,
+    far: float,
+) -> np.ndarray:
+    """`unit` and up to `count` feasible others: exchanges with chance `far`, and else steps."""
+    tries = count * (8 if space.is_constrained else 2)
+    sizes = radius * 10 ** -generator.random((tries, 1)) * reach(space, unit, unit)
+    is_moved = np.arange(len(unit)) == generator.integers(len(unit), size=(tries, 1))
+    is_moved |= generator.random((tries, 1)) < 0.5
+    units = np.clip(unit + sizes * is_moved * generator.normal(size=is_moved.shape), 0, 1)
+    for row in np.flatnonzero(generator.random(tries) < far):
+        units[row] = _exchanged(space, generator, unit)
+    units = np.concatenate([unit[None], feasible(space, units)])
+    return units[first_of_each(trees.flatten_rows(space.decode(units)))][: count + 1]
+
+
+def cornered(generator: np.random.Generator, units: np.ndarray) -> np.ndarray:
+    """Each row with a random share of its coordinates sent to the nearer bound."""
+    is_sent = generator.random(units.shape) < generator.random((len(units), 1))
+    return np.where(is_sent, units.round(), units)
+
+
+def projected(
+    space: Space, generator: np.random.Generator, wanted: np.ndarray, fallback: np.ndarray
+) -> np.ndarray:
+    """For each row, a feasible point near `wanted`. Those of `fallback` are feasible."""
+    wanted = np.clip(wanted, 0, 1)
+    if allowed(space, space.decode(wanted)).all():
+        return wanted
+    lengths = np.linalg.norm(wanted - fallback, axis=1, keepdims=True) / space.dimension**0.5
+    noise = generator.normal(size=(_PROJECTION_TRIES, *wanted.shape)) * space.continuous
+    depths = generator.random((2, _PROJECTION_TRIES, 1, 1))
+    tries = wanted + depths[0] ** 2 * (fallback - wanted) + depths[1] * lengths * noise
+    tries = np.concatenate([wanted[None], np.clip(tries, 0, 1), fallback[None]])
+    is_allowed = allowed(space, space.decode(tries.reshape(-1, space.dimension))).reshape(
+        len(tries), -1
+    )
+    is_allowed[-1] = True
+    nearest = np.where(is_allowed, np.linalg.norm(tries - wanted, axis=2), np.inf).argmin(axis=0)
+    return tries[nearest, np.arange(len(wanted))]
 
 
 def separated(units: np.ndarray, count: int, radius: float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Utilities as the user states them, and their weighted sums."""
 
+import abc
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
@@ -17,18 +18,23 @@ from jaxdesign.model import Model
 METHODS = ("auto", "likelihood", "mixture", "learned", "abc")
 
 
-class Utility(Struct):
+class Utility(Struct, abc.ABC):
+    """What an experiment is worth. A new one extends `Plain` or `Criterion`."""
+
     __array_ufunc__ = None  # so that a NumPy scalar times a utility comes here
+    reads_data = True
 
     def summands(self) -> list[tuple[float, "Utility"]]:
+        """Its parts with their weights."""
         return [(1.0, self)]
 
+    @abc.abstractmethod
     def check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
-        raise NotImplementedError
+        """Given the shapes of one draw, raise an error for any mistake that a trace can show."""
 
+    @abc.abstractmethod
     def exercise(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
-        """One pass through every function that the user gave it."""
-        raise NotImplementedError
+        """One pass through every function that the user gave it, for one draw."""
 
     def __add__(self, other: Any) -> "Utility":
         if isinstance(other, numbers.Real):
@@ -65,8 +71,19 @@ class Sum(Utility):
     def summands(self) -> list[tuple[float, Utility]]:
         return self.parts
 
+    def check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
+        for _, part in self.parts:
+            part.check(model, data, theta, design)
+
+    def exercise(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+        return trees.flatten(
+            [w * part.exercise(model, data, theta, design) for w, part in self.parts]
+        )
+
 
 class Plain(Utility):
+    """A function of one draw."""
+
     def __init__(self, function: Held) -> None:
         self.function = function
 
@@ -82,6 +99,8 @@ class Plain(Utility):
 
 
 class Cost(Plain):
+    reads_data = False
+
     def value(self, data: PyTree, theta: PyTree, design: PyTree) -> Array:
         return jnp.asarray(self.function(design), trees.real_dtype())
 
@@ -109,7 +128,8 @@ def as_utility(utility: Any) -> Utility:
 class Criterion(Utility):
     """A judgement of the posterior that the experiment would give for some target.
 
-    How that posterior is approximated is a separate choice, made in `planning`.
+    A subclass writes `target` and `judge`. How the posterior is approximated is a separate choice,
+    made in `estimators.choice`.
     """
 
     _static: ClassVar[tuple[str, ...]] = ("method", "options")
@@ -143,8 +163,13 @@ class Criterion(Utility):
     def option(self, name: str, default: Any = None) -> Any:
         return dict(self.options).get(name, default)
 
+    def num_classes(self, theta: PyTree) -> int:
+        """How many values the target has, if it is one label; else 0."""
+        return 0
+
+    @abc.abstractmethod
     def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
-        raise NotImplementedError
+        """The vector whose posterior is judged, for one theta."""
 
     def judge(
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
@@ -180,17 +205,20 @@ class AboutTheta(Criterion):
     def is_about_everything(self) -> bool:
         return self.function is None and self.picks is None
 
+    def picked(self, theta: PyTree) -> PyTree:
+        """The part of theta that `about` names."""
+        if self.picks is None:
+            return theta
+        if not isinstance(theta, Mapping) and any(
+            isinstance(pick, int) and not -len(theta) <= pick < len(theta) for pick in self.picks
+        ):
+            raise IndexError(f"about={list(self.picks)} is out of range for theta.")
+        is_named = hasattr(theta, "_fields")
+        return [
+            getattr(theta, p) if is_named and isinstance(p, str) else theta[p] for p in self.picks
+        ]
+
     def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
         if self.function is not None:
-            theta = jax.tree.map(jnp.asarray, self.function(theta))
-        elif self.picks is not None:
-            if not isinstance(theta, Mapping) and any(
-                isinstance(pick, int) and not -len(theta) <= pick < len(theta)
-                for pick in self.picks
-            ):
-                raise IndexError(f"about={list(self.picks)} is out of range for theta.")
-            theta = [
-                getattr(theta, p) if hasattr(theta, "_fields") and isinstance(p, str) else theta[p]
-                for p in self.picks
-            ]
-        return trees.flatten(theta)
+            return trees.flatten(jax.tree.map(jnp.asarray, self.function(theta)))
+        return trees.flatten(self.picked(theta))

@@ -46,6 +46,9 @@ def information_gain(
 class Discrimination(Criterion):
     _methods = ("auto", "likelihood", "mixture", "learned")
 
+    def num_classes(self, theta: PyTree) -> int:
+        return len(theta["parameters"])
+
     def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
         return trees.flatten(theta["model"])
 

@@ -8,9 +8,9 @@ import h5py
 import jax
 import numpy as np
 import pytest
+from jaxdesign.core.run import Run
 
 import jaxdesign as jd
-from jaxdesign.core.run import Run
 from tests import models
 
 KEY = jax.random.key(0)

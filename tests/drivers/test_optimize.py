@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxdesign.estimators.planning import plain_estimator
 
 import jaxdesign as jd
 from jaxdesign.core import keys
-from jaxdesign.estimators.planning import plain_estimator
 from jaxdesign.examples import network
 from jaxdesign.search import additivity, ascent
 from tests import exact, models

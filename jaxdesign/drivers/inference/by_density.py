@@ -11,7 +11,7 @@ from jaxdesign.abc.source import Source
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.compilation import batch_keys, program
 from jaxdesign.core.errors import DesignError, all_failed, describe_draw
-from jaxdesign.core.run import Run
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.particles import Particles
 from jaxdesign.prior import Belief
@@ -23,7 +23,7 @@ _IMPOSSIBLE = (
 )
 
 
-def temper(key: keys.Key, source: Source, likelihood: Any, count: int, run: Run) -> Particles:
+def temper(key: keys.Key, source: Source, likelihood: Any, count: int, ledger: Ledger) -> Particles:
     def advance(state: tempered.State, index: int) -> tuple[tempered.State, Any, int]:
         moved, info = tempered.step(keys.derive(key, 1 + index), state, source, likelihood)
         if not info.ess > 0 or index >= _MOST_STAGES:
@@ -39,7 +39,7 @@ def temper(key: keys.Key, source: Source, likelihood: Any, count: int, run: Run)
 
     # One more stage at temperature 1 leaves distinct particles of equal weight.
     finished = lambda _, done: len(done) > 1 and done[-2][0] >= 1  # noqa: E731
-    state, outputs = run.loop(
+    state, outputs = ledger.loop(
         tempered.init(source, keys.derive(key, 0), count=count),
         advance,
         finished,
@@ -59,7 +59,7 @@ def _weigh(prior: Belief, likelihood: Any, key: keys.Key, *, count: int) -> tupl
     return thetas, jax.vmap(likelihood.log_likelihood)(thetas)
 
 
-def reweigh(key: keys.Key, prior: Belief, likelihood: Any, count: int, run: Run) -> Particles:
+def reweigh(key: keys.Key, prior: Belief, likelihood: Any, count: int, ledger: Ledger) -> Particles:
     """Importance sampling from a prior that has no density, resampled as it goes."""
     generator, chunk = keys.generator(key), 2**15
     kept, total, squares, failed = None, -np.inf, -np.inf, 0
@@ -90,18 +90,18 @@ def reweigh(key: keys.Key, prior: Belief, likelihood: Any, count: int, run: Run)
 
 
 def _simulations(
-    key: keys.Key, comparison: Comparison, run: Run, budget: int, most: int
+    key: keys.Key, comparison: Comparison, ledger: Ledger, budget: int, most: int
 ) -> tuple[Any, ...]:
     """Coordinates and summaries from the prior, nearest first; the observed; the failures."""
     records = comparison.evidence.num_records
-    total = int(np.clip((budget - run.num_simulations) // records, 32, most))
+    total = int(np.clip((budget - ledger.num_simulations) // records, 32, most))
     width = jax.eval_shape(comparison.evidence.summaries).shape[0]
     chunk = 1 << int(np.log2(min(total, 2**15, max(2**22 // width, 32))))
     rows = []
     for index in range(total // chunk):
         thetas, *part, observed = bank(comparison, keys.derive(key, index), count=chunk)
         rows.append(part)
-        run.spend(chunk * records)
+        ledger.spend(chunk * records)
     latents, summaries = trees.concatenate(rows)
     distances = np.sqrt(((summaries - observed) ** 2).mean(axis=1))
     order = np.argsort(distances)[: np.isfinite(distances).sum()]
@@ -130,9 +130,11 @@ def _smeared(generator: np.random.Generator, summaries: np.ndarray) -> np.ndarra
     return smeared.astype(summaries.dtype)
 
 
-def mixture(key: keys.Key, comparison: Comparison, count: int, run: Run, budget: int) -> Particles:
+def mixture(
+    key: keys.Key, comparison: Comparison, count: int, ledger: Ledger, budget: int
+) -> Particles:
     latents, summaries, observed, failed, nearest = _simulations(
-        keys.derive(key, 0), comparison, run, budget, 2**19
+        keys.derive(key, 0), comparison, ledger, budget, 2**19
     )
     generator = keys.generator(key)
     # Selecting on the summaries leaves the conditional as it is, and focuses the fit.
@@ -162,10 +164,10 @@ def _extrapolation(nearest: float) -> list[str]:
 
 
 def fit_likelihood(
-    key: keys.Key, comparison: Comparison, run: Run, budget: int
+    key: keys.Key, comparison: Comparison, ledger: Ledger, budget: int
 ) -> tuple[Any, int, list[str]]:
     latents, summaries, observed, failed, nearest = _simulations(
-        key, comparison, run, budget, 2**17
+        key, comparison, ledger, budget, 2**17
     )
     generator = keys.generator(key)
     # Rows are chosen on theta alone, which leaves the likelihood as it is: those where a normal

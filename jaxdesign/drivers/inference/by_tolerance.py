@@ -16,7 +16,7 @@ from jaxdesign.abc.cloud import Info, Settings, State
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, all_failed, describe_draw
-from jaxdesign.core.run import Run
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array
 from jaxdesign.particles import Particles
 
@@ -63,7 +63,7 @@ def as_particles(state: State, infos: list[Info], method: str) -> Particles:
 
 
 def _descend(
-    key: keys.Key, method: str, settings: Settings, run: Run, budget: int
+    key: keys.Key, method: str, settings: Settings, ledger: Ledger, budget: int
 ) -> tuple[State, list[Info]]:
     records = settings.comparison.evidence.num_records
     goal = np.asarray(
@@ -71,7 +71,7 @@ def _descend(
         trees.real_dtype(),
     )
     state = _init(None, keys.derive(key, 0), settings)
-    run.spend(state.distances.size * records)
+    ledger.spend(state.distances.size * records)
     if np.isnan(state.distances).all():
         design = settings.comparison.evidence.first_design
         raise all_failed(describe_draw(trees.take(state.position, 0), design))
@@ -80,7 +80,7 @@ def _descend(
     least_share = 0.0  # set from the outputs before each step, so that a resumed run has it too
 
     def left() -> int:
-        return min((budget - run.num_simulations) // records, 2**30)
+        return min((budget - ledger.num_simulations) // records, 2**30)
 
     def advance(state: State, index: int) -> tuple[State, Any, int]:
         count = min(left() // smallest, 2**index, 8) if method == "rejection" else 1
@@ -108,14 +108,16 @@ def _descend(
         )
         return not last.completed or too_dear or len(outputs) >= _MOST_GENERATIONS
 
-    state, outputs = run.loop(state, advance, finished, interruptible=True)
+    state, outputs = ledger.loop(state, advance, finished, interruptible=True)
     return state, [Info(*output) for output in outputs]
 
 
-def _unmet(state: State, infos: list[Info], method: str, goal: float, run: Run) -> DesignError:
+def _unmet(
+    state: State, infos: list[Info], method: str, goal: float, ledger: Ledger
+) -> DesignError:
     nearest = np.nanmin(state.distances)
     return DesignError(
-        f"The tolerance {goal:g} was not met within {run.num_simulations:,} simulations: the run "
+        f"The tolerance {goal:g} was not met within {ledger.num_simulations:,} simulations: the run "
         f"reached {state.tolerance:.3g}, and its nearest simulation {nearest:.3g}. If that is far, "
         "the prior cannot reach the observed data. Otherwise raise the tolerance or the budget, or "
         "leave tolerances out. The error's state holds the last good particles.",
@@ -124,21 +126,21 @@ def _unmet(state: State, infos: list[Info], method: str, goal: float, run: Run) 
 
 
 def by_tolerance(
-    key: keys.Key, method: str, settings: Settings, run: Run, budget: int
+    key: keys.Key, method: str, settings: Settings, ledger: Ledger, budget: int
 ) -> Particles:
     if method == "mcmc":
-        return _chains(key, settings, run, budget)
-    state, infos = _descend(key, method, settings, run, budget)
+        return _chains(key, settings, ledger, budget)
+    state, infos = _descend(key, method, settings, ledger, budget)
     if (
         settings.tolerances is not None
         and state.tolerance > settings.tolerances[-1]
-        and not run.interrupted
+        and not ledger.interrupted
     ):
-        raise _unmet(state, infos, method, settings.tolerances[-1], run)
+        raise _unmet(state, infos, method, settings.tolerances[-1], ledger)
     return as_particles(state, infos, method)
 
 
-def _chains(key: keys.Key, settings: Settings, run: Run, budget: int) -> Particles:
+def _chains(key: keys.Key, settings: Settings, ledger: Ledger, budget: int) -> Particles:
     """Chains start from a small SMC sample at their tolerance, so they need little warm-up."""
     count = min(settings.num_particles, max(settings.num_particles // 8, 64))
     few = settings._replace(num_particles=count)
@@ -146,17 +148,17 @@ def _chains(key: keys.Key, settings: Settings, run: Run, budget: int) -> Particl
         keys.derive(key, 0),
         "smc",
         few,
-        run,
-        run.num_simulations + (budget - run.num_simulations) // 16,
+        ledger,
+        ledger.num_simulations + (budget - ledger.num_simulations) // 16,
     )
     if settings.tolerances is not None and state.tolerance > settings.tolerances[-1]:
-        raise _unmet(state, infos, "mcmc", settings.tolerances[-1], run)
+        raise _unmet(state, infos, "mcmc", settings.tolerances[-1], ledger)
     shares = np.exp(state.log_weights.astype(float))
     picks = keys.generator(key).choice(count, count, p=shares / shares.sum())
     state = jax.tree.map(lambda leaf: leaf[picks] if leaf.ndim else leaf, state)
     few = few._replace(tolerances=state.tolerance[None])
     draws, records = -(-settings.num_particles // count), settings.comparison.evidence.num_records
-    affordable = (budget - run.num_simulations) // (state.distances.size * records * (draws + 1))
+    affordable = (budget - ledger.num_simulations) // (state.distances.size * records * (draws + 1))
     rate = next((float(info.acceptance_rate) for info in infos[::-1] if info.completed), 1.0)
     thin = int(max(min(affordable, 8 / max(rate, 1e-4)), 1))
 
@@ -168,7 +170,9 @@ def _chains(key: keys.Key, settings: Settings, run: Run, budget: int) -> Particl
             int(info.num_simulations) * records,
         )
 
-    state, outputs = run.loop(state, advance, lambda _, done: len(done) > draws, interruptible=True)
+    state, outputs = ledger.loop(
+        state, advance, lambda _, done: len(done) > draws, interruptible=True
+    )
     leaves = trees.concatenate(
         [output[1] for output in outputs[1:]] or [jax.tree.leaves(state.position)]
     )

@@ -11,13 +11,16 @@ from jaxdesign.abc.comparison import AUTOMATIC_TOLERANCE, CONFLICT, Comparison, 
 from jaxdesign.abc.source import Source
 from jaxdesign.beliefs.evidence import KERNELS, Evidence
 from jaxdesign.core import keys, memory, trees
+from jaxdesign.core.checkpoints import SAMPLERS_UNCHANGED_SINCE, Checkpoint
 from jaxdesign.core.compilation import program
-from jaxdesign.core.errors import announce, check_count, check_option
+from jaxdesign.core.errors import check_count, check_option
 from jaxdesign.core.files import PathLike
 from jaxdesign.core.held import current
-from jaxdesign.core.run import Run
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.drivers.context import host_key, identity, session
+from jaxdesign.drivers import first_format
+from jaxdesign.drivers.context import host_key, session
+from jaxdesign.drivers.identity import Identity
 from jaxdesign.drivers.inference import by_density
 from jaxdesign.drivers.inference.by_tolerance import by_tolerance
 from jaxdesign.model import Model
@@ -59,10 +62,10 @@ def _surprise(evidence: Evidence, thetas: PyTree) -> tuple[Array, Array]:
 
 
 def _likelihood_doubts(
-    evidence: Evidence, source: Source, particles: Particles, run: Run
+    evidence: Evidence, source: Source, particles: Particles, ledger: Ledger
 ) -> list[str]:
     model = evidence.model
-    found = checks.likelihood_warnings(model, model.prior, evidence.first_design, run)
+    found = checks.likelihood_warnings(model, model.prior, evidence.groups[0][1], ledger)
     thetas = trees.take(
         particles.values,
         np.argsort(-particles.log_weights, kind="stable")[
@@ -70,7 +73,7 @@ def _likelihood_doubts(
         ],
     )
     observed, replicated = _surprise(evidence, thetas)
-    run.spend(256 * sum(evidence.counts))
+    ledger.spend(256 * sum(evidence.counts))
     gaps = np.nan_to_num(replicated - observed, posinf=0, neginf=0)
     misfit = gaps.mean() > 4 * gaps.std() + 1
     beyond = source.coordinates.share_beyond(thetas) > 0.75
@@ -83,19 +86,19 @@ def infer(
     method: str,
     settings: cloud.Settings,
     budget: int,
-    run: Run,
+    ledger: Ledger,
     fitted: Any = None,
 ) -> Particles:
     """Run a method that is known to suit the request."""
     evidence, source, count = comparison.evidence, comparison.source, settings.num_particles
     scale_key, fit_key, draw_key = keys.split(key, 3)
-    run.stage(method, budget)
+    ledger.stage(method, budget)
     profile = checks.profile(evidence.model, evidence.first_design)
     warnings, failed = checks.key_warnings(profile), 0
     automatic = settings.tolerances is None and comparison.is_plain
     if automatic and method != "tempered" and fitted is None:
         comparison, conflict = calibrated(
-            scale_key, comparison, run, budget // evidence.num_records
+            scale_key, comparison, ledger, budget // evidence.num_records
         )
         settings = settings._replace(comparison=comparison, least=AUTOMATIC_TOLERANCE)
         warnings += conflict
@@ -106,7 +109,7 @@ def infer(
         settings.batch_size = min(
             rows, 1 << max(budget // evidence.num_records // 64, 1).bit_length() - 1
         )
-        particles = by_tolerance(draw_key, method, settings, run, budget)
+        particles = by_tolerance(draw_key, method, settings, ledger, budget)
         assert particles.tolerance is not None
         if automatic and particles.tolerance > 1:
             warnings.append(
@@ -115,26 +118,26 @@ def infer(
                 "hardly falls, the data conflict with the prior or the simulator."
             )
     elif method == "mixture":
-        particles = by_density.mixture(draw_key, comparison, count, run, budget)
+        particles = by_density.mixture(draw_key, comparison, count, ledger, budget)
     else:
         if method == "copula" and fitted is None:
-            fitted, failed, doubts = by_density.fit_likelihood(fit_key, comparison, run, budget)
+            fitted, failed, doubts = by_density.fit_likelihood(fit_key, comparison, ledger, budget)
             warnings += doubts
         likelihood = evidence if fitted is None else fitted
         if source.has_density:
-            particles = by_density.temper(draw_key, source, likelihood, count, run)
+            particles = by_density.temper(draw_key, source, likelihood, count, ledger)
         else:
-            particles = by_density.reweigh(draw_key, source.prior, likelihood, count, run)
+            particles = by_density.reweigh(draw_key, source.prior, likelihood, count, ledger)
             method = method.replace("tempered", "reweighting")
         particles.likelihood = fitted
         if fitted is None:
-            warnings += _likelihood_doubts(evidence, source, particles, run)
+            warnings += _likelihood_doubts(evidence, source, particles, ledger)
         elif copula.share_outside(fitted, particles.values, np.exp(particles.log_weights)) > 0.05:
             warnings.append(
                 "The posterior lies beyond the thetas that the likelihood was fitted on. Fit it "
                 "again under this prior, or a wider one."
             )
-    particles.method, particles.num_simulations = method, run.num_simulations
+    particles.method, particles.num_simulations = method, ledger.num_simulations
     particles.num_failed += failed
     if particles.num_failed:
         warnings.append(
@@ -149,10 +152,48 @@ def infer(
             f"The weights have collapsed to {particles.ess:.0f} distinct particles. Raise "
             "num_particles or the budget, or give the prior a log_prob."
         )
-    if run.interrupted:
+    if ledger.interrupted:
         warnings.append("The run was interrupted; these are the particles of its last whole stage.")
-    particles.warnings = run.announced + announce([*warnings, *particles.warnings])
+    particles.warnings = ledger.announce([*warnings, *particles.warnings])
     return particles
+
+
+def _trial(subject: tuple[Comparison, Any], key: keys.Key, theta: PyTree) -> PyTree:
+    comparison, fitted = subject
+    evidence, prior = comparison.evidence, comparison.evidence.model.prior
+    return [
+        comparison.distance(key, theta),
+        evidence.summaries(),
+        prior.has_density and prior.log_density(theta),
+        evidence.model.log_likelihood and evidence.log_likelihood(theta),
+        fitted and fitted.log_likelihood(theta),
+    ]
+
+
+def _identity(key: keys.Key, settings: cloud.Settings, fitted: Any, options: Any) -> Identity:
+    model, design = settings.comparison.evidence.model, settings.comparison.evidence.first_design
+
+    def released_trial(subject: Any) -> PyTree:
+        comparison = subject[1].comparison
+        theta, latent = comparison.source.draw(keys.PILOT)
+        outputs = [
+            comparison.distance(keys.PILOT, theta),
+            model.prior.has_density and comparison.source.log_density(latent),
+        ]
+        return outputs, model.log_likelihood and comparison.evidence.log_likelihood(theta)
+
+    return Identity(
+        key=key,
+        settings=(options, np.asarray(settings.tolerances).tolist()),
+        model=model,
+        design=design,
+        beliefs=(model.prior,),
+        subject=(settings.comparison, fitted),
+        trial=_trial,
+        released=lambda: first_format.Identity(
+            model, design, (key, settings, fitted), released_trial, options
+        ),
+    )
 
 
 def posterior(
@@ -250,18 +291,10 @@ def posterior(
     comparison = Comparison(evidence, Source(model.prior), distance)
     settings = cloud.Settings(comparison, count, tolerances, repeats, kernel)
 
-    def trial(subject: Any) -> PyTree:
-        comparison = subject[1].comparison
-        theta, latent = comparison.source.draw(keys.PILOT)
-        outputs = [
-            comparison.distance(keys.PILOT, theta),
-            dense and comparison.source.log_density(latent),
-        ]
-        return outputs, model.log_likelihood and comparison.evidence.log_likelihood(theta)
-
-    def identify() -> list[Any]:
-        options = ("posterior", method, count, budget, repeats, kernel)
-        return identity(model, design, (key, settings, likelihood), trial, options)
-
-    with session(model, design, devices, progress, checkpoint, identify) as run:
-        return infer(key, comparison, method, settings, budget, run, likelihood)
+    options = ("posterior", method, count, budget, repeats, kernel)
+    journal = None
+    if checkpoint is not None:
+        identity = _identity(key, settings, likelihood, options)
+        journal = Checkpoint(checkpoint, identity, SAMPLERS_UNCHANGED_SINCE)
+    with session(model, design, devices, progress, journal) as ledger:
+        return infer(key, comparison, method, settings, budget, ledger, likelihood)

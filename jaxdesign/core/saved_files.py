@@ -1,0 +1,61 @@
+"""The saved file: netCDF with ArviZ's groups, and a `jaxdesign` group that restores the object.
+
+That group has the attributes `format_version`, `kind` and `outline`, a JSON description of the
+object's fields whose arrays are the variables `array_0`, `array_1`, and so on.
+"""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxdesign.core import files
+from jaxdesign.core.datasets import to_tree
+from jaxdesign.core.version import __version__
+
+FORMAT_VERSION = 2  # version 1 lacks `plan` and `labels`, which have defaults
+
+
+def write(path: files.PathLike, kind: str, fields: Any, groups: dict[str, Any]) -> None:
+    import xarray
+
+    arrays: list[np.ndarray] = []
+    outline = json.dumps(files.outline(fields, arrays))
+    variables = {
+        f"array_{index}": ([f"array_{index}_{axis}" for axis in range(array.ndim)], array)
+        for index, array in enumerate(arrays)
+    }
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "library_version": __version__,
+        "kind": kind,
+    }
+    tree = to_tree(groups)
+    tree["jaxdesign"] = xarray.Dataset(variables, attrs={**attributes, "outline": outline})
+    tree.attrs.update(attributes)
+    with files.atomic(path) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf")
+
+
+def read(path: Path) -> tuple[str, Any]:
+    import xarray
+
+    try:
+        with xarray.open_dataset(path, group="jaxdesign", engine="h5netcdf") as group:
+            attributes = dict(group.attrs)
+            if int(attributes["format_version"]) <= FORMAT_VERSION:
+                arrays = [group[f"array_{index}"].values for index in range(len(group.data_vars))]
+                arrays = [
+                    array.astype(str) if array.dtype == object else array[()] for array in arrays
+                ]
+                return attributes["kind"], files.rebuild(json.loads(attributes["outline"]), arrays)
+    except (OSError, ValueError, KeyError, IndexError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is truncated or damaged, or is not a file that jaxdesign saved. If it is a "
+            "checkpoint, pass it as checkpoint= to the call that wrote it."
+        ) from error
+    raise ValueError(
+        f"{path} has format version {attributes['format_version']}, from a newer jaxdesign; this "
+        f"one reads up to version {FORMAT_VERSION}. Upgrade jaxdesign to open it."
+    )

@@ -1,1 +1,0 @@
-"""`optimize` and its stages: explore, refine or anneal, race, and score afresh."""

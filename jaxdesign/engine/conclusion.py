@@ -1,0 +1,74 @@
+"""From the last field of a search to its `Result`."""
+
+import math
+
+import numpy as np
+
+from jaxdesign.core import trees
+from jaxdesign.engine.finals import ALONE, Standing
+from jaxdesign.engine.stage import Field
+from jaxdesign.estimators.measurement import Measurement
+from jaxdesign.estimators.scoring import Scorer, failure_warnings
+from jaxdesign.results.optimum import Alternative, Result
+from jaxdesign.results.plan import Plan, Step
+from jaxdesign.spaces import points
+
+_HISTORY = ("stage", "simulations", "utility", "temperature", "ess", "acceptance_rate")
+_INTERRUPTED = (
+    "The search was interrupted. This is the best design so far, and its utility was not scored "
+    "afresh: use jd.evaluate for that."
+)
+
+
+def best_so_far(scorer: Scorer) -> Field | None:
+    rows = [row for row in scorer.ledger.history if row.get("leader") is not None]
+    if not rows:
+        return None
+    found = Measurement(
+        value=np.array([rows[-1]["utility"]]),
+        stderr=np.array([math.nan]),
+        estimator=scorer.estimator.label,
+        kind="estimate",
+        bounds=None,
+        batch_means=np.empty((1, 0)),
+        doubts=[*scorer.doubts, _INTERRUPTED],
+    )
+    return Field(rows[-1]["leader"][None], measurement=tuple(found))
+
+
+def result(field: Field, scorer: Scorer, steps: list[Step]) -> Result:
+    assert field.measurement is not None
+    space, ledger = scorer.space, scorer.ledger
+    found, standing = Measurement(*field.measurement), Standing(*(field.standing or ALONE))
+    utility, designs = float(found.value[0]), space.decode(points.canonical(space, field.units))
+    finalists = [
+        Alternative(design, utility - float(shortfall), float(shortfall), float(error))
+        for design, shortfall, error in zip(
+            trees.rows_of(designs), standing.shortfalls, standing.errors
+        )
+    ]
+    crowd, log_weights = field.crowd or (field.units, np.zeros(len(field.units)))
+    return Result(
+        design=finalists[0].design,
+        utility=utility,
+        stderr=float(found.stderr[0]),
+        estimator=found.estimator,
+        kind=found.kind,
+        bounds=found.bounds and (float(found.bounds[0][0]), float(found.bounds[1][0])),
+        method=", ".join(dict.fromkeys(step.name for step in steps if step.is_search)),
+        flat=standing.is_flat,
+        runners_up=finalists[1:],
+        modes=[finalist for finalist, is_mode in zip(finalists, standing.is_mode) if is_mode],
+        population=space.decode(points.ordered(space, crowd)),
+        log_weights=log_weights,
+        history={
+            name: np.array([row.get(name, math.nan) for row in ledger.history]) for name in _HISTORY
+        },
+        num_simulations=ledger.num_simulations,
+        num_failed=ledger.outcomes.num_failed,
+        warnings=ledger.announce(
+            [*found.doubts, *field.doubts, *failure_warnings(ledger.outcomes)]
+        ),
+        plan=Plan(steps),
+        labels=space.labels,
+    )

@@ -1,0 +1,138 @@
+"""Coordinate and point exchange on common random numbers (Meyer and Nachtsheim 1995)."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxdesign.core import keys
+from jaxdesign.engine.stage import Field, Stage
+from jaxdesign.engine.tournament import tournament
+from jaxdesign.estimators.scoring import Scorer
+from jaxdesign.spaces import points
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Exchange(Stage):
+    """An incumbent races against designs that differ in one point, or by a small step.
+
+    After a round that gains nothing the steps shrink, and the race is longer if noise decided it.
+    Exchanges are also the move between the basins of an ascent, which differ in how many points
+    lie in each cluster.
+    """
+
+    name = "exchange"
+    num_incumbents: int = 4
+    far_share: float = 0.4  # of the challengers, which are exchanges and not steps
+    first_radius: float = 0.2  # of each range
+    narrowing: float = 0.4
+    patience: int = 4  # rounds in a row without a gain
+    most_rounds: int = 200
+    most_challengers: int = 64
+    jobs_each: int = 3  # for each challenger, at first
+
+    def _improved(
+        self, key: keys.Key, field: Field, scorer: Scorer, unit: np.ndarray, patience: int
+    ) -> np.ndarray:
+        space, generator, tolerance = scorer.space, keys.generator(key), field.tolerance(scorer)
+        far = self.far_share if space.continuous.any() else max(self.far_share, 0.8)
+        width = min(12 + 4 * space.num_coordinates, self.most_challengers)
+        radius, effort, idle = self.first_radius, self.jobs_each, 0
+        promising = np.empty((0, space.dimension))
+        for index in range(self.most_rounds):
+            left = scorer.jobs_left
+            jobs = min(effort * width, max(left // (patience - idle + 2), min(left, 8)))
+            if idle >= patience or jobs < 3:
+                break
+            count = min(width, max(jobs // 3, 2))
+            fresh = points.neighbours(space, generator, unit, count, radius, far)
+            units = points.distinct(space, np.concatenate([fresh[:1], promising, fresh[1:]]))[
+                : count + 1
+            ]
+            if len(units) < 2:
+                break
+            ranking = tournament(
+                keys.derive(key, index), scorer, units, jobs, protect=True, tolerance=tolerance / 2
+            )
+            # The moves of the runners-up may add to the winner's.
+            unit, others = units[ranking.order[0]], units[ranking.order[1 : 1 + count // 8]]
+            promising = points.feasible(space, np.where(others != units[0], others, unit))
+            scorer.ledger.log(
+                utility=ranking.best, leader=unit if patience == self.patience else None
+            )
+            if ranking.lead > max(tolerance / 2, 2 * ranking.error):
+                idle = 0
+                continue
+            idle, radius = idle + 1, radius * self.narrowing
+            if ranking.error > tolerance / 2:
+                effort *= 2
+        return unit
+
+    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
+        units = field.units[: int(np.clip(scorer.jobs_left // 100, 1, self.num_incumbents))].copy()
+        rest = field.units[len(units) :]
+        if len(units) > 1:  # a short turn for each, to see whose mode is highest
+            for row in range(len(units)):
+                with scorer.ledger.within(0.4 / (len(units) - 0.4 * row)):
+                    units[row] = self._improved(
+                        keys.derive(key, row), field, scorer, units[row], self.patience // 2
+                    )
+            jobs = min(scorer.jobs_left // 8, 64 * len(units))
+            tolerance = field.tolerance(scorer)
+            units = units[
+                tournament(
+                    keys.derive(key, -1), scorer, units, jobs, keep=len(units), tolerance=tolerance
+                ).order
+            ]
+        leader = self._improved(keys.derive(key, -2), field, scorer, units[0], self.patience)
+        note = "converged" if scorer.jobs_left >= 8 else "its share was spent"
+        # The starts stay in the field: exchanges may have carried every incumbent to one mode.
+        others = [units[1:], field.units[: len(units)], rest]
+        return field.replace(units=np.concatenate([leader[None], *others]), note=note), scorer
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Corners(Stage):
+    """Send each coordinate in turn to a bound, on one fixed batch, until none gains.
+
+    It is for a scorer with little noise. Where the response is linear, the best design is a corner
+    of the cube, and an ascent cannot cross from one corner to a better.
+    """
+
+    name = "corners"
+    num_incumbents: int = 4
+    most_sweeps: int = 8
+
+    def _swept(
+        self, key: keys.Key, scorer: Scorer, unit: np.ndarray, tolerance: float
+    ) -> np.ndarray:
+        def best_of(units: np.ndarray) -> np.ndarray:
+            return scorer.values(key, units, 1)[:, 0]
+
+        def flipped(unit: np.ndarray, axes: np.ndarray) -> np.ndarray:
+            units = np.where(np.arange(len(unit)) == axes[:, None], 1 - unit.round(), unit)
+            return np.where(
+                points.allowed(scorer.space, scorer.space.decode(units))[:, None], units, unit
+            )
+
+        value = best_of(unit[None])[0]
+        for _ in range(self.most_sweeps):
+            before, axes = value, np.arange(len(unit))
+            # Those that gained on the last design are tried again on the new one.
+            while 0 < len(axes) <= scorer.jobs_left:
+                units = flipped(unit, axes)
+                values = best_of(units)
+                order = np.argsort(-values)[: (values > value + tolerance).sum()]
+                if len(order):
+                    unit, value = units[order[0]], values[order[0]]
+                axes = axes[order[1:32]]
+            if value == before:
+                break
+        return unit
+
+    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
+        count, tolerance = min(self.num_incumbents, len(field.units)), field.tolerance(scorer) / 50
+        units = np.array(
+            [self._swept(key, scorer, unit, tolerance) for unit in field.units[:count]]
+        )
+        order = tournament(keys.derive(key, 0), scorer, units, 8 * count, keep=count).order
+        return field.replace(units=np.concatenate([units[order], field.units[count:]])), scorer

@@ -1,0 +1,186 @@
+"""The race among the finalists, and the winner's score on fresh draws."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdesign.core import keys, trees
+from jaxdesign.core.errors import design_doubt
+from jaxdesign.engine.explore import changes_between
+from jaxdesign.engine.stage import Field, Stage
+from jaxdesign.estimators import assembly, measurement
+from jaxdesign.estimators.scoring import Scorer, standard_error
+from jaxdesign.estimators.terms import Lesson
+from jaxdesign.spaces import points
+
+FLAT = design_doubt(
+    "the surface is flat. The worst design explored is not measurably worse than this one: either "
+    "the design does not matter, or the budget is too small to tell."
+)
+
+
+class Standing(NamedTuple):
+    """Of the field's first designs, against the winner."""
+
+    shortfalls: np.ndarray
+    errors: np.ndarray
+    is_mode: np.ndarray
+    is_flat: bool
+
+
+ALONE = Standing(np.zeros(1), np.zeros(1), np.ones(1, bool), False)
+
+
+def _clearly_below(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    gaps = reference - values
+    rounding = 4 * np.finfo(trees.real_dtype()).eps * np.abs(reference).mean(axis=-1)
+    return gaps.mean(axis=-1) > 3 * standard_error(gaps) + rounding
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Race(Stage):
+    """The finalists and the even design, on the estimator that will be reported."""
+
+    name = "race"
+    changes_terms = True
+    num_finalists: int = 5
+    first_draws: int = 256
+    most_draws: int = 2**17
+    apart: float = 0.05  # of a range, between designs that may be separate modes
+
+    def _finalists(self, field: Field, scorer: Scorer) -> tuple[np.ndarray, int | None]:
+        """And the place of the even design among them."""
+        space = scorer.space
+        tidy = points.canonical(space, field.units)
+        radius = 1e-4 if space.continuous.all() else 0
+        kept = points.separated(points.stretched(space, tidy), self.num_finalists, radius)
+        # A network has only seen a design's runs in the order that it was trained with.
+        units = field.units[kept] if scorer.estimator.learns else tidy[kept]
+        even = points.feasible(space, space.naive()[None])
+        if not len(even):
+            return units, None
+        is_same = (tidy[kept] == points.canonical(space, even)).all(axis=1)
+        return (
+            (units, int(is_same.argmax()))
+            if is_same.any()
+            else (np.concatenate([units, even]), len(units))
+        )
+
+    def _run(
+        self, key: keys.Key, field: Field, scorer: Scorer, units: np.ndarray, count: int
+    ) -> np.ndarray:
+        """Values with axes (design, batch). A design that is clearly beaten has NaN from then on."""
+        values = scorer.values(key, units, count)
+        most = self.most_draws // scorer.estimator.batch_size
+        while values.shape[1] < most:
+            alive = np.flatnonzero(np.isfinite(values[:, -1]))
+            gaps = values[alive[values[alive].mean(axis=1).argmax()]] - values[alive]
+            errors = standard_error(gaps)
+            is_open = (gaps.mean(axis=1) < 3 * errors) & (errors > field.tolerance(scorer))
+            alive = alive[is_open | (gaps == 0).all(axis=1)]
+            more = min(values.shape[1], scorer.jobs_left // (2 * len(alive)))
+            if not is_open.any() or more < 2:
+                break
+            block = np.full((len(units), more), np.nan)
+            block[alive] = scorer.values(key, units[alive], more, values.shape[1])
+            values = np.hstack([values, block])
+        return values
+
+    def _modes(
+        self, key: keys.Key, scorer: Scorer, units: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        """Whether a valley separates each design from the nearest better one."""
+        is_mode, count = np.arange(len(units)) == 0, values.shape[1]
+        for row in range(1, len(units)):
+            distances = np.abs(units[:row] - units[row]).max(axis=1)
+            between = (units[row] + units[distances.argmin()])[None] / 2
+            if distances.min() < self.apart or scorer.jobs_left < count:
+                continue
+            is_mode[row] = not len(points.feasible(scorer.space, between)) or (
+                not scorer.estimator.learns
+                and _clearly_below(scorer.values(key, between, count), values[row])[0]
+            )
+        return is_mode
+
+    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
+        searcher, space = scorer, scorer.space
+        scorer = assembly.sharpened(
+            assembly.for_report(scorer), space.decode(field.units[:1]), is_report=True
+        )
+        field = field.replace(note=changes_between(searcher, scorer), standing=tuple(ALONE))
+        # A fitted posterior's constant is the same for every design, so its search form will do.
+        judge = (
+            scorer if any(term.judges_on_report for term in scorer.estimator.terms) else searcher
+        )
+        units, even = self._finalists(field, judge)
+        affordable = judge.ledger.affords(judge.cost._replace(nanoseconds=0)) // (len(units) + 1)
+        count = min(max(self.first_draws // judge.estimator.batch_size, 8), affordable)
+        if count < 2:
+            return field, scorer
+        values = self._run(key, field, judge, units, count)
+        finishers = np.where(np.isfinite(values[:, -1]), np.nanmean(values, axis=1), -np.inf)
+        winner = int(finishers.argmax())
+        if even is not None and np.isfinite(finishers[even]):
+            lead = values[winner] - values[even]
+            winner = winner if lead.mean() > standard_error(lead) else even
+        gaps = [gap[np.isfinite(gap)] for gap in values[winner] - values]
+        shortfalls = np.array([gap.mean() for gap in gaps])
+        order = np.lexsort([shortfalls, np.arange(len(units)) != winner])
+        judge.ledger.log(utility=values[winner].mean(), leader=units[winner])
+        is_flat = False
+        if field.worst is not None:
+            # The finalists' mean, unlike the winner's, has not been selected on these draws.
+            many = int(np.clip(judge.jobs_left, count, values.shape[1]))
+            reference = np.nanmean(values, axis=0)
+            poor = judge.values(key, field.worst[None], count)[0]
+            if many > count and not _clearly_below(poor, reference[:count]):
+                poor = np.append(poor, judge.values(key, field.worst[None], many - count, count))
+            is_flat = not _clearly_below(poor, reference[: len(poor)]) and not _clearly_below(
+                poor, values[0, : len(poor)]
+            )
+        is_mode = order == winner
+        if not is_flat:
+            is_mode = self._modes(key, judge, units[order], values[order, :count])
+        errors = np.array([standard_error(gap) for gap in gaps])
+        standing = Standing(shortfalls[order], errors[order], is_mode, bool(is_flat))
+        field = field.replace(units=units[order], standing=tuple(standing))
+        return field.doubting(FLAT) if is_flat else field, scorer
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Score(Stage):
+    """Score the winner on draws that played no part in choosing it."""
+
+    name = "score"
+    changes_terms = True
+    least_batches: int = 16
+    most_draws: int = 2**17
+    lesson: Lesson = Lesson(assembly.TRAINING_DRAWS, first_rate=0.5)  # at the winner alone
+    wanted_error: float = 0.003  # of the value
+
+    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
+        winner, ledger = scorer.space.decode(field.units[:1]), scorer.ledger
+        with ledger.within(0.3, is_timed=False):
+            scorer = scorer.trained(keys.derive(key, 2), winner, self.lesson)
+        scorer = measurement.checked(keys.derive(key, 0), scorer, winner)
+        count = max(min(self.least_batches, ledger.affords(scorer.cost._replace(nanoseconds=0))), 2)
+        batch = scorer.batches(keys.derive(key, 1), winner, count)
+        means = scorer.filled(batch)
+        wanted = self.wanted_error * min(abs(means.mean()), 4 * field.spread or np.inf)
+        needed = count * (standard_error(means)[0] / max(wanted, 1e-300)) ** 2 if wanted else count
+        more = (
+            int(
+                min(
+                    needed, self.most_draws // scorer.estimator.batch_size, count + scorer.jobs_left
+                )
+            )
+            - count
+        )
+        if more > 0:
+            batch = trees.concatenate(
+                [batch, scorer.batches(keys.derive(key, 1), winner, more, count)], axis=1
+            )
+        found = measurement.summarise(scorer, batch, winner)
+        ledger.log(utility=float(found.value[0]))
+        return field.replace(measurement=tuple(found), note=""), scorer

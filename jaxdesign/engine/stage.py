@@ -1,0 +1,72 @@
+"""What stages work on, and the class that a new stage extends."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from jaxdesign.core import keys
+from jaxdesign.estimators.scoring import Scorer
+from jaxdesign.utilities.information import Information
+
+_TOLERANCE = 0.002  # of what the design can change: a tenth of a shortfall that would matter
+_NATS_THAT_MATTER = 2.5  # for each parameter; beyond it, efficiency is the stricter measure
+
+
+@dataclasses.dataclass(frozen=True)
+class Field:
+    """Candidate designs as points of the cube, best first, and what is known of them."""
+
+    units: np.ndarray
+    value: float = math.nan  # of the leader
+    worst: np.ndarray | None = None  # the poorest design explored
+    spread: float = 0.0  # between its utility and the leader's then
+    crowd: tuple[np.ndarray, np.ndarray] | None = None  # an annealed population, with log weights
+    standing: tuple[Any, ...] | None = None  # from the race
+    measurement: tuple[Any, ...] | None = None  # of the winner
+    doubts: tuple[str, ...] = ()
+    note: str = ""  # what the last stage did, for the plan
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def doubting(self, *doubts: str) -> Self:
+        return self.replace(doubts=(*self.doubts, *doubts))
+
+    def tolerance(self, scorer: Scorer) -> float:
+        """A gain in utility that is too small to work for."""
+        scale = self.spread
+        (factor, part), *others = scorer.traits.problem.utility.summands()
+        if isinstance(part, Information) and not others:
+            most = _NATS_THAT_MATTER * scorer.traits.target_size(part) * abs(factor)
+            scale = min(max(scale, abs(self.value - scorer.estimator.offset)), most)
+        return _TOLERANCE * scale
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Stage(abc.ABC):
+    """A subclass writes `__call__`. Its tuning constants are its fields."""
+
+    reason: str = ""  # why the plan has it
+    share: float = 1.0  # the most that it may spend, of what is left when it starts
+
+    name: ClassVar[str]
+    # A checkpoint keeps only the outcome of a stage, unless it may change the scorer's terms.
+    changes_terms: ClassVar[bool] = False
+
+    def title(self, scorer: Scorer) -> str:
+        """For the history and the progress bar."""
+        return self.name
+
+    def why(self, scorer: Scorer) -> str:
+        return self.reason
+
+    @abc.abstractmethod
+    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
+        """Improve the field or the scorer, and stop when that no longer pays.
+
+        Every simulation goes through the scorer, whose `jobs_left` is what the stage may spend.
+        Randomness comes from `key` alone, so that a checkpoint can replay the stage.
+        """

@@ -1,0 +1,59 @@
+"""`load`: saved files as the objects that wrote them."""
+
+from pathlib import Path
+from typing import Any
+
+from jaxdesign.abc.copula import FittedLikelihood
+from jaxdesign.beliefs.coordinates import Coordinates
+from jaxdesign.core import files, saved_files
+from jaxdesign.core.gaussians import Gaussians
+from jaxdesign.core.warps import Warp
+from jaxdesign.drivers.campaign import Campaign
+from jaxdesign.model import Observed
+from jaxdesign.particles import Particles
+from jaxdesign.problem import Problem
+from jaxdesign.results.evaluation import Evaluation
+from jaxdesign.results.optimum import Alternative, Result
+from jaxdesign.results.plan import Plan, Step
+from jaxdesign.results.samples import Samples
+
+_PLAIN = {"Evaluation": Evaluation, "Result": Result, "Samples": Samples}
+
+
+def _particles(fields: dict[str, Any]) -> Particles:
+    particles = Particles(fields["values"], fields["log_weights"])
+    vars(particles).update(fields)
+    if (fitted := fields["likelihood"]) is not None:
+        coordinates = object.__new__(Coordinates)
+        vars(coordinates).update(fitted["coordinates"], layout=None, shapes=None)
+        coordinates.warp = Warp(**fitted["coordinates"]["warp"])
+        margins, copula = (Gaussians(**fitted[name]) for name in ("margins", "copula"))
+        particles.likelihood = FittedLikelihood(
+            coordinates, margins, copula, fitted["observed"], fitted["region"]
+        )
+    return particles
+
+
+def load(path: files.PathLike, problem: Problem | None = None) -> Any:
+    """Open a saved result, sample, evaluation, set of particles or campaign.
+
+    Functions are never saved, so a campaign needs its original `problem` to continue. Named
+    tuples and dataclasses come back as dicts, except in such a campaign.
+    """
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    kind, fields = saved_files.read(path)
+    if kind == "Campaign":
+        observations = [Observed(*pair) for pair in fields["observations"]]
+        belief = fields["belief"] and _particles(fields["belief"])
+        return Campaign._restored(problem, fields["num_particles"], observations, belief)
+    if problem is not None:
+        raise ValueError(f"{path} holds a {kind}; only a campaign takes a problem.")
+    if kind == "Particles":
+        return _particles(fields)
+    if kind == "Result":
+        for name in ("runners_up", "modes"):
+            fields[name] = [Alternative(**other) for other in fields[name]]
+        fields["plan"] = Plan(Step(**step) for step in fields.get("plan", ()))
+    return _PLAIN[kind](**fields)

@@ -1,9 +1,7 @@
-import distrax
 import jax
 import numpy as np
 import pytest
 from scipy import stats
-from tensorflow_probability.substrates import jax as tfp
 
 import jaxdesign as jd
 from jaxdesign.core import keys
@@ -59,7 +57,24 @@ def test_scipys_vectors(given, mean):
     )
 
 
-@pytest.mark.parametrize("given", [distrax.Gamma(1.0, 2.0), tfp.distributions.Gamma(1.0, 2.0)])
+class Exponential:
+    """Like those of TFP and Distrax, its density does not know its support."""
+
+    def log_prob(self, value):
+        return np.log(2) - 2 * value
+
+
+class InTheStyleOfDistrax(Exponential):
+    def sample(self, *, seed, sample_shape=()):
+        return jax.random.exponential(seed, sample_shape) / 2
+
+
+class InTheStyleOfTfp(Exponential):
+    def sample(self, sample_shape=(), seed=None, name="sample"):
+        return jax.random.exponential(seed, sample_shape) / 2
+
+
+@pytest.mark.parametrize("given", [InTheStyleOfDistrax(), InTheStyleOfTfp()])
 def test_distributions_that_take_a_seed(given):
     prior = as_prior(given)
     assert stats.kstest(draws_of(prior), stats.expon(scale=0.5).cdf).pvalue > 1e-4

@@ -103,6 +103,25 @@ def fit_warp(samples: np.ndarray, bend: bool | np.ndarray = True) -> Warp:
     return Warp(*np.array(fits).T.astype(trees.real_dtype()))
 
 
+class Views(NamedTuple):
+    """Designs as a network's inputs. Either view alone would squeeze some scale into a point."""
+
+    straight: Warp
+    bent: Warp
+
+    @property
+    def width(self) -> int:
+        return 2 * len(self.bent.scale)
+
+    def forward(self, values: Array) -> Array:
+        xp = trees.namespace(values, self.bent.scale)
+        return xp.concatenate([warp.forward(values) for warp in self], axis=-1)
+
+
+def fit_views(rows: np.ndarray) -> Views:
+    return Views(fit_warp(rows[None], bend=False), fit_warp(rows[None]))
+
+
 def atoms_of(values: np.ndarray) -> np.ndarray:
     """The values that recur often, as a limit of detection or a small count does."""
     distinct, counts = np.unique(values, return_counts=True)

@@ -17,7 +17,7 @@ from jaxdesign.core.report import Report
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.context import host_key, session
 from jaxdesign.drivers.inference.front import default_budget, infer
-from jaxdesign.drivers.optimization import optimize
+from jaxdesign.drivers.optimization import search
 from jaxdesign.model import Observed
 from jaxdesign.particles import Particles
 from jaxdesign.prior import Belief, draw_many
@@ -93,7 +93,7 @@ class Campaign(Report):
 
     def propose(self, key: Any, **options: Any) -> Result:
         """The best next experiment. `options` go to `optimize`."""
-        return optimize(key, self.problem, **options)
+        return search(key, self.problem, **options)
 
     def _first_source(self) -> Source:
         assert self._problem is not None

@@ -121,7 +121,30 @@ def optimize(
         progress: Whether to show a bar. By default it shows in a terminal or notebook.
         **options: For an annealing search, the options of its kernel.
     """
-    problem = up_to_date(problem)
+    return search(
+        key,
+        up_to_date(problem),
+        method=method,
+        budget=budget,
+        checkpoint=checkpoint,
+        devices=devices,
+        progress=progress,
+        **options,
+    )
+
+
+def search(
+    key: Any,
+    problem: Problem,
+    *,
+    method: str = "auto",
+    budget: int | None = None,
+    checkpoint: PathLike | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """`optimize`, with the problem's functions as they were when it was last brought up to date."""
     key = host_key(key, "optimize", problem)
     check_option("method", method, METHODS)
     anneal.check_options(method, options, problem)

@@ -14,6 +14,7 @@ from jaxdesign.engine.exchange import Exchange
 from jaxdesign.engine.explore import Explore, Learn, Sharpen
 from jaxdesign.engine.finals import Race, Score
 from jaxdesign.engine.guide import Guide
+from jaxdesign.engine.pool import Pool
 from jaxdesign.engine.stage import Field, Stage
 from jaxdesign.estimators.assembly import TRAINING_DRAWS
 from jaxdesign.estimators.scoring import Scorer
@@ -90,6 +91,9 @@ def _refine(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]
 
 def choose(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]:
     """The stages for a problem, each with its reason and its share of what is left."""
+    score = Score(reason="the winner's draws so far have flattered it")
+    if any(term.pools for term in scorer.estimator.terms):
+        return [Pool(share=0.88, reason="every simulation must serve every design"), score]
     is_small = scorer.space.num_coordinates <= _FEW_COORDINATES
     stages: list[Stage] = []
     if scorer.estimator.learns:
@@ -104,7 +108,7 @@ def choose(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]:
         *stages,
         *_refine(scorer, method, options),
         Race(share=0.5, reason="the finalists must beat each other and the even design"),
-        Score(reason="the winner's draws so far have flattered it"),
+        score,
     ]
 
 

@@ -35,14 +35,17 @@ class Field:
     def doubting(self, *doubts: str) -> Self:
         return self.replace(doubts=(*self.doubts, *doubts))
 
+    def scale(self, scorer: Scorer) -> float:
+        """The utility that a shortfall is measured against."""
+        (factor, part), *others = scorer.traits.problem.utility.summands()
+        if not isinstance(part, Information) or others:
+            return self.spread
+        most = _NATS_THAT_MATTER * scorer.traits.target_size(part) * abs(factor)
+        return min(max(self.spread, abs(self.value - scorer.estimator.offset)), most)
+
     def tolerance(self, scorer: Scorer) -> float:
         """A gain in utility that is too small to work for."""
-        scale = self.spread
-        (factor, part), *others = scorer.traits.problem.utility.summands()
-        if isinstance(part, Information) and not others:
-            most = _NATS_THAT_MATTER * scorer.traits.target_size(part) * abs(factor)
-            scale = min(max(scale, abs(self.value - scorer.estimator.offset)), most)
-        return _TOLERANCE * scale
+        return _TOLERANCE * self.scale(scorer)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

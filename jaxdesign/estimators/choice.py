@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-from jaxdesign.core import trees
 from jaxdesign.estimators.learned import Learned
 from jaxdesign.estimators.mixture import Mixture
 from jaxdesign.estimators.nested import MarginalEntropy, Nested
+from jaxdesign.estimators.pooled import Pooled
 from jaxdesign.estimators.proposed import Proposed
 from jaxdesign.estimators.reweighting import KernelReweighted, Reweighted
 from jaxdesign.estimators.terms import Direct, Gradient, Term
-from jaxdesign.estimators.traits import Traits
+from jaxdesign.estimators.traits import AMPLE, Traits
 from jaxdesign.utilities.base import Criterion, Utility
 from jaxdesign.utilities.information import Information
 
@@ -74,11 +74,28 @@ def _for_information(part: Information, traits: Traits) -> list[Rung]:
     return [first, Rung(Mixture, "the bound saturates and theta is not real", _HOPELESS, True)]
 
 
+def _should_pool(part: Criterion, traits: Traits) -> bool:
+    """Whether one model of the posterior across all designs is the best use of few simulations."""
+    parts = [other for _, other in traits.problem.utility.summands()]
+    return (
+        traits.purpose == "search"
+        and traits.affordable < AMPLE
+        and not traits.has_likelihood
+        and sum(isinstance(other, Criterion) for other in parts) == 1
+        and part.method == "auto"
+        and not part.options
+        and not part.simulates_target
+        and not part.num_classes(traits.belief.template())
+    )
+
+
 def choose_rungs(part: Utility, traits: Traits) -> list[Rung]:
     if not isinstance(part, Criterion):
         return [Rung(Direct, "the utility is a function of each draw")]
     if part.method in _ASKED_FOR:
         return [Rung(_ASKED_FOR[part.method], "it was asked for")]
+    if _should_pool(part, traits):
+        return [Rung(Pooled, "there is no likelihood, and simulations are few")]
     if isinstance(part, Information):
         return _for_information(part, traits)
     if not traits.has_likelihood:
@@ -105,16 +122,3 @@ def choose_gradient(terms: list[Term], traits: Traits) -> tuple[Gradient | None,
     if has_score and traits.score_obstacle is None:
         return "score", f"{obstacle}, but the likelihood is smooth in the design"
     return None, obstacle
-
-
-def can_pool(traits: Traits) -> bool:
-    """Whether one model of the posterior across all designs is the best use of few simulations."""
-    parts = [part for _, part in traits.problem.utility.summands() if part.reads_data]
-    return (
-        not traits.has_likelihood
-        and len(parts) == 1
-        and isinstance(parts[0], Information)
-        and parts[0].method == "auto"
-        and not parts[0].options
-        and trees.size(traits.belief.template()) > 0
-    )

@@ -17,7 +17,7 @@ from jaxdesign.core.batching import over_rows
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.ledger import Cost, Ledger
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.core.warps import fit_warp
+from jaxdesign.core.warps import fit_views
 from jaxdesign.estimators import contrast, training
 from jaxdesign.estimators.fitted import Fitted
 from jaxdesign.estimators.terms import Lesson, Scores, Trial, targets_of
@@ -71,7 +71,7 @@ class Learned(Fitted):
         designs: PyTree,
     ) -> None:
         super().__init__(criterion, summaries, targets, num_classes)
-        self.design_warp = fit_warp(trees.flatten_rows(designs)[None])
+        self.design_views = fit_views(trees.flatten_rows(designs))
         self.num_components, self.num_inner = num_classes or 4, 0
         usable = np.isfinite(summaries).all(axis=-1) & np.isfinite(targets).all(axis=-1)
         generator = keys.generator(keys.PILOT)
@@ -113,7 +113,7 @@ class Learned(Fitted):
 
     def _initial_network(self, generator: np.random.Generator) -> dict[str, Array]:
         count, dimension = self.num_components, len(self.warp.scale)
-        inputs = len(self.data_warp.scale) + len(self.design_warp.scale)
+        inputs = len(self.data_warp.scale) + self.design_views.width
         head = np.zeros((count, 1 + dimension * (2 + dimension * self._correlated)))
         head[:, 1 : 1 + dimension] = 0.1 * generator.normal(size=(count, dimension))
         return {
@@ -195,7 +195,7 @@ class Learned(Fitted):
 
     def _forward(self, network: Any, inputs: Array, design: PyTree) -> tuple[Array, Array]:
         """The mixture's parameters, and the regression that they are relative to."""
-        setting = self.design_warp.forward(trees.flatten(jax.lax.stop_gradient(design)))
+        setting = self.design_views.forward(trees.flatten(jax.lax.stop_gradient(design)))
         features = jnp.concatenate([inputs, jnp.tile(setting[None], (len(inputs), 1))], axis=1)
         # An average over the readings learns at once what exchangeable ones have in common.
         pooled = jnp.tanh(inputs[:, :, None] * network["reading"][0] + network["reading"][1]).mean(

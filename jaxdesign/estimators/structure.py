@@ -64,6 +64,12 @@ def student_location_scale(rows: Any, degrees: int | None) -> tuple[Any, Any]:
     return rows[0] + centre, xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1)), 0)
 
 
+def likely_num_rows(design: PyTree, num_readings: int) -> int:
+    """The length of a design's first axis, if the readings divide among its rows; else 1."""
+    lengths = [leaf.shape[0] for leaf in jax.tree.leaves(design) if leaf.shape]
+    return next((length for length in lengths if num_readings % length == 0), 1)
+
+
 def design_rows(design: PyTree, num_rows: int) -> Any:
     """A matrix with a row for each run. What the runs share is repeated."""
     xp = trees.namespace(design)
@@ -141,8 +147,7 @@ def _num_rows(
     simulate: Simulate, space: Space, units: np.ndarray, thetas: PyTree, width: int
 ) -> int:
     """The design's number of runs, if moving one run changes no other's readings; else 1."""
-    lengths = [leaf.shape[0] for leaf in jax.tree.leaves(space.template()) if leaf.shape]
-    count = next((length for length in lengths if width % length == 0), 1)
+    count = likely_num_rows(space.template(), width)
     if count == 1:
         return 1
     generator, subkeys = keys.generator(keys.PILOT), keys.derive(keys.PILOT, np.arange(ROWS))

@@ -115,6 +115,7 @@ class Term(Struct, abc.ABC):
     has_bounds = False  # whether value + slack is an upper bound
     is_smooth = True  # whether its derivative in the design means anything
     learns = False  # whether it must be `trained` on the designs that it will score
+    pools = False  # whether the `Pool` stage must fit it, on simulations at many designs
     has_cheap_slope = False  # if so, one compiled program serves for values and for slopes
     offset_error = 0.0  # of a constant that it subtracts
     most_collapse = 1.0  # beyond which it should be `sharper`, or give way to the next rung

@@ -41,7 +41,7 @@ Purpose = Literal["evaluate", "search", "chain"]
 AMPLE = 150_000  # simulations; with fewer, each must serve every design
 PILOT_DESIGNS = 8
 _LEAST_BATCHES = 32
-_BELIEF_DRAWS = 2**14
+_BELIEF_DRAWS, _TARGET_DRAWS = 2**14, 2**12
 _FEW_VALUES = 256  # an entry of theta with no more is discrete
 _MOST_PROPOSED = 64  # parameters; finite differences cost their square
 _CHANCE_CORRELATION = 4.5  # standard errors
@@ -153,6 +153,13 @@ class Traits:
                 for own, design in zip(rows, trees.rows_of(self.pilot.designs))
             ]
         )
+
+    def belief_targets(self, criterion: Criterion) -> np.ndarray:
+        """Many draws of a target that needs no simulation."""
+        rows, design = np.arange(_TARGET_DRAWS), trees.take(self.pilot.designs, 0)
+        subkeys, thetas = keys.derive(keys.PILOT, rows), trees.take(self.thetas, rows)
+        targets = _targets(criterion, self.problem.model, subkeys, thetas, design)
+        return targets[np.isfinite(targets).all(axis=1)]
 
     @functools.cached_property
     def structure(self) -> structure.Structure:

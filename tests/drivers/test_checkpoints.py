@@ -8,13 +8,13 @@ import h5py
 import jax
 import numpy as np
 import pytest
-from jaxdesign.core.run import Run
 
 import jaxdesign as jd
+from jaxdesign.core.ledger import Ledger
 from tests import models
 
 KEY = jax.random.key(0)
-FIXTURES = Path(__file__).parent / "fixtures" / "version_1"
+FIXTURES = Path(__file__).parent.parent / "fixtures" / "version_1"
 SEEN = jd.Observed(1.0, 1.0)
 RUNS = {
     "optimize": functools.partial(
@@ -34,15 +34,15 @@ def fields(result):
 
 @pytest.mark.parametrize("name", RUNS)
 def test_ctrl_c_keeps_the_best_so_far_and_the_checkpoint_resumes(name, tmp_path, monkeypatch):
-    whole, spend = RUNS[name](), Run.spend
+    whole, spend = RUNS[name](), Ledger.spend
 
-    def interrupt(run, count):
-        spend(run, count)
-        if run.num_simulations > 0.6 * whole.num_simulations and not run.interrupted:
+    def interrupt(ledger, *cost):
+        spend(ledger, *cost)
+        if ledger.num_simulations > 0.6 * whole.num_simulations and not ledger.interrupted:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Run, "spend", interrupt)
+        patch.setattr(Ledger, "spend", interrupt)
         assert models.mentions(RUNS[name](checkpoint=tmp_path / "run"), "interrupted")
     np.testing.assert_equal(fields(RUNS[name](checkpoint=tmp_path / "run")), fields(whole))
 
@@ -53,7 +53,7 @@ def test_a_run_killed_in_another_process_resumes_exactly(name, python, tmp_path)
     script = """
 import sys, time
 from jaxdesign.core.checkpoints import Checkpoint
-from tests.test_runs import RUNS
+from tests.drivers.test_checkpoints import RUNS
 def write(checkpoint, journal, force=False, write=Checkpoint.write):
     write(checkpoint, journal, force=True)
     print("written", flush=True)

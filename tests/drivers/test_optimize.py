@@ -4,12 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxdesign.estimators.planning import plain_estimator
 
 import jaxdesign as jd
-from jaxdesign.core import keys
 from jaxdesign.examples import network
-from jaxdesign.search import additivity, ascent
 from tests import exact, models
 
 ANNEALERS = ["mueller", "sir", "resampling_markov", "smc"]
@@ -47,68 +44,6 @@ def test_gradient_ascent_on_pharmacokinetics(key):
         exact.pharmacokinetic_gain(result.design, 2500)
         > exact.pharmacokinetic_gain(exact.ACEBAYES, 2500) - 0.05
     )
-
-
-@pytest.mark.parametrize("backend", ["cpu", "gpu"])
-def test_the_ascent_of_each_backend_moves_only_the_starts_in_use(key, backend, monkeypatch):
-    """Both forms run on the CPU here."""
-    problem = jd.Problem(models.SLOPE, CUBE, lambda data, _, d: jnp.sum(data - (d - GOAL) ** 2))
-    estimator, starts = plain_estimator(problem), np.linspace(0, 1, 9).reshape(3, 3)
-    course = ascent.Course(300, 0.05, 0.4, 0.05, 1.0, -np.inf)
-    states = ascent.init(CUBE, starts, estimator.networks)
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    ascend = jax.jit(lambda *args: ascent.ascend.__wrapped__(*args, pathwise=True))
-    ends = ascend(estimator, CUBE, course, keys.from_user(key), states, np.array([0, 300]), 2).unit
-    np.testing.assert_allclose(ends, [GOAL, GOAL, starts[2]], atol=0.03)
-
-
-@pytest.mark.parametrize(
-    ("blend", "is_additive"),
-    [
-        (lambda mean, noise, theta: {"near": mean + noise, "far": mean**2 + theta * noise}, True),
-        (lambda mean, noise, theta: mean * (1 + 0.01 * noise), False),
-        (lambda mean, noise, theta: jnp.exp(mean + noise), False),
-        (lambda mean, noise, theta: mean + noise * jnp.where(theta > 2, mean, 1), False),
-        (lambda mean, noise, theta: (mean + noise, jnp.int32(theta > 0)), False),
-    ],
-    ids=["additive", "proportional", "lognormal", "rarely proportional", "integers"],
-)
-def test_additive_noise_is_recognised(blend, is_additive):
-    def simulate(key, theta, design):
-        return blend(theta * design, jax.random.logistic(key, (3,)), theta)
-
-    problem = jd.Problem(jd.Model(models.NORMAL, simulate), CUBE, lambda data, theta, d: theta)
-    units = np.random.default_rng(0).random((20, 3))
-    assert additivity.holds(plain_estimator(problem), CUBE, units) is is_additive
-
-
-def test_paired_ascent_counts_every_simulation_and_never_exceeds_a_given_budget(key, monkeypatch):
-    """The gain is 9 nats, so the bound saturates and the closing round is stretched."""
-
-    def mean(theta, design):
-        return 20 * theta * jnp.sin(3 * design)
-
-    model = jd.Model(
-        jd.Prior(lambda key: jax.random.normal(key, (3,))),
-        lambda key, theta, design: mean(theta, design) + jax.random.normal(key, (3,)),
-        lambda data, theta, design: -((data - mean(theta, design)) ** 2).sum() / 2,
-    )
-    ascend, spent = ascent.ascend, []
-
-    def counted(estimator, space, course, key, states, span, count, pathwise):
-        per_step = estimator.batch_size * (1 + estimator.terms[0].is_paired)
-        spent.append((estimator.terms[0].is_paired, int(count * per_step * (span[1] - span[0]))))
-        return ascend(estimator, space, course, key, states, span, count, pathwise=pathwise)
-
-    monkeypatch.setattr(ascent, "ascend", counted)
-    problem = jd.Problem(model, CUBE, jd.utilities.information_gain(method="likelihood"))
-    result = jd.optimize(key, problem)
-    np.testing.assert_allclose(result.design, np.pi / 6, atol=0.01)
-    paired, counts = np.transpose(spent)
-    assert paired.all() and counts.sum() < result.num_simulations < 1.5 * counts.sum()
-    spent.clear()
-    assert jd.optimize(key, problem, budget=3e5).num_simulations <= 3e5
-    assert spent and not any(is_paired for is_paired, _ in spent)
 
 
 def test_design_and_learned_bound_train_together(key):

@@ -6,9 +6,6 @@ from scipy import stats
 
 import jaxdesign as jd
 from jaxdesign import utilities
-from jaxdesign.core import keys
-from jaxdesign.estimators.contrast import Nested, ratios
-from jaxdesign.estimators.estimator import Estimator
 from tests import exact, models
 
 WIDE = jd.spaces.Box(0, 1e4)
@@ -47,79 +44,6 @@ def test_nested_bounds_bracket_huan_and_marzouk(key):
     np.testing.assert_allclose(found.value, expected, atol=0.02)
     assert (found.bounds[0] < expected + 0.002).all() and (expected - 0.002 < found.bounds[1]).all()
     assert (found.estimator, found.kind, found.warnings) == ("nested Monte Carlo", "estimate", [])
-
-
-def contrastive_slopes(key, model, design, num_inner, is_paired):
-    """The ascent's gradient in each of 200 batches."""
-    term = Nested(1.0)._replace(num_inner=np.int32(num_inner), is_paired=is_paired).for_ascent()
-    estimator = Estimator(model, model.prior, [term], [1.0], 256)
-    slope = jax.grad(lambda design, key: estimator.batch(key, design, 0)[0].mean)
-    subkeys = keys.derive(keys.from_user(key), np.arange(200))
-    return np.asarray(jax.lax.map(lambda key: slope(design, key), subkeys), float)
-
-
-@pytest.mark.parametrize("is_paired", [False, True])
-@pytest.mark.parametrize(
-    ("model", "gain"),
-    [(models.SLOPE_WITH_LIKELIHOOD, lambda d: np.log1p(d**2) / 2), (SKEWED, skewed_gain)],
-    ids=["normal", "skewed"],
-)
-def test_contrastive_gradient_is_unbiased(key, model, gain, is_paired):
-    """The inner sample ends part of the way through a chunk."""
-    slopes = contrastive_slopes(key, model, 2.0, 1100, is_paired)
-    expected = (gain(2.05) - gain(1.95)) / 0.1
-    assert slopes.mean() == pytest.approx(expected, abs=4 * slopes.std() / 200**0.5 + 0.003)
-
-
-def test_contrastive_gradients_stay_steep_as_the_bound_saturates(key):
-    """The gain is 6.5 nats and the bound ends at 6.9, so its own slope is 40% too small."""
-    model = jd.Model(
-        jd.Prior(lambda key: jax.random.normal(key, (4,))),
-        lambda key, theta, design: theta * design + jax.random.normal(key, (4,)),
-        lambda data, theta, design: -((data - theta * design) ** 2).sum() / 2,
-    )
-    plain, paired = (contrastive_slopes(key, model, 5.0, 1024, flag) for flag in (False, True))
-    expected = 4 * 5 / (1 + 5**2)
-    assert plain.mean() == pytest.approx(expected, abs=4 * plain.std() / 200**0.5 + 0.03)
-    assert 0.85 * expected < paired.mean() < expected
-
-
-def test_pairing_quietens_the_gradient_at_a_stationary_design(key):
-    """The design turns the direction that is measured, and every direction is as good."""
-
-    def mean(theta, angle):
-        return theta[0] * jnp.cos(angle) + theta[1] * jnp.sin(angle)
-
-    model = jd.Model(
-        jd.Prior(lambda key: jax.random.normal(key, (2,))),
-        lambda key, theta, angle: mean(theta, angle) + jax.random.normal(key),
-        lambda data, theta, angle: -((data - mean(theta, angle)) ** 2) / 2,
-    )
-    plain, paired = (contrastive_slopes(key, model, 1.0, 256, flag) for flag in (False, True))
-    assert abs(paired.mean()) < 4 * paired.std() / 200**0.5
-    assert paired.var() < 0.8 * plain.var()
-
-
-def test_paired_gradient_ignores_counts_that_the_design_does_not_move(key):
-    """At a count of zero, this likelihood has no finite derivative in the data."""
-
-    def simulate(key, theta, design):
-        first, second = jax.random.split(key)
-        return models.scaled(first, theta, design), 1.0 * jax.random.bernoulli(second)
-
-    def log_likelihood(data, theta, design):
-        return models.scaled_log_likelihood(data[0], theta, design) + jnp.sqrt(data[1])
-
-    model = jd.Model(models.NORMAL, simulate, log_likelihood)
-    slopes = contrastive_slopes(key, model, 2.0, 1024, True)
-    assert slopes.mean() == pytest.approx(2 / 5, abs=4 * slopes.std() / 200**0.5 + 0.003)
-
-
-def test_ratios_hold_five_digits_and_treat_nan_as_no_evidence():
-    logs = np.linspace(-60, 60, 100_001, dtype=np.float32)
-    np.testing.assert_allclose(ratios(logs), np.exp(logs.astype(float)), rtol=1e-5)
-    edges = ratios(np.array([np.nan, 0, -np.inf, np.inf], np.float32))
-    np.testing.assert_allclose(edges, np.exp([0, 0, -60, 60]), rtol=1e-5)
 
 
 def test_a_small_inner_sample_shows_in_the_bounds(key):

@@ -90,7 +90,8 @@ HAZARDS = {
     "crowded death": (lambda k, done: k[0] + k[1] * (1 - done), [0.1, 0.5]),
     "conversion": (lambda k, done: k[0] / (k[1] + 1 - done), [0.15, 0.3]),
 }
-SQUARINGS = 9
+# Enough for the fastest rates that the prior draws, and for the farthest nodes of the quadrature.
+SQUARINGS, SCORERS_SQUARINGS = 12, 20
 
 
 def jumps(generator):
@@ -105,14 +106,14 @@ def jumps(generator):
     def event_rates(theta):
         return hazard(theta, states / population) * (population - states) / unit
 
-    def transitions(theta, times):
+    def transitions(theta, times, squarings=SQUARINGS):
         """The master equation's solution over each interval, by scaling and squaring."""
         rates = event_rates(theta)
         flows = jnp.diag(rates[:-1], 1) - jnp.diag(rates)
-        step = flows * jnp.diff(times, prepend=0.0)[:, None, None] / 2**SQUARINGS
+        step = flows * jnp.diff(times, prepend=0.0)[:, None, None] / 2**squarings
         square = step @ step
         start = jnp.eye(population + 1) + step + square / 2 + square @ (step / 6 + square / 24)
-        return jnp.maximum(jax.lax.scan(lambda p, _: (p @ p, None), start, length=SQUARINGS)[0], 0)
+        return jnp.maximum(jax.lax.scan(lambda p, _: (p @ p, None), start, length=squarings)[0], 0)
 
     def simulate(key, theta, times):
         events = jnp.cumsum(jax.random.exponential(key, (population,)) / event_rates(theta)[:-1])
@@ -140,7 +141,7 @@ def jumps(generator):
         before = np.pad(paths[:, :-1], ((0, 0), (1, 0)))
 
         def chances(latent):
-            moves = transitions(prior.theta(latent), times)
+            moves = transitions(prior.theta(latent), times, SCORERS_SQUARINGS)
             return moves[np.arange(count), before, paths].prod(axis=1) + 1e-200
 
         table = jax.vmap(chances)(latents)

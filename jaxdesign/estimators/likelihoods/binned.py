@@ -16,7 +16,7 @@ from jax import Array
 from jaxdesign.core import keys, trees
 from jaxdesign.core.ledger import Cost, Ledger
 from jaxdesign.core.struct import PyTree
-from jaxdesign.core.warps import atoms_of, fit_warp
+from jaxdesign.core.warps import atoms_of, fit_views, fit_warp
 from jaxdesign.estimators import training
 from jaxdesign.estimators.likelihoods.base import Likelihood
 from jaxdesign.estimators.structure import design_rows
@@ -70,7 +70,7 @@ class Binned(Likelihood):
         self.edges, self.places, self.log_widths, self.is_bulk = (
             part.astype(real) for part in _bins(readings.ravel())
         )
-        self.theta_warp, self.row_warp = fit_warp(thetas[None]), fit_warp(rows[None])
+        self.theta_warp, self.row_views = fit_warp(thetas[None]), fit_views(rows)
         generator, bins = keys.generator(keys.PILOT), len(self.places)
 
         def layer(inputs: int) -> np.ndarray:
@@ -78,11 +78,11 @@ class Binned(Likelihood):
 
         network = {
             "theta": layer(thetas.shape[1]),
-            "row": layer(rows.shape[1]),
+            "row": layer(self.row_views.width),
             "bias": 0.5 * generator.normal(size=_WIDTH),
             "position": np.zeros((count, _WIDTH)),
             "theta_factor": layer(thetas.shape[1] + 1),
-            "row_factor": layer(rows.shape[1] + 1),
+            "row_factor": layer(self.row_views.width + 1),
             "second": layer(_WIDTH),
             "second_bias": np.zeros(_WIDTH),
             "out": np.zeros((_WIDTH, bins + 3)),
@@ -96,11 +96,12 @@ class Binned(Likelihood):
     @classmethod
     def build(cls, traits: Any) -> Self:
         pilot, num_rows = traits.pilot, traits.structure.num_rows
-        rows = trees.concatenate([design_rows(d, num_rows) for d in trees.rows_of(pilot.designs)])
+        designs = trees.rows_of(traits.problem.space.decode(traits.units))
+        rows = trees.concatenate([design_rows(design, num_rows) for design in designs])
         return cls(pilot.worked(pilot.summaries), pilot.worked(pilot.flat_thetas), rows, num_rows)
 
     def setting(self, key: keys.Key, model: Model, design: PyTree) -> Array:
-        rows = self.row_warp.forward(design_rows(design, self.num_rows))
+        rows = self.row_views.forward(design_rows(design, self.num_rows))
         return jnp.repeat(rows, len(self.student.network["position"]) // self.num_rows, axis=0)
 
     def read(self, model: Model, data: PyTree) -> Array:

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark trials
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxdesign run theophylline
@@ -14,9 +14,13 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 benchmark: $(VENV)/.installed-test $(VENV)/.installed-peers
 	$(BIN)/python -m tests.benchmarks $(BENCHMARKS)
+
+trials: $(VENV)/.installed-test
+	$(BIN)/python -m tests.trials $(TRIALS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

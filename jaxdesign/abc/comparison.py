@@ -24,21 +24,23 @@ from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.core.warps import Warp, fit_warp
 
 AUTOMATIC_TOLERANCE = 0.2  # in noise sds; it widens a normal posterior by about 1%
+_BOUNDED_FEATURES_SINCE = 4  # the replay version of checkpoints
 _GLOBAL_WEIGHT = 0.15  # of the global summaries, which only keep far thetas out
 
 
 class Reduction(NamedTuple):
     warp: Warp
-    projection: Array | None  # from features to learned summaries
+    learned: tuple[summary_learning.Summaries, ...]  # none, if the data are short
     scales: Array
 
 
 def reduce(reduction: Reduction | None, raw: Array) -> Array:
     if reduction is None:
         return raw
-    if reduction.projection is None:
+    if not reduction.learned:
         return reduction.warp.forward(raw) / reduction.scales
-    return summary_learning.features(reduction.warp, raw) @ reduction.projection / reduction.scales
+    parts = [summaries.of(raw) for summaries in reduction.learned]
+    return trees.namespace(raw).concatenate(parts, axis=-1) / reduction.scales
 
 
 class Comparison(Struct):
@@ -117,12 +119,11 @@ def calibrated(
         raise all_failed(describe_draw(trees.take(thetas, 0), comparison.evidence.first_design))
     precision.check_draws("The simulated data", raw)
     raw, latents, observed = (x.astype(float) for x in (raw[worked], latents[worked], observed))
-    reduction = Reduction(fit_warp(raw[None, :2048]), None, np.ones(()))
+    reduction = Reduction(fit_warp(raw[None, :2048]), (), np.ones(()))
     if learns:
-        projection = summary_learning.directions(
-            summary_learning.features(reduction.warp, raw), latents
+        reduction = reduction._replace(
+            learned=(summary_learning.learn(reduction.warp, raw, latents),)
         )
-        reduction = reduction._replace(projection=projection)
     summaries, centre = reduce(reduction, raw), reduce(reduction, observed)
     near = _nearest(summaries, centre, max(count // 32, 16))
     near = np.repeat(np.resize(near, count // 2 if learns else max(count // 16, 16)), 2)
@@ -132,9 +133,12 @@ def calibrated(
     if learns:
         # Near the posterior a line serves far better than across the whole prior.
         usable = np.isfinite(again).all(axis=1)
-        features = summary_learning.features(reduction.warp, again[usable])
-        local = summary_learning.directions(features, latents[near][usable], refits=4)
-        reduction = reduction._replace(projection=np.concatenate([local, projection], axis=1))
+        local = summary_learning.learn(
+            reduction.warp, again[usable], latents[near][usable], refits=4
+        )
+        reduction = reduction._replace(learned=(local, *reduction.learned))
+        if any(summaries.features.bulk is not None for summaries in reduction.learned):
+            ledger.steps_changed_in(_BOUNDED_FEATURES_SINCE)
         importance = np.concatenate([importance, _GLOBAL_WEIGHT * importance])
     again = reduce(reduction, again)
     gaps = np.nan_to_num(again[::2] - again[1::2], posinf=0, neginf=0)

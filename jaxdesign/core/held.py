@@ -86,7 +86,7 @@ class _Snapshot:
 
     def trace(self, signature: Any, name: str, remedy: str) -> _Trace:
         # The same shapes trace differently in the two precisions.
-        slot = (signature, jax.config.jax_enable_x64)
+        slot = (signature, jax.config.read("jax_enable_x64"))
         if slot in self.traces:
             return self.traces[slot]
         with tracing.explained(name, remedy), _EPOCH(self.epoch):
@@ -119,7 +119,7 @@ class _Snapshot:
             return len(self.traces) <= _MOST_SIGNATURES and all(
                 holds(signature, trace)
                 for (signature, is_double), trace in list(self.traces.items())
-                if is_double == jax.config.jax_enable_x64
+                if is_double == jax.config.read("jax_enable_x64")
             )
 
 

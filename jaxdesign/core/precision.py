@@ -16,7 +16,7 @@ _COARSE = 2.0**20  # from here on, float32 cannot hold a tenth
 
 
 def _is_narrow() -> bool:
-    return not jax.config.jax_enable_x64
+    return not jax.config.read("jax_enable_x64")
 
 
 def check_whole(name: str, array: Any) -> None:

@@ -179,4 +179,6 @@ def unflatten(vector: Array, like: PyTree) -> PyTree:
     leaves, layout = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
     parts = namespace(vector).split(vector, ends[:-1].tolist())
-    return layout.unflatten(x.reshape(to.shape).astype(to.dtype) for x, to in zip(parts, leaves))
+    return jax.tree.unflatten(
+        layout, (x.reshape(to.shape).astype(to.dtype) for x, to in zip(parts, leaves))
+    )

@@ -110,7 +110,9 @@ class Identity:
         shapes, layout = jax.tree.flatten(self.beliefs[-1].template())
         if [x.shape[1:] for x in stored["thetas"]] != [shape.shape for shape in shapes]:
             return False
-        outputs = _probes(self.subject, layout.unflatten(stored["thetas"]), trial=self.trial)
+        outputs = _probes(
+            self.subject, jax.tree.unflatten(layout, stored["thetas"]), trial=self.trial
+        )
         return stored["outputs"].dtype == outputs.dtype and _agree(stored["outputs"], outputs)
 
     def caveats(self, stored: Any) -> list[str]:

@@ -68,7 +68,9 @@ def _first_field(key: keys.Key, space: Space, checkpoint: Checkpoint | None) -> 
     if space.num_coordinates <= 2:
         known += [np.zeros(space.dimension), np.ones(space.dimension)]
     if checkpoint and checkpoint.inherited:
-        designs = jax.tree.structure(space.template()).unflatten(checkpoint.inherited["designs"])
+        designs = jax.tree.unflatten(
+            jax.tree.structure(space.template()), checkpoint.inherited["designs"]
+        )
         known += [space.encode(design) for design in trees.rows_of(designs)]
     scatter = points.everywhere(space, keys.generator(key), 1024)
     return Field(np.concatenate([points.feasible(space, np.array(known, float)), scatter]))
@@ -172,7 +174,7 @@ def search(
                 search_key, stages, _first_field(field_key, space, journal), scorer, steps
             )
         except KeyboardInterrupt:
-            field = conclusion.best_so_far(scorer)
-            if field is None:
+            if (best := conclusion.best_so_far(scorer)) is None:
                 raise
+            field = best
     return conclusion.result(field.doubting(*_method_warnings(method, space, steps)), scorer, steps)

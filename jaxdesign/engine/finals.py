@@ -70,7 +70,7 @@ class Race(Stage):
     def _run(
         self, key: keys.Key, field: Field, scorer: Scorer, units: np.ndarray, count: int
     ) -> np.ndarray:
-        """Values with axes (design, batch). A design that is clearly beaten has NaN from then on."""
+        """Values with axes (design, batch). A clearly beaten design has NaN from then on."""
         values = scorer.values(key, units, count)
         most = self.most_draws // scorer.estimator.batch_size
         while values.shape[1] < most:

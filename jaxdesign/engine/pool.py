@@ -57,7 +57,7 @@ def _simulated(scorer: Scorer, key: keys.Key, units: np.ndarray, index: int) -> 
 
     runs, targets, truths, usable, others, leaves = scorer.ledger.once(compute)
     scorer.ledger.spend(estimator.simulations(len(units)))
-    thetas = jax.tree.structure(estimator.belief.template()).unflatten(leaves)
+    thetas = jax.tree.unflatten(jax.tree.structure(estimator.belief.template()), leaves)
     return _Draws(Rows(runs, targets, truths, designs, usable), others, thetas)
 
 
@@ -150,7 +150,8 @@ class Pool(Stage):
         if regret > self.most_regret * field.scale(scorer):
             return field.doubting(
                 design_doubt(
-                    f"with so few simulations, another may be about {regret:.2g} better. Raise the budget."
+                    f"with so few simulations, another may be about {regret:.2g} better. "
+                    "Raise the budget."
                 )
             )
         return field
@@ -166,8 +167,8 @@ class Pool(Stage):
             points.everywhere(space, generator, size),
             points.scatter(space, generator, size),
         ]
-        scatter = points.ordered(space, generator.permutation(np.concatenate(scatter)))
-        units, batch, pieces, stretches = scatter[:0], scatter[:size], [], []
+        batch = points.ordered(space, generator.permutation(np.concatenate(scatter))[:size])
+        units, pieces, stretches = batch[:0], [], []
         for number, radius in enumerate([*self.radii, self.last_radius]):
             draw_key, fit_key = keys.split(keys.derive(key, number), 2)
             pieces.append(_simulated(scorer, draw_key, batch, index))
@@ -197,7 +198,8 @@ class Pool(Stage):
         if abs(factor) * appraisal.flattery > self.most_flattery * field.scale(scorer):
             field = field.doubting(
                 value_doubt(
-                    "the posterior was fitted to so few simulations that it understates the utility. Raise the budget."
+                    "the posterior was fitted to so few simulations that it understates the "
+                    "utility. Raise the budget."
                 )
             )
         terms = [pooled if term.pools else term for term in estimator.terms]

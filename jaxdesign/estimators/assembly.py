@@ -40,9 +40,10 @@ def with_terms(scorer: Scorer, terms: list[Term]) -> Scorer:
 def _offset(traits: Traits) -> tuple[float, float]:
     """What `relative_to="prior"` adds, and its error."""
     problem, total, error = traits.problem, 0.0, 0.0
+    if problem.belief is problem.model.prior:
+        return total, error
     for factor, part in problem.utility.summands():
-        is_relative = isinstance(part, Information) and part.relative_to == "prior"
-        if is_relative and problem.belief is not problem.model.prior:
+        if isinstance(part, Information) and part.relative_to == "prior":
             value, spread = divergence(part, problem.model, traits.belief)
             total, error = total + factor * value, error + abs(factor) * spread
     return total, error

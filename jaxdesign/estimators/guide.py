@@ -82,8 +82,9 @@ class InformationGuide(Term):
             return jnp.log1p(jnp.maximum(sizes, 0)).sum() / 2
 
         def one(subkey: keys.Key, theta: PyTree, shared: PyTree) -> Array:
-            matrix = self.information(subkey, trial, *shared, theta)
-            total = gain(matrix, self.chart.root)
+            setting, design = shared
+            matrix = self.information(subkey, trial, setting, design, theta)
+            total = gain(matrix, jnp.asarray(self.chart.root))
             if self.nuisances:
                 places = np.array(self.nuisances)
                 rows = jnp.asarray(self.chart.root)[places]

@@ -140,7 +140,10 @@ class Learned(Fitted):
     def doubt(self, collapse: float, slack: float, value: float) -> str | None:
         if collapse <= _SATURATED or not self.criterion.option("num_inner"):
             return None
-        return f"it understates the gain, as an inner sample of {self.num_inner:,} is too small. Raise num_inner."
+        return (
+            f"it understates the gain, as an inner sample of {self.num_inner:,} is too small. "
+            "Raise num_inner."
+        )
 
     def cost(self, batch_size: int) -> Cost:
         inputs, dimension = len(self.data_warp.scale), len(self.warp.scale)

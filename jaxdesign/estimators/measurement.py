@@ -114,7 +114,8 @@ def checked(key: keys.Key, scorer: Scorer, designs: PyTree) -> Scorer:
     if (rises > np.maximum(enough, 2 * standard_error(after - before))).any():
         doubt = value_doubt(
             f"a richer fit of the posterior found {rises.max():.2g} more, so the value understates "
-            "the gain, perhaps by as much again. Give the model a log_likelihood or a shorter summary."
+            "the gain, perhaps by as much again. Give the model a log_likelihood or a shorter "
+            "summary."
         )
         return rival.replace(doubts=(*rival.doubts, doubt))
     return rival if rises.mean() > _RISING_NATS / 5 else scorer

@@ -30,7 +30,7 @@ class Modes(NamedTuple):
 
 
 class _State(NamedTuple):
-    index: Array
+    num_calls: Array
     centres: Array
     heights: Array
     roots: Array
@@ -98,10 +98,10 @@ def find_modes(
         heights = values[:, 0] - ((centres @ chart.precision) * centres).sum(axis=1) / 2
         roots, steps = jax.vmap(_newton, (None, 0, 0, 0))(chart, centres, state.roots, values)
         if is_near:
-            steps = jnp.where(state.index == 0, 0, steps)
+            steps = jnp.where(state.num_calls == 0, 0, steps)
         is_better = (heights > state.heights - _SETTLED) & jnp.isfinite(steps).all(axis=1)
         return _State(
-            index=state.index + 1,
+            num_calls=state.num_calls + 1,
             centres=jnp.where(is_better[:, None], centres, state.centres),
             heights=jnp.where(is_better, heights, state.heights),
             roots=jnp.where(is_better[:, None, None], roots, state.roots),
@@ -110,10 +110,12 @@ def find_modes(
 
     def is_unfinished(state: _State) -> Array:
         is_moving = jnp.linalg.norm(state.steps, axis=1) > _SETTLED
-        return (state.index < most_steps) & ((state.index < 2) | (is_moving.mean() > _STRAGGLERS))
+        return (state.num_calls < most_steps) & (
+            (state.num_calls < 2) | (is_moving.mean() > _STRAGGLERS)
+        )
 
     start = _State(
-        index=jnp.zeros((), jnp.int32),
+        num_calls=jnp.zeros((), jnp.int32),
         centres=starts,
         heights=jnp.full(len(starts), -jnp.inf, starts.dtype),
         roots=jnp.tile(_FIRST_WIDTH * chart.root[None], (len(starts), 1, 1)),

@@ -100,8 +100,8 @@ class Nested(Bounded):
             logs = contrast.clipped(scene.table(self._inner(key, scene, indices)) - own[None])
             return jnp.exp(logs), jnp.exp(logs) * logs
 
-        sums = contrast.sum_over_inner(table, self.num_inner, (own, own))
-        return self._scores(own, *sums, self.num_inner)
+        total, weighted_logs = contrast.sum_over_inner(table, self.num_inner, (own, own))
+        return self._scores(own, total, weighted_logs, self.num_inner)
 
     def climb(self, key: keys.Key, trial: Trial, gradient: Gradient) -> tuple[Scores, Array]:
         scene = Scene.of(self.likelihood, key, trial)

@@ -1,11 +1,11 @@
 """One model of the posterior for all designs, fitted to a stored bank of simulations.
 
 It is for simulators too slow to give each design draws of its own. Every run of the design adds a
-normal factor to the posterior, made by one small network from that run and the one before it. That
-is the exact form for independent or Markov readings, so a few thousand simulations can show how
-the precision depends on the design. A second network forecasts each reading without theta, since
-what a reading says lies in its small departure from that forecast. Several members each leave out a fold of the bank, which then
-judges them.
+normal factor to each component of the posterior, made by one small network from that run and the
+one before it. That is the form for independent or Markov readings, so a few thousand simulations
+can show how the precision depends on the design. A second network forecasts each reading without
+theta, since what a reading says lies in its departure from that forecast. Several members each
+leave out a fold of the bank, which then judges them.
 """
 
 import math
@@ -254,7 +254,9 @@ def _solved(precision: Array, shift: Array) -> tuple[Array, Array]:
 
     Written out, because a library's routine takes a call for each of these small matrices.
     """
-    rows, whites, places = [], [], np.arange(len(shift))
+    rows: list[Array] = []
+    whites: list[Array] = []
+    places = np.arange(len(shift))
     for axis in reversed(places):
         pivot = jax.lax.rsqrt(jnp.maximum(precision[axis, axis], 1))
         row, white = precision[axis] * pivot * (places <= axis), shift[axis] * pivot

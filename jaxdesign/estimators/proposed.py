@@ -185,7 +185,8 @@ class Proposed(Bounded):
             each.nanoseconds + each.simulations * traits.profile.simulation_nanoseconds
             > _DEAR_NANOSECONDS
         )
-        return cls(likelihood, *traits.charts(part), is_dear)._with_traits(part, traits)
+        whole, nuisance = traits.charts(part)
+        return cls(likelihood, whole, nuisance, is_dear)._with_traits(part, traits)
 
     @property
     def batch_size(self) -> int:

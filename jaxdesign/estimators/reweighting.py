@@ -83,8 +83,8 @@ class Reweighted(Term):
         if collapse <= _UNRELIABLE:
             return None
         return (
-            f"the reweighted draws have collapsed to about {1 / collapse:.0f}, so it is unreliable. "
-            'Raise num_inner, or give the utility method="mixture".'
+            f"the reweighted draws have collapsed to about {1 / collapse:.0f}, so it is "
+            'unreliable. Raise num_inner, or give the utility method="mixture".'
         )
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:

@@ -194,8 +194,8 @@ def failure_warnings(outcomes: Outcomes) -> list[str]:
         return []
     return [
         f"{outcomes.num_failed:,} of {outcomes.num_scored:,} draws failed with NaN or inf, such as "
-        f"{outcomes.example}. Each was scored as the worst utility seen ({outcomes.worst:.4g}). Fix "
-        "the simulator or utility there, or return a value that says what a failure costs."
+        f"{outcomes.example}. Each was scored as the worst utility seen ({outcomes.worst:.4g}). "
+        "Fix the simulator or utility there, or return a value that says what a failure costs."
     ]
 
 

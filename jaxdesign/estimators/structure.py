@@ -83,7 +83,7 @@ def design_rows(design: PyTree, num_rows: int) -> Any:
 
 
 def _dependence(repeats: np.ndarray) -> bool:
-    """Whether the ranks of the columns, or their extremes, go together in (setting, row, column)."""
+    """Whether the columns' ranks, or their extremes, go together in (setting, row, column)."""
     excess, variance = 0.0, 0.0
     for rows in repeats:
         ranks = stats.rankdata(rows, axis=0) / len(rows) - 0.5
@@ -179,7 +179,7 @@ def find_structure(
         draws = draws.reshape(-1, _NUM_KEYS, draws.shape[1])
         # A theta at which the simulator fails is replaced by one at which it works.
         works = np.isfinite(draws).all(axis=(1, 2))
-        crossed.append(draws[np.where(works, np.arange(len(works)), works.argmax())])
+        crossed.append(draws[np.where(works, np.arange(len(draws)), works.argmax())])
         again = simulate(
             keys.derive(subkeys, index), trees.take(thetas, np.full(ROWS, index)), designs
         )

@@ -6,7 +6,7 @@ take any leading batch axes, in NumPy on the host and in JAX inside kernels.
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -153,7 +153,7 @@ def cell_index(unit: Array, count: Array) -> Array:
 class Bounded(Space):
     """An array with bounds for each entry, whose rows may be interchangeable runs."""
 
-    _static = ("shape", "exchangeable")
+    _static: ClassVar[tuple[str, ...]] = ("shape", "exchangeable")
 
     def __init__(
         self, low: Any, high: Any, shape: Any = None, *, exchangeable: bool = False

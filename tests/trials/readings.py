@@ -189,6 +189,13 @@ class Readings:
         subkeys = jax.random.split(jax.random.key(1), num_steps)
         return jax.lax.scan(step, (unit, adam.init(unit)), subkeys)[0][0]
 
+    def _regrouped(self, design):
+        """An ascent strands a point whose reading is nearly always lost, so move it to others."""
+        for place in reversed(range(len(design))):
+            tried = [np.sort(np.append(np.delete(design, place), x)) for x in design]
+            design = max(tried, key=lambda design: self._gain(design, 1024))
+        return design
+
     def search(self):
         """The best scored of the Laplace approximation's optima and of stochastic ascents."""
         optima = local_optima(self._laplace_gain, self.region, 24)[:4]
@@ -196,4 +203,6 @@ class Readings:
         climbed += [self._ascend(unit, 0.06) for unit in self.region.starts(5)]
         designs = [self.region.design(unit) for unit in [*optima, *climbed]]
         designs.sort(key=lambda design: -self._gain(design, 1024))
+        if not self.noise.is_smooth and len(self.region.shape) == 1:
+            designs.insert(0, self._regrouped(np.asarray(designs[0])))
         return np.asarray(max(designs[:3], key=self.score))

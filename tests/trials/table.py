@@ -74,7 +74,7 @@ class Trial:
         return (
             f"{name:26} best {self.best:6.3f} share {self.share:6.1%} efficiency "
             f"{self.efficiency:.3f} error {self.error:+.3f} {self.run['seconds']:4.0f} s  "
-            f"({self.run.get('cpu_seconds', math.nan):.0f} of CPU)  {self.run['description']}  {' '.join(mark for mark in marks if marks[mark])}"
+            f"{self.run['description']}  {' '.join(mark for mark in marks if marks[mark])}"
         )
 
 

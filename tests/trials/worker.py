@@ -28,11 +28,10 @@ def run(family, seed, likelihood):
 
     warnings.simplefilter("ignore", jd.DesignWarning)
     case = generate(family, seed)
-    started, worked = time.perf_counter(), time.process_time()
+    started = time.perf_counter()
     result = jd.optimize(jax.random.key(seed), case.problem(likelihood))
     return {
         "seconds": time.perf_counter() - started,
-        "cpu_seconds": time.process_time() - worked,
         "description": case.description,
         "num_parameters": case.num_parameters,
         "design": result.design.tolist(),

@@ -105,7 +105,7 @@ def _simulations(
     latents, summaries = trees.concatenate(rows)
     distances = np.sqrt(((summaries - observed) ** 2).mean(axis=1))
     order = np.argsort(distances)[: np.isfinite(distances).sum()]
-    if comparison.reduction is not None and comparison.reduction.projection is not None:
+    if comparison.reduction is not None and comparison.reduction.learned:
         local = len(observed) // 2  # the global summaries have served to order the rows
         summaries, observed = summaries[:, :local], observed[:local]
     if len(order) < 16:

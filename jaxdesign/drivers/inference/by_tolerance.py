@@ -117,10 +117,10 @@ def _unmet(
 ) -> DesignError:
     nearest = np.nanmin(state.distances)
     return DesignError(
-        f"The tolerance {goal:g} was not met within {ledger.num_simulations:,} simulations: the run "
-        f"reached {state.tolerance:.3g}, and its nearest simulation {nearest:.3g}. If that is far, "
-        "the prior cannot reach the observed data. Otherwise raise the tolerance or the budget, or "
-        "leave tolerances out. The error's state holds the last good particles.",
+        f"The tolerance {goal:g} was not met within {ledger.num_simulations:,} simulations: the "
+        f"run reached {state.tolerance:.3g}, and its nearest simulation {nearest:.3g}. If that is "
+        "far, the prior cannot reach the observed data. Otherwise raise the tolerance or the "
+        "budget, or leave tolerances out. The error's state holds the last good particles.",
         as_particles(state, infos, method),
     )
 

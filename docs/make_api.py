@@ -7,6 +7,11 @@ from pathlib import Path
 import jaxdesign as jd
 
 PAGE = Path(__file__).with_name("api.md")
+# The members that users may rely on. The others serve the library and its contributors.
+PUBLIC_MEMBERS = {
+    "contains", "draw", "ess", "from_draws", "iat", "mean", "observe", "problem", "propose",
+    "sample", "save", "std", "to_arviz", "utility", "value",
+}  # fmt: skip
 
 
 def _signature(item):
@@ -31,7 +36,7 @@ def _members(kind):
     found = {}
     for base in reversed(kind.__mro__):
         if base.__module__.startswith("jaxdesign"):
-            found.update({key: base for key in vars(base) if not key.startswith("_")})
+            found.update({key: base for key in vars(base) if key in PUBLIC_MEMBERS})
     lines = []
     for key in sorted(found):
         item = getattr(kind, key)

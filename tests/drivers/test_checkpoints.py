@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxdesign as jd
+from jaxdesign.core import checkpoints
 from jaxdesign.core.ledger import Ledger
 from tests import models
 
@@ -90,6 +91,42 @@ def test_a_checkpoint_of_older_steps_is_kept_and_the_run_starts_afresh(name, tmp
     assert "starts afresh" in found.warnings.pop(0)
     np.testing.assert_equal(fields(found), fields(RUNS[name]()))
     assert [path.read_bytes() for path in tmp_path.glob("run.*.old")] == [stored]
+
+
+def resumed(name, stored, tmp_path):
+    (tmp_path / "run").write_bytes(stored.read_bytes())
+    return RUNS[name](checkpoint=tmp_path / "run")
+
+
+@pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="format 1 is for one JAX")
+@pytest.mark.parametrize("name", ["sample", "posterior"])
+def test_a_samplers_checkpoint_of_format_1_resumes(name, tmp_path):
+    found, whole = resumed(name, FIXTURES / f"{name}_checkpoint.npz", tmp_path), RUNS[name]()
+    assert found.warnings == whole.warnings and not list(tmp_path.glob("*.old"))
+    draws = [run.designs if name == "sample" else run.values for run in (found, whole)]
+    assert draws[0].shape == draws[1].shape
+    assert draws[0].mean() == pytest.approx(draws[1].mean(), abs=0.1)
+
+
+def test_a_search_of_format_1_is_kept_and_restarted(tmp_path):
+    found = resumed("optimize", FIXTURES / "optimize_checkpoint.npz", tmp_path)
+    assert models.mentions(found, "starts afresh") and len(list(tmp_path.glob("*.old"))) == 1
+    assert found.design == pytest.approx(0.85, abs=0.004)
+
+
+@pytest.mark.parametrize("is_stale", [False, True])
+def test_a_search_of_format_2_resumes_or_goes_on_from_its_designs(is_stale, tmp_path, monkeypatch):
+    if is_stale:
+        later = checkpoints.REPLAY_VERSION + 1
+        monkeypatch.setattr(checkpoints.Checkpoint.__init__, "__defaults__", (later,))
+    found = resumed("optimize", FIXTURES.with_name("version_2") / "checkpoint.npz", tmp_path)
+    assert models.mentions(found, "goes on from its best designs") == is_stale
+    assert found.design == pytest.approx(0.85, abs=0.004)
+
+
+def test_a_file_of_format_version_2_opens_with_its_plan():
+    result = jd.load(FIXTURES.with_name("version_2") / "result.nc")
+    assert result.design == pytest.approx(0.85, abs=0.004) and result.plan[-1].name == "score"
 
 
 @pytest.mark.parametrize("name", [*RUNS, "evaluate"])

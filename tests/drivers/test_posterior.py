@@ -150,3 +150,16 @@ def test_pmc_fits_its_last_generation_to_the_budget(key):
         particles = jd.posterior(key, models.SLOPE, observed, method="pmc", budget=budget)
         assert particles.tolerance == particles.history["tolerance"][-1] > 0.2
         assert 0.5 * budget < particles.num_simulations <= budget
+
+
+def test_heavy_tailed_data(key):
+    readings, grid = (
+        np.array([1.2, 0.4, 35.0, 1.9, 0.8, 1.5, -0.3, 1.1, 2.4, 0.9]),
+        np.linspace(-5, 5, 2001),
+    )
+    shares = np.exp(-(grid**2) / 2) / (1 + (readings[:, None] - grid) ** 2).prod(axis=0)
+    mean = np.average(grid, weights=shares)
+    sd = np.average((grid - mean) ** 2, weights=shares) ** 0.5
+    model = jd.Model(models.NORMAL, lambda key, centre, x: centre + jax.random.cauchy(key, x.shape))
+    found = jd.posterior(key, model, jd.Observed(readings, np.ones(10)))
+    assert (found.mean(), found.std()) == pytest.approx((mean, sd), abs=0.06)

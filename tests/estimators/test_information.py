@@ -1,0 +1,128 @@
+"""Gains beyond a contrastive bound's ceiling, likelihoods found from simulators, and gradients."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import stats as jstats
+from scipy import special, stats
+
+import jaxdesign as jd
+from jaxdesign.core import keys
+from jaxdesign.core.ledger import Ledger
+from jaxdesign.estimators.assembly import build_scorer, sharpened
+from jaxdesign.estimators.traits import inspect
+from jaxdesign.problem import up_to_date
+from tests import models
+
+WIDE = jd.spaces.Box(0, 1e4)
+SIZE = 6
+VECTOR = jd.Prior(lambda key: jax.random.normal(key, (SIZE,)), jstats.norm.logpdf)
+DIRECT = jd.Model(
+    VECTOR,
+    lambda key, theta, design: theta * design + jax.random.normal(key, (SIZE,)),
+    models.scaled_log_likelihood,
+)
+
+
+def entropy_of_a_blurred(density, grid):
+    """Of a variable plus standard normal noise, less the noise's own: the gain about the variable."""
+    step = grid[1] - grid[0]
+    blurred = np.convolve(density * step, stats.norm.pdf(np.arange(-8, 8, step)))
+    return special.entr(blurred).sum() * step - stats.norm.entropy()
+
+
+def is_bracketed(found, exact):
+    assert found.value == pytest.approx(exact, abs=0.05, rel=0.01)
+    assert found.bounds[0] - found.stderr < exact < found.bounds[1] + found.stderr
+    assert (found.kind, found.warnings) == ("estimate", [])
+
+
+def test_forty_nats_with_a_likelihood(key):
+    found = jd.evaluate(key, jd.Problem(DIRECT, WIDE), 1000.0, num_samples=4096)
+    is_bracketed(found, SIZE * np.log1p(1e6) / 2)
+
+
+def test_forty_nats_from_the_simulator_alone(key):
+    problem = jd.Problem(jd.Model(VECTOR, DIRECT.simulate.value), WIDE)
+    found = jd.evaluate(key, problem, 1000.0, num_samples=4096)
+    assert found.value == pytest.approx(SIZE * np.log1p(1e6) / 2, rel=0.01)
+    assert found.kind == "lower bound" and "recovered" in found.estimator
+
+
+def test_a_second_mode_and_a_bounded_prior(key):
+    """The sign of theta is never learned. A search from the truth would add log 2 for it."""
+    prior = jd.Prior(
+        lambda key: jax.random.uniform(key, minval=-1), lambda x: jstats.uniform.logpdf(x, -1, 2)
+    )
+    model = jd.Model(
+        prior,
+        lambda key, theta, design: models.scaled(key, jnp.abs(theta), design),
+        lambda data, theta, design: models.scaled_log_likelihood(data, jnp.abs(theta), design),
+    )
+    found = jd.evaluate(key, jd.Problem(model, WIDE), 1e4, num_samples=8192)
+    grid = np.arange(0, 1e4, 0.1)
+    is_bracketed(found, entropy_of_a_blurred(np.full(len(grid), 1e-4), grid))
+    assert "proposal" in found.estimator
+
+
+def test_a_nuisance_is_integrated_out(key):
+    def mean(theta, design):
+        return design * jnp.array([theta["effect"] + theta["nuisance"], 0.1 * theta["nuisance"]])
+
+    model = jd.Model(
+        {"effect": models.NORMAL, "nuisance": models.NORMAL},
+        lambda key, theta, design: mean(theta, design) + jax.random.normal(key, (2,)),
+        lambda data, theta, design: jstats.norm.logpdf(data, mean(theta, design)).sum(),
+    )
+    problem = jd.Problem(model, WIDE, jd.utilities.information_gain("effect"))
+    rows = 500 * np.array([[1, 1], [0, 0.1]])
+    exact = -np.log(np.linalg.inv(np.eye(2) + rows.T @ rows)[0, 0]) / 2
+    is_bracketed(jd.evaluate(key, problem, 500.0, num_samples=8192), exact)
+
+
+def test_lost_readings_from_the_simulator_alone(key):
+    def simulate(key, theta, design):
+        noise_key, loss_key = jax.random.split(key)
+        is_lost = jax.random.uniform(loss_key, (8,)) < 0.4
+        return jnp.where(is_lost, -999, theta * design + jax.random.normal(noise_key, (8,)))
+
+    problem = jd.Problem(jd.Model(models.NORMAL, simulate), WIDE)
+    found, kept = jd.evaluate(key, problem, 2.0, num_samples=8192), np.arange(9)
+    exact = stats.binom.pmf(kept, 8, 0.6) @ np.log1p(4 * kept) / 2
+    assert exact - 0.03 - 4 * found.stderr < found.value < exact + 4 * found.stderr
+    assert "learned likelihood" in found.estimator
+
+
+def coin_gain(design):
+    nodes, shares = np.polynomial.hermite_e.hermegauss(60)
+    entropies = stats.bernoulli.entropy(special.expit(design * nodes))
+    return np.log(2) - shares @ entropies / shares.sum()
+
+
+COIN = jd.Model(
+    models.NORMAL,
+    lambda key, theta, design: jax.random.bernoulli(key, jax.nn.sigmoid(design * theta)),
+    lambda data, theta, design: data * design * theta - jax.nn.softplus(design * theta),
+)
+
+
+@pytest.mark.parametrize(
+    ("model", "gradient", "design", "gain"),
+    [
+        (models.SLOPE_WITH_LIKELIHOOD, "pathwise", 2.0, lambda d: np.log1p(d**2) / 2),
+        (COIN, "score", 2.0, coin_gain),
+        (DIRECT, "pathwise", 30.0, lambda d: SIZE * np.log1p(d**2) / 2),
+    ],
+    ids=["nested", "discrete", "proposed"],
+)
+def test_the_gradient_is_that_of_the_true_gain(model, gradient, design, gain):
+    problem, units = (
+        up_to_date(jd.Problem(model, jd.spaces.Box(0, 100))),
+        np.array([[design / 100]]),
+    )
+    scorer = build_scorer(inspect(keys.PILOT, problem, units, Ledger(), "search"))
+    scorer = sharpened(scorer, problem.space.decode(units), is_report=False)
+    slopes = scorer.replace(gradient=gradient).slopes(keys.PILOT, units, 128, 0)[1].ravel() / 100
+    exact = (gain(design + 0.01) - gain(design - 0.01)) / 0.02
+    assert slopes.mean() == pytest.approx(exact, abs=4 * stats.sem(slopes) + 0.03 * exact)

@@ -13,6 +13,7 @@ os.environ["MPLBACKEND"] = "Agg"
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True)
 hypothesis.settings.load_profile("quick")
 ROOT = Path(__file__).parent.parent
+MOST_MAPS = 40_000  # of 65,530
 # Compilation is half of the suite's time, so ask less of the optimiser.
 QUICK_COMPILATION = (
     "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=1 "
@@ -35,6 +36,15 @@ def pytest_configure(config):
     config.add_cleanup(cache.cleanup)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+
+
+@pytest.fixture(autouse=True)
+def few_compiled_programs():
+    """Each holds memory maps, and XLA crashes when it has used all that Linux allows."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

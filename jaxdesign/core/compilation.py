@@ -24,6 +24,14 @@ HOST_ERRORS: list[BaseException] = []
 HOST_DOUBTS: dict[str, bool] = {}
 
 
+def _are_known(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # a version of XLA that lacks them
+        return False
+    return True
+
+
 @functools.cache
 def _cpu_options() -> dict[str, Any] | None:
     options = {
@@ -33,13 +41,11 @@ def _cpu_options() -> dict[str, Any] | None:
         "xla_disable_hlo_passes": "cse_barrier_expander",
         "xla_cpu_prefer_vector_width": 512,  # where the processor has it
     }
+    # The older code generator takes half the time to compile, and its code is as fast.
+    quicker = {**options, "xla_cpu_use_fusion_emitters": False}
     if jax.default_backend() != "cpu":
         return None
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # a version of XLA that lacks them
-        return None
-    return options
+    return next(filter(_are_known, (quicker, options)), None)
 
 
 @contextlib.contextmanager

@@ -71,9 +71,15 @@ def require_scalar(name: str, output: Any) -> None:
         raise ValueError(f"{name} must return one scalar, not {found}. Sum over its entries.")
 
 
+def _is_assertion(equation: Any) -> bool:
+    """Equinox, and so Diffrax, calls the host only to raise an error."""
+    function = getattr(equation.params.get("callback"), "callback_func", None)
+    return str(getattr(function, "__module__", "")).startswith("equinox.")
+
+
 def _operations(jaxpr: Any, repeats: float = 1) -> Iterator[tuple[str, float]]:
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        name = equation.primitive.name
+        name = "assertion" if _is_assertion(equation) else equation.primitive.name
         nested = [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
         length = _ASSUMED_LOOP_LENGTH if name == "while" else 1
         for inner in nested:

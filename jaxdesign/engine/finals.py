@@ -47,6 +47,7 @@ class Race(Stage):
     num_finalists: int = 5
     first_draws: int = 256
     most_draws: int = 2**17
+    coarseness: float = 2.0  # tolerances; the wrong pick between such near ties costs less than one
     apart: float = 0.05  # of a range, between designs that may be separate modes
 
     def _finalists(self, field: Field, scorer: Scorer) -> tuple[np.ndarray, int | None]:
@@ -77,7 +78,9 @@ class Race(Stage):
             alive = np.flatnonzero(np.isfinite(values[:, -1]))
             gaps = values[alive[values[alive].mean(axis=1).argmax()]] - values[alive]
             errors = standard_error(gaps)
-            is_open = (gaps.mean(axis=1) < 3 * errors) & (errors > field.tolerance(scorer))
+            is_open = (gaps.mean(axis=1) < 3 * errors) & (
+                errors > self.coarseness * field.tolerance(scorer)
+            )
             alive = alive[is_open | (gaps == 0).all(axis=1)]
             more = min(values.shape[1], scorer.jobs_left // (2 * len(alive)))
             if not is_open.any() or more < 2:

@@ -1,4 +1,7 @@
+import types
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -57,21 +60,27 @@ def test_scipys_vectors(given, mean):
     )
 
 
-class Exponential:
-    """Like those of TFP and Distrax, its density does not know its support."""
+class InTheStyleOfDistrax:
+    """Its density is NaN outside the support."""
+
+    def sample(self, *, seed, sample_shape=()):
+        return jax.random.exponential(seed, sample_shape) / 2
+
+    def log_prob(self, value):
+        return jnp.where(value > 0, np.log(2) - 2 * value, jnp.nan)
+
+
+class InTheStyleOfTfp:
+    """Only its bijector knows the support."""
+
+    def sample(self, sample_shape=(), seed=None, name="sample"):
+        return jax.random.exponential(seed, sample_shape) / 2
 
     def log_prob(self, value):
         return np.log(2) - 2 * value
 
-
-class InTheStyleOfDistrax(Exponential):
-    def sample(self, *, seed, sample_shape=()):
-        return jax.random.exponential(seed, sample_shape) / 2
-
-
-class InTheStyleOfTfp(Exponential):
-    def sample(self, sample_shape=(), seed=None, name="sample"):
-        return jax.random.exponential(seed, sample_shape) / 2
+    def experimental_default_event_space_bijector(self):
+        return types.SimpleNamespace(inverse=jnp.log)
 
 
 @pytest.mark.parametrize("given", [InTheStyleOfDistrax(), InTheStyleOfTfp()])

@@ -15,6 +15,7 @@ _NEEDS_VALUES = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 _ASSUMED_LOOP_LENGTH = 8
+_TERMS_PER_OPERATION = 3  # of a matrix product, in the time of one elementwise operation
 _RANDOM_COST = 20
 
 
@@ -85,6 +86,10 @@ def _operations(jaxpr: Any, repeats: float = 1) -> Iterator[tuple[str, float]]:
         for inner in nested:
             yield from _operations(inner, repeats * (equation.params.get("length") or length))
         elements = sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
+        if name == "dot_general":
+            axes = equation.params["dimension_numbers"][0][0]
+            terms = math.prod(equation.invars[0].aval.shape[axis] for axis in axes)
+            elements *= max(terms // _TERMS_PER_OPERATION, 1)
         yield name, 0 if nested else repeats * elements
 
 

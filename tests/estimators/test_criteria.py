@@ -106,9 +106,9 @@ def test_noise_has_no_information_at_any_scale(key, method):
 
 @pytest.mark.parametrize(("parameters", "data", "nats"), [(1, 1, 3.0), (3, 4, 0.1), (5, 15, 3.0)])
 def test_linear_gaussian_gain_without_a_likelihood(key, parameters, data, nats):
-    found = jd.evaluate(key, *models.linear(parameters, data, nats))
+    found = jd.evaluate(key, *models.linear(parameters, data, nats), num_samples=8192)
     assert found.value == pytest.approx(nats, abs=0.05, rel=0.05)
-    assert found.kind == ("lower bound" if data == 15 else "estimate")
+    assert found.kind == "lower bound"
 
 
 def test_gain_does_not_depend_on_units(key):

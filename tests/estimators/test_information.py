@@ -125,4 +125,5 @@ def test_the_gradient_is_that_of_the_true_gain(model, gradient, design, gain):
     scorer = sharpened(scorer, problem.space.decode(units), is_report=False)
     slopes = scorer.replace(gradient=gradient).slopes(keys.PILOT, units, 128, 0)[1].ravel() / 100
     exact = (gain(design + 0.01) - gain(design - 0.01)) / 0.02
-    assert slopes.mean() == pytest.approx(exact, abs=4 * stats.sem(slopes) + 0.03 * exact)
+    # A search climbs a lower bound on few inner draws, which is a little flatter than the gain.
+    assert 0.9 * exact - 4 * stats.sem(slopes) < slopes.mean() < exact + 4 * stats.sem(slopes)

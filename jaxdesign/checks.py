@@ -86,7 +86,7 @@ def blend(first: Array, second: Array, share: Array) -> Array:
     return jnp.where(is_whole, second, first + share * (second - first)).astype(first.dtype)
 
 
-@program()
+@program(is_brief=True)
 def _likelihood_trial(model: Model, belief: Belief, designs: PyTree) -> tuple[PyTree, Array, Array]:
     """Data from one of two thetas, chosen by a coin, and their log likelihood under each."""
 

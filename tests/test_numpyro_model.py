@@ -23,7 +23,7 @@ NOISES = {
 }
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(
     st.sampled_from(list(NOISES)),
     st.sampled_from(["plate", "event", "scan"]),

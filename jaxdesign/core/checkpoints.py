@@ -72,8 +72,13 @@ class Checkpoint:
         description, journal, *rest = files.rebuild(header["outline"], arrays)
         self.milestone, self.inherited = rest or (None, None)
         is_stale = header["replay_version"] < self.oldest_replay
+        version = header["library_version"]
+        # A search sizes its steps by the operations in a trace, which JAX may change.
+        is_search = self.oldest_replay > SAMPLERS_UNCHANGED_SINCE
+        if is_search and header.get("jax_version", jax.__version__) != jax.__version__:
+            is_stale, version = True, f"{version} on JAX {header['jax_version']}"
         if is_stale and header["format_version"] == 1:
-            self._set_aside(header["library_version"], "starts afresh")
+            self._set_aside(version, "starts afresh")
             return []
         if not self.identity.matches(description, header["format_version"]):
             raise ValueError(
@@ -86,7 +91,7 @@ class Checkpoint:
             return journal
         self.inherited = self.milestone
         sequel = "starts afresh" if self.milestone is None else "goes on from its best designs"
-        self._set_aside(header["library_version"], sequel)
+        self._set_aside(version, sequel)
         return []
 
     def retire_before(self, replay_version: int) -> bool:
@@ -118,6 +123,7 @@ class Checkpoint:
             "format_version": FORMAT_VERSION,
             "replay_version": REPLAY_VERSION,
             "library_version": __version__,
+            "jax_version": jax.__version__,
             "outline": files.outline(content, arrays),
         }
         with files.atomic(self.path) as scratch, scratch.open("wb") as file:

@@ -114,8 +114,13 @@ def _gist(error: Exception) -> str:
     return (raised or lines)[0]
 
 
-def program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Like `jax.jit` for a driver's entry into compiled code. Results come back as NumPy."""
+def program(
+    *static: str, is_brief: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Like `jax.jit` for a driver's entry into compiled code. Results come back as NumPy.
+
+    A brief program, such as a pilot, runs for less time than it would take to optimise.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.cache
@@ -126,7 +131,10 @@ def program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
                 with batch_last(_cpu_options() is not None):
                     return function(*args, **kwargs)
 
-            options: dict[str, Any] = {"compiler_options": _cpu_options()}
+            tuning = _cpu_options()
+            if tuning and is_brief:
+                tuning = {**tuning, "xla_backend_optimization_level": 0}
+            options: dict[str, Any] = {"compiler_options": tuning}
             if mesh is not None:
                 options["out_shardings"] = NamedSharding(mesh, PartitionSpec())
             return jax.jit(traced, static_argnames=static, **options)

@@ -46,6 +46,7 @@ class Race(Stage):
     changes_terms = True
     num_finalists: int = 5
     first_draws: int = 256
+    least_batches: int = 5  # for an error that means something
     most_draws: int = 2**17
     coarseness: float = 2.0  # tolerances; the wrong pick between such near ties costs less than one
     apart: float = 0.05  # of a range, between designs that may be separate modes
@@ -118,7 +119,9 @@ class Race(Stage):
         )
         units, even = self._finalists(field, judge)
         affordable = judge.ledger.affords(judge.cost._replace(nanoseconds=0)) // (len(units) + 1)
-        count = min(max(self.first_draws // judge.estimator.batch_size, 8), affordable)
+        count = min(
+            max(self.first_draws // judge.estimator.batch_size, self.least_batches), affordable
+        )
         if count < 2:
             return field, scorer
         values = self._run(key, field, judge, units, count)

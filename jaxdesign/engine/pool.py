@@ -110,6 +110,7 @@ class Pool(Stage):
     num_peaks: int = 16
     num_candidates: int = 2048
     num_surfaces: int = 256  # drawn to judge the winner
+    caution: float = 1.0  # standard errors
     most_regret: float = 0.05  # of the utility; if more is expected, the design is doubted
     most_flattery: float = 0.05  # of the utility; with more, the fit is short of simulations
 
@@ -127,10 +128,13 @@ class Pool(Stage):
         units = np.concatenate([even, units])
         places = points.stretched(space, units)
         means, draws = outlook.mean(places), outlook.draws(generator, places, self.num_surfaces)
-        winner, note = int(means.argmax()), "its peak beats the even design"
+        # The highest mean is often where the surface extrapolates, so its error counts against it.
+        errors = (draws - draws.mean(axis=0)).std(axis=1)
+        peak = int((means - self.caution * errors).argmax())
+        winner, note = peak, "its peak beats the even design"
         if len(even) and means[winner] - means[0] <= (draws[winner] - draws[0]).std() / 2:
             winner, note = 0, "nothing beat the even design"
-        rows = list(dict.fromkeys([winner, int(means.argmax()), 0]))
+        rows = list(dict.fromkeys([winner, peak, 0]))
         gaps, span = draws[winner] - draws, float(np.ptp(means))
         is_flat = bool(span <= 2 * gaps[means.argmin()].std())
         standing = Standing(

@@ -137,7 +137,7 @@ class Chart(Struct):
         return self.decode(safe, theta), log_density
 
 
-@program()
+@program(is_brief=True)
 def _log_densities(chart: Chart, belief: Belief, latents: Array) -> Array:
     return jax.vmap(chart.log_density, (None, 0))(belief, latents)
 

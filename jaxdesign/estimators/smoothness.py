@@ -55,7 +55,7 @@ def _outputs(
     return jnp.stack([vector @ (0.5 + keys.uniform(key, vector.shape)) for vector in flat])
 
 
-@program("gradient")
+@program("gradient", is_brief=True)
 def _mismatches(
     problem: Problem, starts: Array, ends: Array, *, gradient: Gradient
 ) -> tuple[Array, Array]:

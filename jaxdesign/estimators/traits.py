@@ -47,12 +47,12 @@ _MOST_PROPOSED = 64  # parameters; finite differences cost their square
 _CHANCE_CORRELATION = 4.5  # standard errors
 
 
-@program()
+@program(is_brief=True)
 def _summaries(model: Model, subkeys: keys.Key, thetas: PyTree, designs: PyTree) -> Any:
     return over_rows(lambda *row: model.summarise(model.draw_data(*row)), subkeys, thetas, designs)
 
 
-_targets = program()(targets_of)
+_targets = program(is_brief=True)(targets_of)
 
 
 class Pilot(NamedTuple):

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import re
 import types
+import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -50,6 +51,11 @@ class _Reader:
     def __init__(self) -> None:
         self.operations, self.numbers = hashlib.sha256(), hashlib.sha256()
         self.seen: dict[int, int] = {}
+        self.arrays: list[Any] = []
+
+    def number(self, value: Any) -> None:
+        self.arrays.append(value)
+        self.numbers.update(_bytes_of(value))
 
     def write(self, *parts: Any) -> None:
         self.operations.update(_ADDRESS.sub("", repr(parts)).encode())
@@ -61,7 +67,7 @@ class _Reader:
         elif hasattr(value, "eqns"):
             self.trace(value)
         elif isinstance(value, np.ndarray | jax.Array):
-            self.numbers.update(_bytes_of(value))
+            self.number(value)
         elif not callable(value) and not hasattr(value, "call_wrapped"):
             self.write(value)
 
@@ -71,14 +77,14 @@ class _Reader:
             return
         self.seen[id(traced)] = len(self.seen)
         for constant in getattr(traced, "consts", ()):
-            self.numbers.update(_bytes_of(constant))
+            self.number(constant)
         jaxpr = getattr(traced, "jaxpr", traced)
         places: dict[Any, int] = {}
 
         def read(variables: Any) -> None:
             for variable in variables:
                 if isinstance(variable, Literal):
-                    self.numbers.update(_bytes_of(variable.val))
+                    self.number(variable.val)
                 else:
                     self.write(places.setdefault(variable, len(places)), variable.aval)
 
@@ -99,3 +105,19 @@ def fingerprint(traced: Any) -> Fingerprint:
     reader = _Reader()
     reader.trace(traced)
     return Fingerprint(reader.operations.digest(), reader.numbers.digest())
+
+
+def forget_casts(traced: Any) -> bool:
+    """Make JAX cast again the NumPy arrays in a trace, and say whether there were any.
+
+    JAX remembers each cast by the array's identity for as long as any trace holds the result, so it
+    misses an edit in place. It has no call to clear that, but forgets if told the result died.
+    """
+    reader = _Reader()
+    reader.trace(traced)
+    casts = [x for x in reader.arrays if type(x).__name__ == "TypedNdArray" and x.ndim]
+    for cast in casts:
+        for reference in weakref.getweakrefs(cast):
+            if type(reference.__callback__).__module__ == "nanobind":
+                reference.__callback__(reference)
+    return bool(casts)

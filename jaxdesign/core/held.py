@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import precision, tracing
-from jaxdesign.core.fingerprint import Fingerprint, fingerprint
+from jaxdesign.core.fingerprint import Fingerprint, fingerprint, forget_casts
 from jaxdesign.core.struct import Struct
 
 T = TypeVar("T")
@@ -61,13 +61,19 @@ class _Trace(NamedTuple):
 def _trace(signature: Any) -> _Trace:
     layout, shapes = signature
 
-    def call(*leaves: Any) -> Any:
-        held, arguments = layout.unflatten(leaves)
-        return held.value(*arguments)
+    def afresh() -> tuple[Any, Any]:
+        def call(*leaves: Any) -> Any:
+            held, arguments = layout.unflatten(leaves)
+            return held.value(*arguments)
 
-    traced, output = jax.make_jaxpr(call, return_shape=True)(*shapes)
+        return jax.make_jaxpr(call, return_shape=True)(*shapes)
+
+    traced, output = afresh()
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
         return _Trace(traced.jaxpr, traced.consts, jax.tree.structure(output), None)
+    if forget_casts(traced):
+        with _EPOCH(next(_EPOCHS)):
+            traced, output = afresh()
     # Copies, as the user may edit an array in place.
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
     return _Trace(traced.jaxpr, constants, jax.tree.structure(output), fingerprint(traced))

@@ -50,11 +50,20 @@ def unedited():
         lambda x: SETTINGS.factor * x,
         lambda x: SETTINGS.helper(x),
         lambda x: (WEIGHTS * x)[0],
+        lambda x: jax.jit(lambda x: (WEIGHTS * x)[0])(x),
         lambda x: jitted_helper(x),
         lambda x: jax.lax.scan(loop_body, 0.0, x[None])[0],
         INSTRUMENT.read,
     ],
-    ids=["global", "helper", "array in place", "jitted helper", "loop body", "bound method"],
+    ids=[
+        "global",
+        "helper",
+        "array in place",
+        "the same under jit",
+        "jitted helper",
+        "loop body",
+        "bound method",
+    ],
 )
 def test_an_edit_is_seen_and_only_an_edit_compiles(function, compilations):
     call, held, two = jax.jit(lambda held, x: held(x)), Held(function), np.float32(2)

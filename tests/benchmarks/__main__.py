@@ -3,12 +3,13 @@
 import functools
 import sys
 
-from tests.benchmarks import accuracy, campaigns, designs, speed
+from tests.benchmarks import accuracy, campaigns, designs, speed, unseen
 
 FUNCTIONS = [
     speed.pmc, speed.chain, speed.mixing, speed.nested, speed.startup, speed.growth,
     accuracy.modes, accuracy.gains, accuracy.coverage, accuracy.posteriors,
     designs.demo, campaigns.sequential,
+    unseen.screening, unseen.logistic_16, unseen.predators, unseen.epidemic,
 ]  # fmt: skip
 BENCHMARKS = {function.__name__: function for function in FUNCTIONS}
 BENCHMARKS.update({name: functools.partial(designs.measure, name) for name in designs.CASES})

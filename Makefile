@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark trials
+.PHONY: demo test test-all lint benchmark trials
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxdesign run theophylline
 
 test: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -n 2 -q -m "not slow"
+
+test-all: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 -q
 
 lint: $(VENV)/.installed-test

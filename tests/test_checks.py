@@ -45,6 +45,7 @@ def alarms(seed, shift=0.0, scale=1.0, kinds=3, strengths=(-2, 2)):
     return bool(checks.likelihood_warnings(model, model.prior, design[None], Ledger()))
 
 
+@pytest.mark.slow
 def test_right_likelihoods_raise_under_one_alarm_in_200():
     assert sum(alarms(seed) for seed in range(1000)) < 5
 

@@ -56,7 +56,11 @@ def capped(function, **limits):
     return call
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+FIRST, *LATER = sorted(ROOT.glob("notebooks/*.ipynb"))
+NOTEBOOKS = [FIRST, *(pytest.param(path, marks=pytest.mark.slow) for path in LATER)]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(jd, "sample", capped(jd.sample, num_steps=1000, num_replicates=50))

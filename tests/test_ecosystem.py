@@ -127,6 +127,7 @@ print(json.dumps([float(value) for value in run("all")]))
 """
 
 
+@pytest.mark.slow
 def test_sharded_runs_agree_with_one_device(python):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -37,6 +37,7 @@ def test_huan_and_marzouk_pair_and_no_recompilation(key, compilations):
     )
 
 
+@pytest.mark.slow
 def test_gradient_ascent_on_pharmacokinetics(key):
     result = jd.optimize(key, jd.examples.pharmacokinetics(), budget=4e5)
     assert "gradient" in result.method and (np.diff(result.design.astype(float)) >= 0.25).all()
@@ -46,6 +47,7 @@ def test_gradient_ascent_on_pharmacokinetics(key):
     )
 
 
+@pytest.mark.slow
 def test_design_and_learned_bound_train_together(key):
     def simulate(key, theta, design):
         return theta * jnp.sin(3 * design) + jax.random.normal(key, design.shape)
@@ -61,6 +63,7 @@ def test_design_and_learned_bound_train_together(key):
     assert not result.flat
 
 
+@pytest.mark.slow
 def test_death_process_without_a_likelihood(key):
     result = jd.optimize(key, jd.examples.death_process())
     assert exact.death_information(result.design) > 0.98 * 0.1394
@@ -107,6 +110,7 @@ def test_a_constraint_in_a_dict_of_mixed_spaces(key):
     np.testing.assert_allclose(design["dose"], GOAL - 0.2, atol=0.04)
 
 
+@pytest.mark.slow
 def test_subset_of_stations_against_enumeration(key):
     example = network.monitoring_network(3)
     result = jd.optimize(key, jd.Problem(example.model, example.space), budget=4e6)

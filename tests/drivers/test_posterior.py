@@ -24,7 +24,7 @@ def check(particles, mean, sd):
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        (name, method)
+        pytest.param(name, method, marks=[pytest.mark.slow] if name == "paper" else [])
         for index, method in enumerate(METHODS)
         for name in ("paper", ("skewed", "discrete")[index % 2])
     ],
@@ -46,6 +46,7 @@ def test_both_modes_are_kept(key, method):
 
 
 @pytest.mark.parametrize("method", ["pmc", "tempered"])
+@pytest.mark.slow
 def test_a_mixed_prior_with_a_simplex_and_extreme_scales(key, method):
     prior = {
         "count": dist.DiscreteUniform(0, 9),

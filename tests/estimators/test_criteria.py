@@ -54,6 +54,7 @@ def test_a_small_inner_sample_shows_in_the_bounds(key):
     assert found.kind == "lower bound" and models.mentions(found, "too small")
 
 
+@pytest.mark.slow
 def test_stderr_covers_shared_inner_samples():
     utility = utilities.information_gain(num_inner=16)
     problem = jd.Problem(models.SLOPE_WITH_LIKELIHOOD, WIDE, utility)
@@ -104,7 +105,10 @@ def test_noise_has_no_information_at_any_scale(key, method):
     assert np.abs(values[:2]).max() < 0.05 < values[2]
 
 
-@pytest.mark.parametrize(("parameters", "data", "nats"), [(1, 1, 3.0), (3, 4, 0.1), (5, 15, 3.0)])
+@pytest.mark.parametrize(
+    ("parameters", "data", "nats"),
+    [(1, 1, 3.0), (3, 4, 0.1), pytest.param(5, 15, 3.0, marks=pytest.mark.slow)],
+)
 def test_linear_gaussian_gain_without_a_likelihood(key, parameters, data, nats):
     found = jd.evaluate(key, *models.linear(parameters, data, nats), num_samples=8192)
     assert found.value == pytest.approx(nats, abs=0.05, rel=0.05)
@@ -119,6 +123,7 @@ def test_gain_does_not_depend_on_units(key):
     assert values[0] == pytest.approx(values[1], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_death_process_information(key):
     assert exact.death_information([1.01, 2.62]) == pytest.approx(0.1711, abs=5e-4)
     found = jd.evaluate(key, jd.examples.death_process(2), [1.01, 2.62])
@@ -143,6 +148,7 @@ def test_abc_with_several_simulations_and_rejection_control(key):
     agrees(found, np.log(5) / 2, 0.04)
 
 
+@pytest.mark.slow
 def test_gain_about_a_part_and_relative_to_the_prior(key):
     def simulate(key, theta, design):
         return design * theta["effect"] + theta["nuisance"] + jax.random.normal(key)
@@ -182,6 +188,7 @@ def test_variance_and_prediction_criteria_in_one_weighted_sum(key, method):
 
 
 @pytest.mark.parametrize("method", ["likelihood", "mixture"])
+@pytest.mark.slow
 def test_skewed_predictions_against_quadrature(key, method):
     joint, response = skewed_joint(1), 2 * THETAS[:, None]
     miss = (response * joint).sum(axis=0) / joint.sum(axis=0) - response

@@ -82,6 +82,7 @@ def test_every_search_with_every_belief_has_the_exact_marginal(key, search, beli
         ("smc", "importance", {"temper_densities": True}),
     ],
 )
+@pytest.mark.slow
 def test_particle_options_keep_the_marginal(key, search, belief, options):
     check_population(
         KERNELS[search](skewed_problem(belief), POWER, num_particles=4000, **options), key
@@ -106,6 +107,7 @@ def test_proposals_have_the_right_hastings_ratio_at_the_bounds(key, belief, opti
 
 @pytest.mark.parametrize("trials", [1, 2])
 @pytest.mark.parametrize("options", [{}, PAPER], ids=["split", "joint"])
+@pytest.mark.slow
 def test_marginal_on_the_papers_example(key, trials, options):
     samples = jd.sample(
         key, jd.examples.paper(trials), num_replicates=50, num_steps=12_000, **options
@@ -134,6 +136,7 @@ def test_table_1(key, multiple, printed):
     assert samples.acceptance_rate == pytest.approx(printed, rel=0.04)
 
 
+@pytest.mark.slow
 def test_two_stage_sampler_matches_table_2(key):
     example = regression(1)
     belief = jd.posterior(
@@ -143,6 +146,7 @@ def test_two_stage_sampler_matches_table_2(key):
     assert samples.acceptance_rate == pytest.approx(0.057, rel=0.2)
 
 
+@pytest.mark.slow
 def test_split_update_moves_where_the_papers_sampler_is_stuck(key):
     problem = augmented_paper(1)
     check_chain(

@@ -80,7 +80,7 @@ def readings(count):
 MASKED = jd.from_numpyro(readings, "y", 1)
 
 
-@pytest.mark.parametrize("method", ["auto", "mixture"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("mixture", marks=pytest.mark.slow)])
 def test_masked_readings_tell_nothing(method):
     found = gain(MASKED, jd.spaces.Integers(0, 4), [0, 1, 4], "level", method=method)
     assert found == pytest.approx([0, 0.347, 0.805], abs=0.06)

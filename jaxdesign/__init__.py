@@ -6,6 +6,7 @@ from typing import Any
 from jaxdesign import abc, beliefs, spaces, utilities
 from jaxdesign.core.errors import DesignError, DesignWarning
 from jaxdesign.core.version import __version__
+from jaxdesign.drivers.adaptive import adaptive
 from jaxdesign.drivers.campaign import Campaign
 from jaxdesign.drivers.evaluation import evaluate
 from jaxdesign.drivers.inference.front import posterior
@@ -28,7 +29,8 @@ from jaxdesign.storage import load
 
 __all__ = [
     "Campaign", "DesignError", "DesignWarning", "Evaluation", "Model", "Observed", "Particles",
-    "Prior", "Problem", "Proposal", "Result", "Samples", "__version__", "abc", "beliefs",
+    "Prior", "Problem", "Proposal", "Result", "Samples", "__version__", "abc", "adaptive",
+    "beliefs",
     "evaluate", "examples", "external", "from_numpyro", "load", "mueller", "optimize", "plots",
     "posterior", "resampling_markov", "rivals", "sample", "sir", "smc", "spaces", "utilities",
 ]  # fmt: skip

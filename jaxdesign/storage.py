@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxdesign.abc.copula import FittedLikelihood
 from jaxdesign.beliefs.coordinates import Coordinates
-from jaxdesign.core import files, saved_files
+from jaxdesign.core import files, saved_files, trees
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.warps import Warp
 from jaxdesign.drivers.campaign import Campaign
@@ -45,7 +45,9 @@ def load(path: files.PathLike, problem: Problem | None = None) -> Any:
         raise FileNotFoundError(f"There is no file {path}.")
     kind, fields = saved_files.read(path)
     if kind == "Campaign":
-        observations = [Observed(*pair) for pair in fields["observations"]]
+        pairs = fields.get("observations", [])  # format 1 lists them one by one
+        pairs += [pair for run in fields.get("runs", []) for pair in trees.rows_of(run)]
+        observations = [Observed(*pair) for pair in pairs]
         belief = fields["belief"] and _particles(fields["belief"])
         return Campaign._restored(problem, fields["num_particles"], observations, belief)
     if problem is not None:

@@ -54,10 +54,10 @@ def _blanked(model: Model, data: PyTree, design: PyTree) -> PyTree:
     return model.blank_unread(data, design)
 
 
-def _shaped(model: Model, record: Observed) -> tuple[Observed, PyTree]:
+def _shaped(model: Model, record: Observed, like: PyTree) -> tuple[Observed, PyTree]:
     """The record in the simulator's structure and shapes, and the types that it gives."""
     check_type("observed", record, Observed)
-    design, like = _design_of(model, record)
+    design, like = _design_of(model, record) if like is None else (record.design, like)
     given = record.named("data") if isinstance(like, Mapping) else record.data
     data = trees.conform("The observed data", given, like)
     for got, wanted in zip(jax.tree.leaves(data), jax.tree.leaves(like)):
@@ -96,23 +96,26 @@ def _check_precision(records: list[Observed]) -> None:
                         precision.check_real(f"The observed {name}", leaf)
 
 
-def conforming(model: Model, observed: Any) -> list[Observed]:
-    """The observations as a list, in the shapes and types that the simulator gives."""
+def conforming(model: Model, observed: Any, like: PyTree = None) -> list[Observed]:
+    """The observations as a list, in the shapes and types that the simulator gives.
+
+    A caller that knows those gives them as `like`, which saves tracing the model.
+    """
     given = list(observed) if isinstance(observed, Sequence) else [observed]
     if not given:
         raise ValueError("observed is empty. Without earlier data, use the prior as it is.")
-    shaped = [_shaped(model, record) for record in given]
+    shaped = [_shaped(model, record, like) for record in given]
     is_traced = trees.is_traced(([record for record, _ in shaped], model))
     if not is_traced:
         as_real = lambda got, to: got.astype(float) if to.dtype.kind == "f" else got  # noqa: E731
         _check_precision([r._replace(data=jax.tree.map(as_real, r.data, to)) for r, to in shaped])
     records = []
-    for record, like in shaped:
+    for record, types in shaped:
         data = record.data
         if model.blank_unread is not None:
             blank = model.blank_unread if is_traced else functools.partial(_blanked, model)
             data = blank(data, record.design)
-        records.append(record._replace(data=jax.tree.map(_cast, data, like)))
+        records.append(record._replace(data=jax.tree.map(_cast, data, types)))
     return records
 
 

@@ -14,7 +14,8 @@ from jaxdesign.core import files
 from jaxdesign.core.datasets import to_tree
 from jaxdesign.core.version import __version__
 
-FORMAT_VERSION = 2  # version 1 lacks `plan` and `labels`, which have defaults
+# Version 1 lacks `plan` and `labels`, and does not stack a campaign's observations.
+FORMAT_VERSION = 2
 
 
 def write(path: files.PathLike, kind: str, fields: Any, groups: dict[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """From the last field of a search to its `Result`."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,10 @@ _INTERRUPTED = (
     "The search was interrupted. This is the best design so far, and its utility was not scored "
     "afresh: use jd.evaluate for that."
 )
+
+
+def history_of(rows: list[dict[str, Any]]) -> dict[str, np.ndarray]:
+    return {name: np.array([row.get(name, math.nan) for row in rows]) for name in _HISTORY}
 
 
 def best_so_far(scorer: Scorer) -> Field | None:
@@ -61,9 +66,7 @@ def result(field: Field, scorer: Scorer, steps: list[Step]) -> Result:
         modes=[finalist for finalist, is_mode in zip(finalists, standing.is_mode) if is_mode],
         population=space.decode(points.ordered(space, crowd)),
         log_weights=log_weights,
-        history={
-            name: np.array([row.get(name, math.nan) for row in ledger.history]) for name in _HISTORY
-        },
+        history=history_of(ledger.history),
         num_simulations=ledger.num_simulations,
         num_failed=ledger.outcomes.num_failed,
         warnings=ledger.announce(

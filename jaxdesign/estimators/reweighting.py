@@ -39,7 +39,7 @@ def _map_rows(function: Callable[..., Scores], rows: PyTree, width: int) -> Scor
     return jax.lax.map(lambda row: function(*row), rows, batch_size=chunk)
 
 
-def _judge(
+def judged(
     criterion: Criterion, points: Array, shares: Array, truth: Array, design: PyTree
 ) -> Scores:
     collapse = (shares**2).sum()
@@ -97,7 +97,7 @@ class Reweighted(Term):
         def one(data: PyTree, truth: Array) -> Scores:
             logs = jax.vmap(trial.model.log_prob, (None, 0, None))(data, thetas, trial.design)
             shares = weights.normalise(jnp.where(usable & (logs < jnp.inf), logs, -1e30))
-            return _judge(self.criterion, points, shares, truth, trial.design)
+            return judged(self.criterion, points, shares, truth, trial.design)
 
         return _map_rows(one, (trial.data, trial.targets(self.criterion)), 4 * self.num_inner)
 
@@ -176,7 +176,7 @@ class KernelReweighted(Term):
             distances = jnp.sqrt(((bank - summary[None, None]) ** 2).mean(axis=-1))
             shares = self._shares(subkey, jnp.where(jnp.isnan(distances), jnp.inf, distances))
             if not informational:
-                return _judge(self.criterion, points, shares, truth, trial.design)._replace(
+                return judged(self.criterion, points, shares, truth, trial.design)._replace(
                     collapse=0.0
                 )
             even = jnp.full(self.num_inner, 1 / self.num_inner)

@@ -64,6 +64,29 @@ class Learner(Protocol):
 L = TypeVar("L", bound=Learner)
 
 
+def stepped(
+    learner: Learner,
+    student: Student,
+    model: Model,
+    belief: Belief,
+    key: keys.Key,
+    designs: PyTree,
+    rate: Array,
+) -> Student:
+    """One step of training, on fresh simulations at some of these designs."""
+
+    def loss(network: Any) -> Array:
+        def at(subkey: keys.Key, design: PyTree) -> Array:
+            subkeys = keys.derive(subkey, jnp.arange(learner.draws_per_step // DESIGNS_PER_STEP))
+            return learner.loss(network, simulate_trial(model, belief, design, subkeys))
+
+        picks = keys.index(keys.derive(key, 0), trees.length(designs), (DESIGNS_PER_STEP,))
+        subkeys = keys.derive(keys.derive(key, 1), jnp.arange(DESIGNS_PER_STEP))
+        return jax.vmap(at)(subkeys, trees.take(designs, picks)).mean()
+
+    return student.descended(jax.grad(loss)(student.network), rate)
+
+
 @program()
 def _train(
     learner: Learner,
@@ -74,18 +97,9 @@ def _train(
     rates: Array,
     count: Array,
 ) -> Student:
-    def loss(network: Any, key: keys.Key) -> Array:
-        def at(subkey: keys.Key, design: PyTree) -> Array:
-            subkeys = keys.derive(subkey, jnp.arange(learner.draws_per_step // DESIGNS_PER_STEP))
-            return learner.loss(network, simulate_trial(model, belief, design, subkeys))
-
-        picks = keys.index(keys.derive(key, 0), _TABLE, (DESIGNS_PER_STEP,))
-        subkeys = keys.derive(keys.derive(key, 1), jnp.arange(DESIGNS_PER_STEP))
-        return jax.vmap(at)(subkeys, trees.take(designs, picks)).mean()
-
     def step(index: Array, student: Student) -> Student:
-        slope = jax.grad(loss)(student.network, keys.derive(key, student.age))
-        return student.descended(slope, rates[index])
+        subkey = keys.derive(key, student.age)
+        return stepped(learner, student, model, belief, subkey, designs, rates[index])
 
     return jax.lax.fori_loop(0, count, step, learner.student)
 

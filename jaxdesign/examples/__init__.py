@@ -6,6 +6,7 @@ Each function returns a `Problem`. With `likelihood=False` its model has only a 
 from jaxdesign.examples.counts import death_process, epidemic
 from jaxdesign.examples.drugs import pharmacokinetics, theophylline
 from jaxdesign.examples.network import monitoring_network
+from jaxdesign.examples.perception import psychometric
 from jaxdesign.examples.regression import paper
 from jaxdesign.examples.signals import huan_marzouk, source_location
 
@@ -16,6 +17,7 @@ __all__ = [
     "monitoring_network",
     "paper",
     "pharmacokinetics",
+    "psychometric",
     "source_location",
     "theophylline",
 ]

@@ -8,7 +8,9 @@ from tests.benchmarks import accuracy, campaigns, designs, speed, unseen
 FUNCTIONS = [
     speed.pmc, speed.chain, speed.mixing, speed.nested, speed.startup, speed.growth,
     accuracy.modes, accuracy.gains, accuracy.coverage, accuracy.posteriors,
-    designs.demo, campaigns.sequential,
+    designs.demo,
+    campaigns.psychometric, campaigns.long_campaign, campaigns.questplus,
+    campaigns.locating, campaigns.ces, campaigns.discounting,
     unseen.screening, unseen.logistic_16, unseen.predators, unseen.epidemic,
 ]  # fmt: skip
 BENCHMARKS = {function.__name__: function for function in FUNCTIONS}

@@ -10,7 +10,8 @@ from jax import Array
 from jaxdesign.core import keys
 from jaxdesign.core.ledger import Cost, Ledger
 from jaxdesign.core.struct import PyTree, Struct
-from jaxdesign.estimators.terms import Lesson
+from jaxdesign.estimators import training
+from jaxdesign.estimators.terms import Lesson, Trial
 from jaxdesign.model import Model
 from jaxdesign.prior import Belief
 
@@ -81,3 +82,28 @@ class Exact(Likelihood):
 
     def log_prob(self, model: Model, setting: PyTree, seen: PyTree, theta: PyTree) -> Array:
         return model.log_prob(seen, theta, setting)
+
+
+class LearnedLikelihood(Likelihood):
+    """A network that is trained on simulations. A subclass also writes `loss`."""
+
+    learns = True
+    suffix = " on a learned likelihood"
+    student: training.Student
+    draws_per_step: int
+
+    @abc.abstractmethod
+    def loss(self, network: Any, trial: Trial) -> Array:
+        """Minus the mean log likelihood of a reading, under these weights."""
+
+    def trained(
+        self,
+        key: keys.Key,
+        model: Model,
+        belief: Belief,
+        designs: PyTree,
+        ledger: Ledger,
+        lesson: Lesson,
+    ) -> Self:
+        step = Cost(self.draws_per_step, 3 * self.draws_per_step * self.per_theta.nanoseconds)
+        return training.trained(self, key, model, belief, designs, ledger, lesson, step)

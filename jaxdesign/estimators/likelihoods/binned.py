@@ -14,15 +14,14 @@ import numpy as np
 from jax import Array
 
 from jaxdesign.core import keys, trees
-from jaxdesign.core.ledger import Cost, Ledger
+from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree
 from jaxdesign.core.warps import atoms_of, fit_views, fit_warp
 from jaxdesign.estimators import training
-from jaxdesign.estimators.likelihoods.base import Likelihood
+from jaxdesign.estimators.likelihoods.base import LearnedLikelihood
 from jaxdesign.estimators.structure import design_rows
-from jaxdesign.estimators.terms import Lesson, Trial
+from jaxdesign.estimators.terms import Trial
 from jaxdesign.model import Model
-from jaxdesign.prior import Belief
 
 _WIDTH = 48
 _NUM_BINS = 48  # for the values that are not atoms
@@ -55,11 +54,9 @@ def _bins(values: np.ndarray) -> tuple[np.ndarray, ...]:
     return centres[:-1] + shares * gaps, places, np.log(widths + 1e-6), ~is_atom
 
 
-class Binned(Likelihood):
+class Binned(LearnedLikelihood):
     _static = ("num_rows", "per_theta", "per_pair", "draws_per_step")
-    learns = True
     is_smooth_in_data = False
-    suffix = " on a learned likelihood"
 
     def __init__(
         self, readings: np.ndarray, thetas: np.ndarray, rows: np.ndarray, num_rows: int
@@ -137,15 +134,3 @@ class Binned(Likelihood):
 
         logs = jax.vmap(one)(trial.data, trial.thetas)
         return -jnp.where(trees.finite_rows(trial.data), logs, 0).mean() / len(rows)
-
-    def trained(
-        self,
-        key: keys.Key,
-        model: Model,
-        belief: Belief,
-        designs: PyTree,
-        ledger: Ledger,
-        lesson: Lesson,
-    ) -> Self:
-        step = Cost(self.draws_per_step, 3 * self.draws_per_step * self.per_theta.nanoseconds)
-        return training.trained(self, key, model, belief, designs, ledger, lesson, step)

@@ -1,0 +1,195 @@
+"""The host's side of a campaign's quick rounds: their compiled programs, results and warnings."""
+
+import dataclasses
+import math
+from typing import Self
+
+import jax
+import numpy as np
+
+from jaxdesign.abc.comparison import CONFLICT
+from jaxdesign.core import keys, trees
+from jaxdesign.core.compilation import program
+from jaxdesign.core.errors import DesignError, announce, design_doubt, value_doubt
+from jaxdesign.core.struct import PyTree
+from jaxdesign.engine.conclusion import history_of
+from jaxdesign.engine.finals import FLAT
+from jaxdesign.estimators.scoring import standard_error
+from jaxdesign.live import rounds, search
+from jaxdesign.live.filter import History, State
+from jaxdesign.live.rig import Rig
+from jaxdesign.model import Observed
+from jaxdesign.particles import Particles
+from jaxdesign.results.optimum import Alternative, Result
+from jaxdesign.results.plan import ESTIMATOR, Plan, Step
+from jaxdesign.spaces import points
+
+_LEAST_ROUNDS, _MOST_ROUNDS = 2**10, 2**16  # that the history has room for before it must grow
+_HISTORY_ELEMENTS = 2**18  # which every round copies
+_TIGHT_NATS = 0.05
+_SATURATED = 0.5  # collapse, beyond which most outcomes single out their own theta
+_FULL_SEARCH = 'Call propose(key, method="auto") for a full search.'
+_SURPRISING = (
+    "The observation is far from all that the campaign predicted. It has been absorbed. If it was "
+    "mistyped, call undo(); if not, the model or the prior may be wrong."
+)
+
+_init = program("capacity")(rounds.init)
+_resumed = program()(rounds.resumed)
+_update = program()(rounds.update)
+_finals = program()(search.finals)
+
+
+@program(is_brief=True)
+def _example_data(rig: Rig, state: State, design: PyTree) -> PyTree:
+    return rig.model.draw_data(
+        keys.PILOT, trees.take(state.particles, state.log_weights.argmax()), design
+    )
+
+
+def _doubts(figures: search.Figures, is_flat: bool) -> list[str]:
+    found = [FLAT] if is_flat else []
+    if figures.collapse.mean() > _SATURATED:
+        why = "one round gains more than the quick search can measure"
+        found.append(value_doubt(f"{why}, so designs were ranked by extrapolation. {_FULL_SEARCH}"))
+    if figures.failed.any():
+        why = f"{figures.failed.mean():.1%} of its draws failed with NaN or inf"
+        found.append(design_doubt(f"{why}. Fix the simulator or the utility there."))
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class QuickRounds:
+    rig: Rig
+    state: State
+
+    @classmethod
+    def of(cls, rig: Rig, records: list[Observed], belief: Particles | None) -> Self:
+        """At the round after `records`, whose posterior is `belief`."""
+        row = jax.eval_shape(lambda: rounds.blank_history(rig, 1))
+        capacity = int(np.clip(_HISTORY_ELEMENTS // trees.size(row), _LEAST_ROUNDS, _MOST_ROUNDS))
+        while capacity <= len(records):
+            capacity *= 2
+        state = _init(keys.PILOT, rig, capacity=capacity)
+        if belief is None:
+            return cls(rig, state)
+        known = trees.stack([History(record.data, record.design) for record in records])
+        history = jax.tree.map(
+            lambda rows, blank: np.concatenate([rows, blank[len(rows) :]]).astype(blank.dtype),
+            known,
+            state.history,
+        )
+        thetas, logs = belief.values, belief.log_weights
+        if len(logs) != rig.num_particles:
+            generator = keys.generator(keys.PILOT)
+            thetas = trees.take(
+                thetas, generator.choice(len(logs), rig.num_particles, p=np.exp(logs))
+            )
+            logs = np.zeros(rig.num_particles)
+        return cls(rig, _resumed(keys.PILOT, rig, history, np.int32(len(records)), thetas, logs))
+
+    @property
+    def is_full(self) -> bool:
+        return bool(self.state.num_rounds >= trees.length(self.state.history))
+
+    def rehearse(self) -> None:
+        """Run each program once, so that none is left to compile."""
+        design = self.rig.space.decode(_finals(keys.PILOT, self.rig, self.state).units[0])
+        data = _example_data(self.rig, self.state, design)
+        _update(keys.PILOT, self.rig, self.state, data, design, np.False_)
+
+    def observed(self, key: keys.Key, record: Observed) -> Self:
+        state = _update(key, self.rig, self.state, record.data, record.design, np.False_)
+        if state.num_refused > self.state.num_refused:
+            raise DesignError(
+                f"The likelihood of {trees.show(record.data)} is zero or NaN for every particle, "
+                "so nothing was recorded. Check the data and log_likelihood, or widen the prior."
+            )
+        return dataclasses.replace(self, state=state)
+
+    def undone(self, last_kept: Observed) -> Self:
+        """Without the latest round. The particles start again from the prior."""
+        earlier = self.state._replace(num_rounds=self.state.num_rounds - np.int32(2))
+        state = _update(keys.PILOT, self.rig, earlier, last_kept.data, last_kept.design, np.True_)
+        if state.num_refused > earlier.num_refused:
+            raise DesignError("The earlier rounds could not be absorbed again; nothing changed.")
+        return dataclasses.replace(self, state=state)
+
+    def belief(self, before: Self) -> Particles:
+        state, count = self.state, self.rig.num_particles
+        particles = Particles(state.particles, state.log_weights)
+        particles.method = "filter" + self.rig.likelihood.suffix
+        doubts = [_SURPRISING] if state.num_surprises > before.state.num_surprises else []
+        coordinates = self.rig.source.coordinates
+        heaviest = trees.take(
+            state.particles, np.argsort(-state.log_weights)[:: max(count // 256, 1)]
+        )
+        if coordinates.share_beyond(heaviest) > 0.75:
+            doubts.append(CONFLICT)
+        distinct = len(np.unique(state.cloud.latents[np.isfinite(state.log_weights), 0]))
+        if distinct < min(100, count / 4):
+            doubts.append(f"The particles have collapsed to {distinct}. Raise num_particles.")
+        particles.warnings = announce([*self.rig.doubts, *doubts])
+        return particles
+
+    def proposal(self, key: keys.Key) -> Result:
+        rig, space, half = self.rig, self.rig.space, search.NUM_BATCHES // 2
+        units, figures = _finals(key, rig, self.state)
+        units = points.ordered(space, units.astype(float))
+        designs = space.decode(units)
+        if not np.isfinite(figures.rank[0]).all():
+            raise DesignError(
+                "Every draw failed: the simulator or the utility gave NaN or inf, for instance at "
+                f"design = {trees.show(trees.take(designs, 0))}. Call them there to see why."
+            )
+        # The first batches picked the winner, so only the others are reported.
+        own = trees.take(figures, (0, slice(half, None)))
+        utility, error = float(own.value.mean()), math.sqrt(own.variance.mean() / half)
+        gaps = (figures.rank[0] - figures.rank).astype(float)
+        gaps = np.where(np.isfinite(gaps), gaps, np.nan)
+        shortfalls, errors = gaps.mean(axis=1), standard_error(gaps)
+        rows = points.first_of_each(trees.flatten_rows(designs)[: search.NUM_FINALISTS])
+        finalists = [
+            Alternative(
+                design=trees.take(designs, row),
+                utility=utility - float(shortfalls[row]),
+                shortfall=float(shortfalls[row]),
+                stderr=float(errors[row]),
+            )
+            for row in rows
+            if np.isfinite(shortfalls[row])
+        ]
+        is_flat = len(rig.bank) > 1 and bool(shortfalls[-1] <= errors[-1] + 1e-6 * abs(utility))
+        slack, bounds = float(own.slack.mean()), None
+        if rig.likelihood.is_exact and any(gain.is_bound for gain in rig.gains):
+            bounds = (utility - 2 * error + min(slack, 0), utility + 2 * error + max(slack, 0))
+        estimator = " and ".join(dict.fromkeys(gain.label for gain in rig.gains))
+        method, num_simulations = "list" if rig.is_listed else "jitter", search.num_simulations(rig)
+        reason = "the space is small" if rig.is_listed else "the best design may lie at any scale"
+        return Result(
+            design=finalists[0].design,
+            utility=utility,
+            stderr=error,
+            estimator=estimator + rig.likelihood.suffix,
+            kind="lower bound" if slack > _TIGHT_NATS else "estimate",
+            bounds=bounds,
+            method=method,
+            flat=is_flat,
+            runners_up=finalists[1:],
+            modes=finalists[:1],
+            population=trees.take(designs, rows),
+            log_weights=np.zeros(len(rows)),
+            history=history_of(
+                [{"stage": method, "simulations": num_simulations, "utility": utility}]
+            ),
+            num_simulations=num_simulations,
+            num_failed=round(float(own.failed.sum()) * search.RACING.outer),
+            warnings=announce([*rig.doubts, *_doubts(own, is_flat)]),
+            plan=Plan(
+                [
+                    Step(ESTIMATOR, f"{estimator}, because a round must be quick"),
+                    Step(method, reason, num_simulations=num_simulations),
+                ]
+            ),
+            labels=space.labels,
+        )

@@ -1,0 +1,1 @@
+"""The kernels of a live experiment: a particle filter, and a search that takes milliseconds."""

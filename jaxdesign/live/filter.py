@@ -1,0 +1,205 @@
+"""Particles that are kept from round to round (Chopin 2002).
+
+A datum reweights them, by tempering if it is sharp. Only when the weights have grown uneven are the
+particles resampled and moved under the whole history. As the data accumulate that grows rarer, so
+the mean cost of a round stays bounded.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdesign.abc.source import difference_step
+from jaxdesign.core import keys, trees, weights
+from jaxdesign.core.batching import over_rows
+from jaxdesign.core.compilation import batch_keys
+from jaxdesign.core.struct import PyTree
+from jaxdesign.estimators.training import Student
+from jaxdesign.live.rig import Rig
+
+_RETAINED = 0.5  # of the effective size, by a step of tempering; and of all, before a move
+_MOST_STAGES = 200
+_LEAST_MOVES, _MOVES_PER_DIMENSION = 4, 8
+_FORGOTTEN = 0.5  # the correlation of the log density with its start, at which moves stop
+_IMPOSSIBLE = -1e30
+
+
+class History(NamedTuple):
+    """With a row for each round that there is room for."""
+
+    data: PyTree
+    designs: PyTree
+
+
+class Cloud(NamedTuple):
+    latents: Array
+    log_weights: Array  # normalised
+    log_densities: Array  # the prior's and the history's
+    is_sound: Array  # False if no particle could explain the data
+
+
+class State(NamedTuple):
+    """What a campaign knows. `jd.adaptive` documents the public fields."""
+
+    particles: PyTree
+    cloud: Cloud
+    history: History
+    recent: Array  # the last designs, as points of the cube
+    student: Student | None  # a learned likelihood, as refitted to the particles
+    num_rounds: Array
+    num_surprises: Array
+    num_refused: Array
+
+    @property
+    def log_weights(self) -> Array:
+        return self.cloud.log_weights
+
+
+def log_likelihoods(rig: Rig, history: History, thetas: PyTree, first: Array, end: Array) -> Array:
+    """Of the rounds from `first` to before `end`, for each theta."""
+    likelihood, model = rig.likelihood, rig.model
+
+    def add(index: Array, total: Array) -> Array:
+        data, design = trees.take(history, index)
+        setting = likelihood.setting(keys.derive(keys.PILOT, index), model, design)
+        seen = likelihood.read(model, data)
+        logs = over_rows(lambda theta: likelihood.log_prob(model, setting, seen, theta), thetas)
+        return total + jnp.where(logs < jnp.inf, logs, -jnp.inf)
+
+    return jax.lax.fori_loop(first, end, add, jnp.zeros(trees.length(thetas)))
+
+
+def decoded(rig: Rig, latents: Array) -> PyTree:
+    return over_rows(rig.source.coordinates.decode, latents)
+
+
+def fresh_cloud(key: keys.Key, rig: Rig) -> Cloud:
+    count = rig.num_particles
+    _, latents = over_rows(rig.source.draw, batch_keys(key, count))
+    log_densities = over_rows(rig.source.log_density, latents)
+    return Cloud(
+        latents=latents,
+        log_weights=jax.nn.log_softmax(jnp.where(log_densities > -jnp.inf, 0.0, -jnp.inf)),
+        log_densities=log_densities,
+        is_sound=jnp.array(True),
+    )
+
+
+class _Walkers(NamedTuple):
+    latents: Array
+    settled: Array  # the log density that is not tempered
+    pending: Array  # the log likelihood that is
+
+    def height(self, temperature: Array) -> Array:
+        return self.settled + temperature * jnp.maximum(self.pending, _IMPOSSIBLE)
+
+
+def _correlation(first: Array, second: Array) -> Array:
+    first, second = first - first.mean(), second - second.mean()
+    return first @ second / jnp.sqrt((first @ first) * (second @ second) + 1e-30)
+
+
+def _moved(
+    key: keys.Key, start: _Walkers, at: Callable[[Array], _Walkers], temperature: Array
+) -> _Walkers:
+    """Metropolis steps, until the particles have forgotten how probable they were."""
+    count, dimension = start.latents.shape
+
+    def is_unmixed(carry: tuple[Array, _Walkers]) -> Array:
+        index, walkers = carry
+        memory = _correlation(start.height(temperature), walkers.height(temperature))
+        is_short = index < _LEAST_MOVES + dimension
+        return is_short | ((memory > _FORGOTTEN) & (index < _MOVES_PER_DIMENSION * (dimension + 1)))
+
+    def step(carry: tuple[Array, _Walkers]) -> tuple[Array, _Walkers]:
+        index, walkers = carry
+        step_key, accept_key = keys.split(keys.derive(key, index), 2)
+        offered = at(
+            over_rows(
+                lambda subkey, latent: difference_step(subkey, latent, walkers.latents),
+                keys.derive(step_key, jnp.arange(count)),
+                walkers.latents,
+            )
+        )
+        accepted = weights.metropolis(
+            keys.uniform(accept_key, (count,)),
+            offered.height(temperature),
+            walkers.height(temperature),
+        )
+        return index + 1, trees.select(accepted, offered, walkers)
+
+    return jax.lax.while_loop(is_unmixed, step, (jnp.zeros((), jnp.int32), start))[1]
+
+
+class _Tempering(NamedTuple):
+    stage: Array
+    temperature: Array
+    walkers: _Walkers
+    log_weights: Array
+    is_sound: Array
+
+
+def _rise(log_weights: Array, pending: Array, limit: Array) -> Array:
+    is_possible = (pending > -jnp.inf) & (log_weights > -jnp.inf)
+    alive = jnp.where(is_possible, log_weights, -jnp.inf)
+    logs = jnp.where(is_possible, pending - jnp.where(is_possible, pending, -jnp.inf).max(), 0)
+
+    def retains(rise: Array) -> Array:
+        return weights.retained_fraction(alive, rise * logs) > _RETAINED
+
+    return jax.lax.cond(retains(limit), lambda: limit, lambda: weights.largest_step(retains, limit))
+
+
+def absorbed(
+    key: keys.Key, rig: Rig, history: History, cloud: Cloud, first: Array, end: Array
+) -> Cloud:
+    """With the rounds from `first` to before `end`."""
+    count = len(cloud.latents)
+
+    def at(latents: Array) -> _Walkers:
+        thetas, zero = decoded(rig, latents), jnp.zeros_like(first)
+        settled, pending = jax.lax.map(
+            lambda span: log_likelihoods(rig, history, thetas, *span),
+            (jnp.stack([zero, first]), jnp.stack([first, end])),
+        )
+        return _Walkers(latents, over_rows(rig.source.log_density, latents) + settled, pending)
+
+    def stage(now: _Tempering) -> _Tempering:
+        limit = 1 - now.temperature
+        rise = _rise(now.log_weights, now.walkers.pending, limit)
+        temperature = jnp.where(rise < limit, now.temperature + rise, 1)
+        logs = now.log_weights + rise * now.walkers.pending
+        mass = jax.nn.logsumexp(logs)
+
+        def refreshed() -> tuple[_Walkers, Array]:
+            pick_key, move_key = keys.split(keys.derive(key, now.stage), 2)
+            picked = trees.take(now.walkers, weights.resample(pick_key, logs, count))
+            return _moved(move_key, picked, at, temperature), jax.nn.log_softmax(jnp.zeros(count))
+
+        is_uneven = (temperature < 1) | (weights.effective_size(logs) < _RETAINED * count)
+        walkers, log_weights = jax.lax.cond(
+            is_uneven & jnp.isfinite(mass), refreshed, lambda: (now.walkers, logs - mass)
+        )
+        return _Tempering(now.stage + 1, temperature, walkers, log_weights, jnp.isfinite(mass))
+
+    def is_unfinished(now: _Tempering) -> Array:
+        return (now.temperature < 1) & (now.stage < _MOST_STAGES) & now.is_sound
+
+    pending = log_likelihoods(rig, history, decoded(rig, cloud.latents), first, end)
+    start = _Tempering(
+        stage=jnp.zeros((), jnp.int32),
+        temperature=jnp.zeros((), pending.dtype),
+        walkers=_Walkers(cloud.latents, cloud.log_densities, pending),
+        log_weights=cloud.log_weights,
+        is_sound=cloud.is_sound,
+    )
+    last = jax.lax.while_loop(is_unfinished, stage, start)
+    return Cloud(
+        latents=last.walkers.latents,
+        log_weights=last.log_weights,
+        log_densities=last.walkers.settled + last.walkers.pending,
+        is_sound=last.is_sound & (last.temperature >= 1),
+    )

@@ -1,0 +1,262 @@
+"""The utility of a candidate design, from a few draws of the particles that all candidates share.
+
+The information gain is contrastive (Foster et al. 2020), or an exact sum where the outcomes are
+few. For a part of theta, the particles that are nearest in that part stand for the nuisance.
+"""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdesign.core import keys, trees, weights
+from jaxdesign.core.batching import over_rows
+from jaxdesign.core.struct import PyTree, Struct
+from jaxdesign.estimators import contrast
+from jaxdesign.estimators.bounded import Scene
+from jaxdesign.estimators.likelihoods.base import Likelihood
+from jaxdesign.estimators.reweighting import judged
+from jaxdesign.estimators.terms import Scores, Trial
+from jaxdesign.model import Model
+from jaxdesign.utilities.base import Criterion, Plain, Utility
+from jaxdesign.utilities.information import Information
+
+_NUM_NEIGHBOURS = 64
+_NEIGHBOURHOOD = 4096  # particles, among which neighbours are sought
+_FARTHEST = 1e6  # nats between a draw and its nearest rival, beyond which all gaps count alike
+
+
+class Sizes(NamedTuple):
+    outer: int  # simulated experiments
+    inner: int  # thetas that each is set against; the outer ones come first
+
+
+class Draws(NamedTuple):
+    subkeys: keys.Key
+    outer: PyTree
+    inner: PyTree
+    neighbours: PyTree = None  # with axes (outer, neighbour)
+
+
+class Bench(NamedTuple):
+    """A model and a likelihood at one design."""
+
+    model: Model
+    likelihood: Likelihood
+    design: PyTree
+
+    def trial(self, draws: Draws) -> Trial:
+        data = self.model.draw_data_rows(draws.subkeys, draws.outer, self.design)
+        return Trial(self.model, self.model.prior, self.design, draws.subkeys, draws.outer, data)
+
+    def scene(self, draws: Draws) -> Scene:
+        return Scene.of(self.likelihood, draws.subkeys[0], self.trial(draws))
+
+
+class Gain(Struct, abc.ABC):
+    """One summand of a utility."""
+
+    label = "Monte Carlo"
+    is_bound = False  # whether it errs low, by at most its slack
+
+    def draws(self, key: keys.Key, model: Model, pool: PyTree, sizes: Sizes) -> Draws:
+        """`pool` is equally weighted, and any run of its rows is spread over the particles."""
+        return Draws(
+            subkeys=keys.derive(key, jnp.arange(sizes.outer)),
+            outer=trees.take(pool, slice(sizes.outer)),
+            inner=trees.take(pool, slice(sizes.inner)),
+        )
+
+    def num_simulations(self, sizes: Sizes) -> int:
+        return sizes.outer
+
+    @abc.abstractmethod
+    def scores(self, bench: Bench, draws: Draws) -> Scores:
+        """For each replicate. NaN marks one that failed."""
+
+
+class Mean(Gain):
+    def __init__(self, utility: Plain) -> None:
+        self.utility = utility
+
+    def draws(self, key: keys.Key, model: Model, pool: PyTree, sizes: Sizes) -> Draws:
+        return super().draws(key, model, pool, Sizes(sizes.inner, sizes.inner))
+
+    def num_simulations(self, sizes: Sizes) -> int:
+        return sizes.inner if self.utility.reads_data else 0
+
+    def scores(self, bench: Bench, draws: Draws) -> Scores:
+        data = bench.trial(draws).data
+        return Scores(jax.vmap(self.utility.value, (0, 0, None))(data, draws.outer, bench.design))
+
+
+class Judged(Gain):
+    label = "particles reweighted by the likelihood"
+
+    def __init__(self, criterion: Criterion) -> None:
+        self.criterion = criterion
+
+    def scores(self, bench: Bench, draws: Draws) -> Scores:
+        scene, count = bench.scene(draws), len(draws.subkeys)
+        subkeys = keys.derive(draws.subkeys[0], jnp.arange(trees.length(draws.inner)))
+        targets = scene.trial._replace(subkeys=subkeys, thetas=draws.inner).targets(self.criterion)
+        logs = scene.table(draws.inner).T
+        # A replicate's own theta would flatter its posterior.
+        is_rival = ~jnp.eye(*logs.shape, dtype=bool) & (logs < jnp.inf)
+        shares = weights.normalise(jnp.where(is_rival, logs, -1e30))
+        return jax.vmap(
+            lambda row, truth: judged(self.criterion, targets, row, truth, bench.design)
+        )(shares, targets[:count])
+
+
+def _contrasted(own: Array, rivals: Array, has_own: bool) -> Scores:
+    """`rivals` has axes (theta, replicate). If it `has_own` thetas, they are on its diagonal."""
+    gaps = rivals - own[None]
+    if has_own:
+        gaps = jnp.where(jnp.eye(*gaps.shape, dtype=bool), -jnp.inf, gaps)
+    count = len(rivals) - 1 if has_own else len(rivals)
+    logs = contrast.clipped(gaps)
+    ratios = jnp.exp(logs)
+    total = ratios.sum(axis=0)
+    bounds = contrast.bounds(total, count)
+    nearest = -jnp.where(gaps > -_FARTHEST, gaps, -_FARTHEST).max(axis=0)
+    return Scores(
+        values=bounds.values + (ratios * logs).sum(axis=0) / (1 + total),
+        slack=jnp.maximum(bounds.slack, nearest - math.log(count)),
+        collapse=bounds.collapse,
+    )
+
+
+def headroom(slack: Array) -> Array:
+    """Roughly what a contrastive bound misses, which still ranks designs where it saturates.
+
+    A small slack is halved. A large one is the squared distance to the nearest rival in posterior
+    sds, whose logarithm grows with the gain (Kozachenko and Leonenko 1987).
+    """
+    return jnp.log1p(slack) / 2
+
+
+class Contrast(Gain):
+    label = "nested Monte Carlo"
+    is_bound = True
+
+    def scores(self, bench: Bench, draws: Draws) -> Scores:
+        scene = bench.scene(draws)
+        own = scene.own()
+        scores = _contrasted(own, scene.table(draws.inner), has_own=True)
+        return scores._replace(values=jnp.where(jnp.isfinite(own), scores.values, jnp.nan))
+
+
+def _with_neighbours(
+    key: keys.Key, model: Model, part: Criterion, pool: PyTree, count: int
+) -> Draws:
+    pool = trees.take(pool, slice(_NEIGHBOURHOOD))
+    targets = over_rows(lambda theta: part.target(model, key, theta, None), pool)
+    targets = (targets - targets.mean(axis=0)) / (targets.std(axis=0) + 1e-30)
+    anchors = jnp.argsort(targets[:, 0])[(2 * jnp.arange(count) + 1) * len(targets) // (2 * count)]
+    distances = sum((column[anchors, None] - column[None]) ** 2 for column in targets.T)
+    # Ties, which a label gives, are broken differently for each anchor.
+    distances = distances + 1e-9 * keys.uniform(key, distances.shape)
+    distances = distances.at[jnp.arange(count), anchors].set(jnp.inf)
+    nearest = jax.lax.top_k(-distances, _NUM_NEIGHBOURS)[1]
+    return Draws(
+        subkeys=keys.derive(key, jnp.arange(count)),
+        outer=trees.take(pool, anchors),
+        inner=None,
+        neighbours=trees.take(pool, nearest),
+    )
+
+
+class PartContrast(Gain):
+    """The gain about all of theta, less that about the nuisance. Their biases tend to cancel."""
+
+    label = "nested Monte Carlo on the nearest particles"
+
+    def __init__(self, part: Criterion) -> None:
+        self.part = part
+
+    def draws(self, key: keys.Key, model: Model, pool: PyTree, sizes: Sizes) -> Draws:
+        near = _with_neighbours(key, model, self.part, pool, sizes.outer)
+        return near._replace(inner=trees.take(pool, slice(-sizes.inner, None)))
+
+    def scores(self, bench: Bench, draws: Draws) -> Scores:
+        scene = bench.scene(draws)
+        own, near = scene.own_and(draws.neighbours)
+        whole = _contrasted(own, scene.table(draws.inner), has_own=False)
+        given = _contrasted(own, near.T, has_own=False)
+        values = whole.values + headroom(whole.slack) - given.values - headroom(given.slack)
+        return Scores(jnp.where(jnp.isfinite(own), values, jnp.nan), collapse=whole.collapse)
+
+
+def _entropy(chances: Array) -> Array:
+    """Over the first axis."""
+    return -(chances * jnp.log(jnp.maximum(chances, 1e-30))).sum(axis=0)
+
+
+class Listed(Gain):
+    """The entropy of the outcome, less its entropy given theta."""
+
+    label = "a sum over every outcome"
+
+    def __init__(self, outcomes: PyTree) -> None:
+        self.outcomes = outcomes
+
+    def draws(self, key: keys.Key, model: Model, pool: PyTree, sizes: Sizes) -> Draws:
+        # A theta costs only a column of the table here, so it can afford more of them.
+        return Draws(
+            key[None], None, trees.take(pool, slice(max(8 * sizes.outer, 2 * sizes.inner)))
+        )
+
+    def num_simulations(self, sizes: Sizes) -> int:
+        return 0
+
+    def _chances(self, bench: Bench, key: keys.Key, thetas: PyTree) -> Array:
+        """With axes (outcome, theta)."""
+        likelihood, model = bench.likelihood, bench.model
+        setting = likelihood.setting(key, model, bench.design)
+        seen = jax.vmap(lambda data: likelihood.read(model, data))(self.outcomes)
+
+        def column(theta: PyTree) -> Array:
+            return jax.vmap(lambda one: likelihood.log_prob(model, setting, one, theta))(seen)
+
+        return jnp.exp(over_rows(column, thetas).T)
+
+    def scores(self, bench: Bench, draws: Draws) -> Scores:
+        chances = self._chances(bench, draws.subkeys[0], draws.inner)
+        marginal = jnp.maximum(jnp.nanmean(chances, axis=1, keepdims=True), 1e-30)
+        return Scores(-(chances * jnp.log(marginal)).sum(axis=0) - _entropy(chances))
+
+
+class PartListed(Listed):
+    label = "a sum over every outcome, on the nearest particles"
+
+    def __init__(self, outcomes: PyTree, part: Criterion) -> None:
+        super().__init__(outcomes)
+        self.part = part
+
+    def draws(self, key: keys.Key, model: Model, pool: PyTree, sizes: Sizes) -> Draws:
+        return _with_neighbours(key, model, self.part, pool, sizes.outer)
+
+    def scores(self, bench: Bench, draws: Draws) -> Scores:
+        flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws.neighbours)
+        chances = self._chances(bench, draws.subkeys[0], flat)
+        halves = chances.reshape(len(chances), -1, _NUM_NEIGHBOURS // 2, 2).mean(axis=2)
+        given = halves.mean(axis=2)
+        # The jackknife removes the entropy that a mean of so few neighbours loses.
+        entropy = 2 * _entropy(given) - _entropy(halves).mean(axis=1)
+        marginal = jnp.maximum(jnp.nanmean(given, axis=1, keepdims=True), 1e-30)
+        return Scores(-(given * jnp.log(marginal)).sum(axis=0) - entropy)
+
+
+def gain_of(part: Utility, traits: Any, outcomes: PyTree | None) -> Gain:
+    if isinstance(part, Plain):
+        return Mean(part)
+    assert isinstance(part, Criterion)
+    if isinstance(part, Information) and traits.is_about_everything(part):
+        return Contrast() if outcomes is None else Listed(outcomes)
+    if isinstance(part, Information) or part.num_classes(traits.belief.template()):
+        return PartContrast(part) if outcomes is None else PartListed(outcomes, part)
+    return Judged(part)

@@ -1,0 +1,169 @@
+"""What is settled before the first round: a likelihood, coordinates, and where to look."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdesign import checks
+from jaxdesign.abc.source import Source
+from jaxdesign.beliefs.pool import pooled
+from jaxdesign.core import keys, trees
+from jaxdesign.core.compilation import program
+from jaxdesign.core.ledger import Ledger
+from jaxdesign.core.struct import Array, PyTree, Struct
+from jaxdesign.core.warps import atoms_of
+from jaxdesign.estimators import training
+from jaxdesign.estimators.likelihoods.base import Exact, Likelihood
+from jaxdesign.estimators.likelihoods.binned import Binned
+from jaxdesign.estimators.likelihoods.location_scale import LocationScale
+from jaxdesign.estimators.likelihoods.normal_mixture import NormalMixture
+from jaxdesign.estimators.terms import Lesson
+from jaxdesign.estimators.traits import Traits, inspect
+from jaxdesign.live.gains import Gain, gain_of
+from jaxdesign.model import Model
+from jaxdesign.prior import draw_many
+from jaxdesign.problem import Problem
+from jaxdesign.spaces import points
+
+_BANK = 1024  # feasible designs, from which each round draws its first candidates
+_MOST_LISTED = 256  # designs of a finite space, which are then all scored
+_MOST_OUTCOMES = 32  # beyond which drawing outcomes is cheaper than listing them
+_OUTCOME_DRAWS = 4096
+_MOST_UNLISTED = 1e-3  # the chance of an outcome that the list lacks
+_SMOOTHED_DRAWS = 8192
+_TRAINING_STEPS = 8000
+_MOST_READINGS = 16  # that a likelihood is learned for; a round pays for each
+_SLOWEST_NANOSECONDS = 3e4  # of a simulation; learning a likelihood takes millions
+
+
+def source_of(problem: Problem) -> Source:
+    """The belief with a density: its own, or that of a mixture fitted to its draws."""
+    prior, belief = problem.model.prior, problem.belief
+    if not belief.is_weighted and belief.has_density:
+        return Source(belief)
+    plain = pooled(keys.PILOT, belief, Ledger(), 2**22)
+    thetas, _ = draw_many(plain, keys.PILOT, count=_SMOOTHED_DRAWS)
+    return Source(prior).smoothed(thetas, np.full(_SMOOTHED_DRAWS, -math.log(_SMOOTHED_DRAWS)))
+
+
+def obstacle(problem: Problem) -> str | None:
+    """Why no likelihood can be had for quick rounds, and the remedy."""
+    if problem.model.log_likelihood is not None:
+        return None
+    profile = checks.profile(problem.model, problem.space.template())
+    if profile.simulation_nanoseconds > _SLOWEST_NANOSECONDS:
+        return "the simulator is external or too slow to learn from. Give it a log_likelihood"
+    if profile.summary_size > _MOST_READINGS:
+        return (
+            f"a round gives more than {_MOST_READINGS} numbers. Give the model a shorter summary "
+            "or a log_likelihood"
+        )
+    return None
+
+
+def _likelihood_kind(traits: Traits) -> type[Likelihood]:
+    if traits.has_likelihood:
+        return Exact
+    if traits.structure.noise is not None:
+        return LocationScale
+    readings = traits.pilot.worked(traits.pilot.summaries)
+    if traits.structure.is_independent and len(atoms_of(readings.ravel())):
+        return Binned
+    return NormalMixture
+
+
+def _trained(likelihood: Any, traits: Traits, designs: PyTree) -> Likelihood:
+    if not likelihood.learns:
+        return likelihood
+    draws = max(likelihood.draws_per_step, training.USUAL_DRAWS_PER_STEP)
+    traits.ledger.stage("learning")
+    return likelihood.trained(
+        keys.PILOT,
+        traits.problem.model,
+        traits.belief,
+        designs,
+        traits.ledger,
+        Lesson(_TRAINING_STEPS * draws),
+    )
+
+
+@program(is_brief=True)
+def _outcomes(model: Model, thetas: PyTree, designs: PyTree) -> PyTree:
+    subkeys = keys.derive(keys.PILOT, np.arange(trees.length(thetas)))
+    return jax.vmap(model.draw_data)(subkeys, thetas, designs)
+
+
+@program(is_brief=True)
+def _total_chances(
+    likelihood: Likelihood, model: Model, outcomes: PyTree, thetas: PyTree, designs: PyTree
+) -> Array:
+    def total(theta: PyTree, design: PyTree) -> Array:
+        setting = likelihood.setting(keys.PILOT, model, design)
+
+        def one(data: PyTree) -> Array:
+            return likelihood.log_prob(model, setting, likelihood.read(model, data), theta)
+
+        return jnp.exp(jax.vmap(one)(outcomes)).sum()
+
+    return jax.vmap(total)(thetas, designs)
+
+
+def _every_outcome(likelihood: Likelihood, traits: Traits, designs: PyTree) -> PyTree | None:
+    """All that a round can give, if they are few and the likelihood sums to one over them."""
+    model, rows = traits.problem.model, np.arange(_OUTCOME_DRAWS)
+    thetas, designs = trees.take(traits.thetas, rows), trees.take(designs, rows % _BANK)
+    data = _outcomes(model, thetas, designs)
+    traits.ledger.spend(_OUTCOME_DRAWS)
+    distinct = points.first_of_each(trees.flatten_rows(data))
+    if len(distinct) > _MOST_OUTCOMES or not trees.finite_rows(data).all():
+        return None
+    outcomes = trees.take(data, distinct)
+    totals = _total_chances(likelihood, model, outcomes, thetas, designs)
+    return outcomes if (np.abs(totals - 1) < _MOST_UNLISTED).all() else None
+
+
+def _every_design(problem: Problem, bank: np.ndarray) -> np.ndarray | None:
+    space = problem.space
+    if space.continuous.any():
+        return None
+    many = np.concatenate([bank, points.scatter(space, keys.generator(keys.PILOT), 8 * _BANK)])
+    designs = trees.flatten_rows(space.decode(points.ordered(space, many)))
+    distinct = points.first_of_each(designs)
+    return points.ordered(space, many[distinct]) if len(distinct) <= _MOST_LISTED else None
+
+
+class Rig(Struct):
+    """Everything that the rounds share. Making it runs the pilots, and any training."""
+
+    _static = ("num_particles", "is_listed")
+    _host = ("doubts",)
+
+    def __init__(self, problem: Problem, num_particles: int, ledger: Ledger) -> None:
+        space = problem.space
+        bank = points.everywhere(space, keys.generator(keys.PILOT), _BANK)
+        # The best designs are often at corners, where a scatter has none.
+        corners = points.feasible(space, points.cornered(keys.generator(keys.PILOT), bank[::8]))
+        known = [points.feasible(space, space.naive()[None]), corners]
+        bank = np.concatenate([*known, bank])[:_BANK]
+        bank = keys.generator(keys.PILOT).permutation(bank)
+        traits = inspect(keys.PILOT, problem, bank[:64], ledger, "search")
+        self.model, self.space, self.num_particles = problem.model, space, num_particles
+        self.source = source_of(problem)
+        designs = space.decode(bank)
+        self.likelihood = _trained(_likelihood_kind(traits).build(traits), traits, designs)
+        outcomes = _every_outcome(self.likelihood, traits, designs)
+        self.factors, parts = map(list, zip(*problem.utility.summands()))
+        self.gains: list[Gain] = [gain_of(part, traits, outcomes) for part in parts]
+        listed = _every_design(problem, bank)
+        self.is_listed = listed is not None
+        self.bank = (bank if listed is None else listed).astype(trees.real_dtype())
+        self.doubts = traits.warnings(traits.has_likelihood)
+
+    def with_student(self, student: training.Student | None) -> "Rig":
+        """With the likelihood as a campaign has refitted it."""
+        if student is None:
+            return self
+        return self._replace(likelihood=self.likelihood._replace(student=student))

@@ -1,0 +1,158 @@
+"""The next design, by a few generations of candidates that are jittered at every scale."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdesign.core import keys, trees, weights
+from jaxdesign.core.struct import PyTree
+from jaxdesign.live.filter import State
+from jaxdesign.live.gains import Bench, Sizes, headroom
+from jaxdesign.live.rig import Rig
+
+SEARCHING, RACING = Sizes(128, 128), Sizes(128, 512)
+NUM_FINALISTS = 4
+NUM_BATCHES = 4  # for each finalist: half to pick the winner, and half to report on it
+_GENERATION = 48  # candidates
+_NUM_PARENTS = 8
+_SCATTERED_GENERATIONS = 2
+_FINEST = 1e-5  # of a range: the smallest jitter, which float32 can still resolve
+_POOL = 8192
+_POOL_STRIDE = 5063  # odd, and near the golden section, so that any run of rows is well spread
+
+
+class Figures(NamedTuple):
+    """Of one design on one batch of draws."""
+
+    value: Array
+    variance: Array  # of that value
+    slack: Array
+    collapse: Array
+    failed: Array  # the share of the replicates
+    rank: Array  # the value with its headroom, or -inf where the design is not allowed
+
+
+class Finals(NamedTuple):
+    """The finalists, best first, then the worst design that was tried."""
+
+    units: Array
+    figures: Figures  # with axes (design, batch)
+
+
+def _num_generations(rig: Rig) -> int:
+    return _SCATTERED_GENERATIONS + 1 + min(rig.space.num_coordinates, 48)
+
+
+def num_simulations(rig: Rig) -> int:
+    candidates = len(rig.bank) if rig.is_listed else _GENERATION * _num_generations(rig)
+    jobs = {SEARCHING: candidates, RACING: NUM_BATCHES * (NUM_FINALISTS + 1)}
+    return sum(n * gain.num_simulations(sizes) for sizes, n in jobs.items() for gain in rig.gains)
+
+
+def _scorer(key: keys.Key, rig: Rig, pool: PyTree, sizes: Sizes) -> Callable[[Array], Figures]:
+    draws = [gain.draws(key, rig.model, pool, sizes) for gain in rig.gains]
+
+    def figures(unit: Array) -> Figures:
+        design = rig.space.decode(unit)
+        bench, parts = Bench(rig.model, rig.likelihood, design), []
+        for factor, gain, own in zip(rig.factors, rig.gains, draws):
+            scores = gain.scores(bench, own)
+            values = factor * scores.values
+            worked = jnp.isfinite(values)
+            values = jnp.where(worked, values, jnp.where(worked, values, jnp.inf).min())
+            slack, collapse = (jnp.where(worked, x, 0) for x in (scores.slack, scores.collapse))
+            parts.append(
+                Figures(
+                    value=values.mean(),
+                    variance=values.var() / len(values),
+                    slack=factor * slack.mean(),
+                    collapse=collapse.mean(),
+                    failed=(~worked).astype(values.dtype).mean(),
+                    rank=values.mean() + factor * headroom(slack).mean(),
+                )
+            )
+        total = jax.tree.map(lambda *terms: sum(terms), *parts)
+        is_fit = jnp.isfinite(total.rank) & rig.space.allowed(design)
+        return total._replace(rank=jnp.where(is_fit, total.rank, -jnp.inf))
+
+    return figures
+
+
+def _jittered(key: keys.Key, rig: Rig, unit: Array, finest: Array) -> Array:
+    """Normal steps on one log-uniform scale, or a fresh value for a coordinate."""
+    size = len(unit)
+    depth, kind, place, fresh = keys.uniform(keys.derive(key, 0), (4,))
+    is_picked = jnp.arange(size) == (place * size).astype(jnp.int32)
+    step = 0.5 * finest**depth * keys.normal(keys.derive(key, 1), (size,))
+    moved = jnp.clip(unit + jnp.where((kind < 0.6) | is_picked, step, 0), 0, 1)
+    is_exchange = kind > (0.85 if rig.space.continuous.all() else 0.4)
+    return jnp.where(is_exchange, jnp.where(is_picked, fresh, unit), moved)
+
+
+def _evolved(
+    key: keys.Key, rig: Rig, state: State, score: Callable[[Array], Figures]
+) -> tuple[Array, Array]:
+    """The best designs of all generations, best first, and the worst design."""
+    bank, slots = jnp.asarray(rig.bank), jnp.arange(_GENERATION)
+    jitter = jax.vmap(_jittered, (0, None, 0, 0))
+    offset = keys.index(key, len(bank))
+
+    def generation(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        parents, ranks, worst, lowest = carry
+        subkeys = keys.derive(keys.derive(key, index), slots)
+        scattered = bank[(offset + index * _GENERATION + slots) % len(bank)]
+        known = jnp.clip(state.num_rounds, 1, len(state.recent))
+        earlier = state.recent[jax.vmap(keys.index, (0, None))(subkeys, known)]
+        is_first = index < _SCATTERED_GENERATIONS
+        # The better parents have more children.
+        chosen = parents[(_NUM_PARENTS * (slots / _GENERATION) ** 2).astype(jnp.int32)]
+        origins = jnp.where(is_first, earlier, chosen)
+        # Half of the steps stay coarse, as most utilities are smooth.
+        finest = jnp.where(slots % 4 < 2, _FINEST, math.sqrt(_FINEST))
+        children = jitter(keys.derive(subkeys, 1), rig, origins, finest)
+        is_scattered = is_first & ((slots % 2 == 0) | (state.num_rounds == 0))
+        children = jnp.where(is_scattered[:, None], scattered, children)
+        found = jax.lax.map(lambda unit: score(unit).rank, children)
+        poorest = jnp.where(found > -jnp.inf, found, jnp.inf)
+        worst = jnp.where(poorest.min() < lowest, children[poorest.argmin()], worst)
+        units, ranks = jnp.concatenate([parents, children]), jnp.concatenate([ranks, found])
+        is_repeat = jnp.tril(ranks[:, None] == ranks[None], -1).any(axis=1)
+        ranks, order = jax.lax.top_k(jnp.where(is_repeat, -jnp.inf, ranks), _NUM_PARENTS)
+        return units[order], ranks, worst, jnp.minimum(poorest.min(), lowest)
+
+    nothing = jnp.full(_NUM_PARENTS, -jnp.inf, bank.dtype)
+    start = (bank[:_NUM_PARENTS], nothing, bank[0], -nothing[0])
+    parents, _, worst, _ = jax.lax.fori_loop(0, _num_generations(rig), generation, start)
+    return parents[:: _NUM_PARENTS // NUM_FINALISTS], worst
+
+
+def _listed(rig: Rig, score: Callable[[Array], Figures]) -> tuple[Array, Array]:
+    bank = jnp.asarray(rig.bank)
+    order = jnp.argsort(-jax.lax.map(lambda unit: score(unit).rank, bank))
+    return bank[order[jnp.arange(NUM_FINALISTS) % len(bank)]], bank[order[-1]]
+
+
+def finals(key: keys.Key, rig: Rig, state: State) -> Finals:
+    rig = rig.with_student(state.student)
+    pool_key, search_key, draw_key, race_key = keys.split(key, 4)
+    picks = weights.resample(pool_key, state.log_weights, _POOL)
+
+    def pool(batch: Array | int) -> PyTree:
+        rows = jnp.arange(_POOL) + batch * (_POOL // (NUM_BATCHES + 1))
+        return trees.take(state.particles, picks[rows * _POOL_STRIDE % _POOL])
+
+    score = _scorer(draw_key, rig, pool(NUM_BATCHES), SEARCHING)
+    best, worst = _listed(rig, score) if rig.is_listed else _evolved(search_key, rig, state, score)
+    units = jnp.concatenate([best, worst[None]])
+
+    def race(batch: Array) -> Figures:
+        return jax.lax.map(_scorer(keys.derive(race_key, batch), rig, pool(batch), RACING), units)
+
+    figures = jax.tree.map(jnp.transpose, jax.lax.map(race, jnp.arange(NUM_BATCHES)))
+    ranks = figures.rank[:NUM_FINALISTS, : NUM_BATCHES // 2].mean(axis=1)
+    order = jnp.append(jnp.argsort(-ranks), NUM_FINALISTS)
+    return Finals(units[order], trees.take(figures, order))

@@ -22,8 +22,10 @@ from jaxdesign.live.rig import Rig
 
 _RETAINED = 0.5  # of the effective size, by a step of tempering; and of all, before a move
 _MOST_STAGES = 200
-_LEAST_MOVES, _MOVES_PER_DIMENSION = 4, 8
-_FORGOTTEN = 0.5  # the correlation of the log density with its start, at which moves stop
+_LEAST_CHAINS, _MOST_STATES = 1024, 8  # enough chains to hold a small mode
+_SPACING = 4  # moves between the kept states of a chain, so that most are distinct
+_MOVES_PER_DIMENSION = 8  # at most, before the first state is kept
+_FORGOTTEN = 0.5  # the correlation of the log density with its start, of a mixed chain
 _IMPOSSIBLE = -1e30
 
 
@@ -102,36 +104,58 @@ def _correlation(first: Array, second: Array) -> Array:
     return first @ second / jnp.sqrt((first @ first) * (second @ second) + 1e-30)
 
 
-def _moved(
-    key: keys.Key, start: _Walkers, at: Callable[[Array], _Walkers], temperature: Array
+class _Chains(NamedTuple):
+    num_moves: Array
+    num_kept: Array
+    next_keep: Array  # the move after which a state is kept, once the chains have mixed
+    now: _Walkers
+    kept: _Walkers  # with a leading axis for each kept state
+
+
+def _refreshed(
+    key: keys.Key,
+    walkers: _Walkers,
+    log_weights: Array,
+    at: Callable[[Array], _Walkers],
+    temperature: Array,
 ) -> _Walkers:
-    """Metropolis steps, until the particles have forgotten how probable they were."""
-    count, dimension = start.latents.shape
+    """Equally weighted particles, as several states of each of a few chains (Dau and Chopin 2022).
 
-    def is_unmixed(carry: tuple[Array, _Walkers]) -> Array:
-        index, walkers = carry
-        memory = _correlation(start.height(temperature), walkers.height(temperature))
-        is_short = index < _LEAST_MOVES + dimension
-        return is_short | ((memory > _FORGOTTEN) & (index < _MOVES_PER_DIMENSION * (dimension + 1)))
+    The chains first run until they have forgotten how probable their starts were.
+    """
+    count, dimension = walkers.latents.shape
+    length = min(max(count // _LEAST_CHAINS, 1), _MOST_STATES)
+    width = -(-count // length)
+    start = trees.take(walkers, weights.resample(keys.derive(key, -1), log_weights, width))
 
-    def step(carry: tuple[Array, _Walkers]) -> tuple[Array, _Walkers]:
-        index, walkers = carry
-        step_key, accept_key = keys.split(keys.derive(key, index), 2)
-        offered = at(
-            over_rows(
-                lambda subkey, latent: difference_step(subkey, latent, walkers.latents),
-                keys.derive(step_key, jnp.arange(count)),
-                walkers.latents,
-            )
-        )
+    def move(chains: _Chains) -> _Chains:
+        step_key, accept_key = keys.split(keys.derive(key, chains.num_moves), 2)
+        population, done = chains.now.latents, chains.num_moves + 1
+        subkeys = keys.derive(step_key, jnp.arange(width))
+        offered = at(over_rows(lambda k, x: difference_step(k, x, population), subkeys, population))
         accepted = weights.metropolis(
-            keys.uniform(accept_key, (count,)),
+            keys.uniform(accept_key, (width,)),
             offered.height(temperature),
-            walkers.height(temperature),
+            chains.now.height(temperature),
         )
-        return index + 1, trees.select(accepted, offered, walkers)
+        now = trees.select(accepted, offered, chains.now)
+        is_mixed = _correlation(start.height(temperature), now.height(temperature)) < _FORGOTTEN
+        is_mixed |= (chains.num_kept > 0) | (done >= _MOVES_PER_DIMENSION * (dimension + 1))
+        keeps = is_mixed & (done >= chains.next_keep)
+        return _Chains(
+            num_moves=done,
+            num_kept=jnp.where(keeps, chains.num_kept + 1, chains.num_kept),
+            next_keep=jnp.where(keeps, done + _SPACING, chains.next_keep),
+            now=now,
+            kept=trees.set_row(chains.kept, chains.num_kept, now),
+        )
 
-    return jax.lax.while_loop(is_unmixed, step, (jnp.zeros((), jnp.int32), start))[1]
+    zero = jnp.zeros((), jnp.int32)
+    chains = _Chains(
+        zero, zero, zero + _SPACING + dimension, start, trees.zeros_like(start, length)
+    )
+    kept = jax.lax.while_loop(lambda chains: chains.num_kept < length, move, chains).kept
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], kept)
 
 
 class _Tempering(NamedTuple):
@@ -175,9 +199,8 @@ def absorbed(
         mass = jax.nn.logsumexp(logs)
 
         def refreshed() -> tuple[_Walkers, Array]:
-            pick_key, move_key = keys.split(keys.derive(key, now.stage), 2)
-            picked = trees.take(now.walkers, weights.resample(pick_key, logs, count))
-            return _moved(move_key, picked, at, temperature), jax.nn.log_softmax(jnp.zeros(count))
+            moved = _refreshed(keys.derive(key, now.stage), now.walkers, logs, at, temperature)
+            return moved, jax.nn.log_softmax(jnp.zeros(count))
 
         is_uneven = (temperature < 1) | (weights.effective_size(logs) < _RETAINED * count)
         walkers, log_weights = jax.lax.cond(

@@ -111,7 +111,8 @@ def long_campaign():
             campaign.save(f"{folder}/campaign.nc")
             print(
                 f"to round {len(campaign.observations)}: {1e3 * seconds.mean():.1f} ms a round, "
-                f"{1e3 * seconds.max():.0f} at most; {1e3 * (time.perf_counter() - started):.0f} to save"
+                f"{1e3 * seconds.max():.0f} at most; "
+                f"{1e3 * (time.perf_counter() - started):.0f} to save"
             )
 
 

@@ -8,14 +8,18 @@ from jaxdesign.core.errors import DesignError, DesignWarning
 from jaxdesign.core.version import __version__
 from jaxdesign.drivers.adaptive import adaptive
 from jaxdesign.drivers.campaign import Campaign
+from jaxdesign.drivers.comparing import compare
 from jaxdesign.drivers.evaluation import evaluate
 from jaxdesign.drivers.inference.front import posterior
 from jaxdesign.drivers.optimization import optimize
 from jaxdesign.drivers.sampling import sample
+from jaxdesign.drivers.sweeping import sweep
+from jaxdesign.drivers.windowing import windows
 from jaxdesign.host_simulator import external
 from jaxdesign.model import Model, Observed, rivals
-from jaxdesign.numpyro_model import from_numpyro
+from jaxdesign.numpyro_model.front import from_numpyro
 from jaxdesign.particles import Particles
+from jaxdesign.populations import population
 from jaxdesign.prior import Prior
 from jaxdesign.problem import Problem
 from jaxdesign.results.evaluation import Evaluation
@@ -30,9 +34,9 @@ from jaxdesign.storage import load
 __all__ = [
     "Campaign", "DesignError", "DesignWarning", "Evaluation", "Model", "Observed", "Particles",
     "Prior", "Problem", "Proposal", "Result", "Samples", "__version__", "abc", "adaptive",
-    "beliefs",
-    "evaluate", "examples", "external", "from_numpyro", "load", "mueller", "optimize", "plots",
-    "posterior", "resampling_markov", "rivals", "sample", "sir", "smc", "spaces", "utilities",
+    "beliefs", "compare", "evaluate", "examples", "external", "from_numpyro", "load", "mueller",
+    "optimize", "plots", "population", "posterior", "resampling_markov", "rivals", "sample", "sir",
+    "smc", "spaces", "sweep", "utilities", "windows",
 ]  # fmt: skip
 
 

@@ -22,6 +22,7 @@ _MOST_PAIRS = 16384
 _TRIAL_NANOSECONDS = 3e8
 _NEAREST = 3e-3  # of the distance between two draws of the belief
 _MOST_WEIGHT = 3.0  # so that one wild pair cannot raise the alarm
+_LARGE_PLATE = 5  # members, whose effects then swamp a population's parameters
 
 
 class Profile(NamedTuple):
@@ -157,4 +158,15 @@ def key_warnings(found: Profile) -> list[str]:
     return [
         "The simulator ignores its key, so its data have no noise. If that is not intended, draw "
         "every random number from the key that it is given."
+    ]
+
+
+def plate_warnings(model: Model) -> list[str]:
+    return [
+        f"Theta includes {', '.join(plate.sites)} for each of the {plate.size} members of the plate "
+        f"{plate.name!r}, so this design is for learning about each of them. To learn about the "
+        f"population, pass subjects={plate.name!r} to from_numpyro. Otherwise name the sites that "
+        "matter in the utility's about=."
+        for plate in model.plates
+        if plate.size >= _LARGE_PLATE and len(plate.sites) < len(model.prior.template())
     ]

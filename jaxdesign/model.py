@@ -1,7 +1,7 @@
 """What the user states about the world: a prior, a simulator, and earlier observations."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,15 @@ from jaxdesign.core.held import Held, hold_function, hold_optional
 from jaxdesign.core.protocols import OfOutcome, Simulator, Summary
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.prior import Prior, as_prior
+from jaxdesign.subjects import Subjects
 
 _EXTERNAL = "If it is not written in JAX, wrap it in jd.external(fn, like)."
+
+
+class Plate(NamedTuple):
+    name: str
+    size: int
+    sites: tuple[str, ...]
 
 
 class Model(Struct):
@@ -38,7 +45,7 @@ class Model(Struct):
     ... )
     """
 
-    _static = ("derived", "is_translated")
+    _static = ("derived", "is_translated", "plates")
 
     def __init__(
         self,
@@ -58,6 +65,8 @@ class Model(Struct):
         self.derived: tuple[str, ...] = ()
         self.is_translated = False  # from a probabilistic program
         self.blank_unread: Held | None = None
+        self.subjects: Subjects | None = None
+        self.plates: tuple[Plate, ...] = ()  # those whose latent sites are part of theta
 
     def with_sites(self, derived: tuple[str, ...], blank_unread: Callable[..., Any] | None) -> Self:
         """What a probabilistic program knows besides.
@@ -92,6 +101,8 @@ class Model(Struct):
             name = "log_likelihood(data, theta, design)"
             output = tracing.output_of(name, self.log_likelihood, data, theta, design)
             tracing.require_scalar(name, output)
+        if self.subjects is not None and self.subjects.has_likelihood:
+            tracing.output_of("A subject's log density", self.subjects.exercise, theta, design)
         tracing.output_of("summary(data)", self.summarise, data)
         return data
 

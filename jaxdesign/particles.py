@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.core import datasets, keys, precision, trees, weights
+from jaxdesign.core import datasets, keys, precision, tables, trees, weights
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.draws import read_draws
@@ -15,19 +15,29 @@ from jaxdesign.prior import Unweighted
 class Particles(Unweighted, Report):
     """A weighted sample, usable as a prior or as a belief.
 
-    `values` is a pytree whose leaves have one row for each particle. `log_weights` need not be
-    normalised; the attribute of that name is. A sample from `posterior` also has `method`,
-    `tolerance`, `num_simulations`, `num_failed`, `history` and `warnings`, and `likelihood` when
-    the method fitted one.
+    Args:
+        values: A pytree whose leaves have one row for each particle.
+        log_weights: They need not be normalised. By default they are equal.
+
+    Attributes:
+        values: As given.
+        log_weights: Normalised.
+        method: For a sample from `posterior`, as are all that follow: the method that made it.
+        tolerance: The one that ABC reached.
+        num_simulations: How many it ran.
+        num_failed: How many gave NaN or inf.
+        history: Arrays with an entry for each stage.
+        warnings: Every doubt about the sample.
+        likelihood: The one that "copula" fitted.
 
     >>> particles = jd.Particles([1.0, 2.0, 4.0], np.log([2, 1, 1]))
     >>> print(round(float(particles.mean()), 3), round(particles.ess, 3))
     2.0 2.667
     """
 
-    _host = (
-        "warnings", "method", "tolerance", "num_simulations", "num_failed", "history", "likelihood"
-    )  # fmt: skip
+    _saved = ("warnings", "method", "tolerance", "num_simulations", "num_failed", "history")
+    _host = (*_saved, "likelihood", "observed")
+    observed: Any = ()  # the records behind a posterior, for plots
     method: str | None = None
     tolerance: float | None = None
     num_simulations = 0
@@ -66,9 +76,10 @@ class Particles(Unweighted, Report):
     def from_draws(cls, draws: Any, names: Any = None, *, chains: bool = False) -> "Particles":
         """Posterior draws from another library.
 
-        `draws` is an ArviZ object, a NumPyro `MCMC`, BlackJAX states, or a pytree of arrays.
-        `names` picks the variables; a single name gives theta as a bare array. Set `chains` when
-        states or arrays have a chain axis before the draw axis.
+        Args:
+            draws: An ArviZ object, a NumPyro `MCMC`, BlackJAX states, or a pytree of arrays.
+            names: The variables to keep. A single name gives theta as a bare array.
+            chains: Whether states or arrays have a chain axis before the draw axis.
         """
         return cls(*read_draws(draws, names, chains))
 
@@ -95,12 +106,18 @@ class Particles(Unweighted, Report):
             lambda x: self._average((x - self._average(x)) ** 2) ** 0.5, self.values
         )
 
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each particle: its theta and its `weight`."""
+        columns = tables.draw_columns(self.values, "theta")
+        name = "particle weight" if "weight" in columns else "weight"
+        return tables.frame({**columns, name: np.exp(self.log_weights)}, index_name="particle")
+
     def _groups(self) -> dict[str, Any]:
         groups = datasets.weighted_groups(self.values, np.asarray(self.log_weights), "theta")
         return {**groups, **datasets.history_group(self.history)}
 
     def _stored(self) -> dict[str, Any]:
-        fields = {name: getattr(self, name) for name in ("values", "log_weights", *self._host)}
+        fields = {name: getattr(self, name) for name in ("values", "log_weights", *self._saved)}
         fitted = None if self.likelihood is None else self.likelihood.stored()
         return {**fields, "likelihood": fitted, "warnings": list(self.warnings)}
 

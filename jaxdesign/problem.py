@@ -1,8 +1,12 @@
 """A design problem: the four independent parts, checked against each other."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from jaxdesign.core import tracing
+import jax
+import numpy as np
+
+from jaxdesign.core import keys, tracing, trees
 from jaxdesign.core.errors import check_type
 from jaxdesign.core.held import current
 from jaxdesign.core.struct import Struct
@@ -11,7 +15,7 @@ from jaxdesign.model import Model
 from jaxdesign.particles import Particles
 from jaxdesign.prior import Belief, as_prior
 from jaxdesign.spaces.composite import as_space
-from jaxdesign.utilities.base import as_utility
+from jaxdesign.utilities.base import Criterion, Utility, as_utility
 from jaxdesign.utilities.information import information_gain
 
 
@@ -26,9 +30,26 @@ class Problem(Struct):
         utility: A function `(data, theta, design) -> scalar`, or one of `jd.utilities`. By default
             it is the information gain.
         belief: What is known of theta now. By default it is the prior.
+        names: Words for tables and plots, with any units: a dict with some of "design", "data" and
+            "theta". "theta" lists a name for each number in it. "design" may list one for each
+            column of a matrix. A dict's own keys serve by default.
+
+    Attributes:
+        model: As given; so are `space`, `utility` and `belief`, with their defaults filled in.
     """
 
-    def __init__(self, model: Model, space: Any, utility: Any = None, belief: Any = None) -> None:
+    _host = ("names",)
+    names: Mapping[str, Any] = {}
+
+    def __init__(
+        self,
+        model: Model,
+        space: Any,
+        utility: Any = None,
+        belief: Any = None,
+        *,
+        names: Mapping[str, Any] | None = None,
+    ) -> None:
         check_type("model", model, Model)
         self.model = model
         self.space = as_space(space)
@@ -42,6 +63,42 @@ class Problem(Struct):
                 raise
             self.space = named
             current(self).check()
+        self.names = self._checked_names(names or {})
+
+    def _checked_names(self, names: Mapping[str, Any]) -> dict[str, Any]:
+        if not isinstance(names, Mapping) or not names.keys() <= {"design", "data", "theta"}:
+            raise ValueError('names must be a dict with some of "design", "data" and "theta".')
+        found = {"design": self.space.column_names, **names}
+        design = self.space.template()
+        wanted = {"theta": trees.size(self.belief.template())}
+        if not isinstance(found["design"], str):
+            wanted["design"] = getattr(design, "shape", ())[-1:]
+        for part, count in wanted.items():
+            if found.get(part) is not None:
+                found[part] = [str(name) for name in np.atleast_1d(found[part])]
+                if len(found[part]) not in np.atleast_1d(count):
+                    raise ValueError(
+                        f'names["{part}"] must list one name for each number or column.'
+                    )
+        return found
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """One for each number in theta."""
+        return self.names.get("theta") or trees.coordinate_names(self.belief.template(), "theta")
+
+    def efficiency(self, value: float, reference: float) -> float:
+        """Of one expected utility against another."""
+        (factor, part), *others = self.utility.summands()
+        if others or not isinstance(part, Criterion) or factor <= 0:
+            return Utility.efficiency(self.utility, value, reference, size=1)
+        return part.efficiency(value / factor, reference / factor, self.target_size(part))
+
+    def target_size(self, part: Criterion) -> int:
+        shapes = self.belief.template(), self.space.template()
+        return jax.eval_shape(
+            lambda *draw: part.target(self.model, keys.PILOT, *draw), *shapes
+        ).shape[0]
 
     def check(self) -> None:
         """Call each function once on shapes alone, and compare the parts."""

@@ -5,10 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.beliefs.coordinates import Coordinates
+from jaxdesign.beliefs.pool import pooled
 from jaxdesign.core import gaussians, keys, trees
 from jaxdesign.core.compilation import program
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree, Struct
-from jaxdesign.prior import Belief
+from jaxdesign.prior import Belief, draw_many
+
+_FITTED_DRAWS = 8192
 
 
 class Source(Struct):
@@ -43,8 +47,19 @@ class Source(Struct):
 
     def smoothed(self, thetas: PyTree, log_weights: Array) -> "Source":
         """With a mixture fitted to these particles in place of the prior."""
-        order = keys.generator(keys.PILOT).choice(len(log_weights), 8192, p=np.exp(log_weights))
+        order = keys.generator(keys.PILOT).choice(
+            len(log_weights), _FITTED_DRAWS, p=np.exp(log_weights)
+        )
         return self._replace(smoothing=_fit(self.coordinates, trees.take(thetas, order)))
+
+
+def source_of(prior: Belief, belief: Belief) -> Source:
+    """The belief with a density: its own, or that of a mixture fitted to its draws."""
+    if not belief.is_weighted and belief.has_density:
+        return Source(belief)
+    plain = pooled(keys.PILOT, belief, Ledger(), 2**22)
+    thetas, _ = draw_many(plain, keys.PILOT, count=_FITTED_DRAWS)
+    return Source(prior).smoothed(thetas, np.full(_FITTED_DRAWS, -np.log(_FITTED_DRAWS)))
 
 
 @program()

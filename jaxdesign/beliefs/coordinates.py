@@ -109,6 +109,10 @@ class Coordinates(Struct):
             leaves.append(leaf.astype(dtype))
         return jax.tree.unflatten(self.layout, leaves)
 
+    def log_stretch(self, latent: Array) -> Array:
+        """The log Jacobian of `decode`, up to a constant."""
+        return self.warp.log_stretch(self._warped(latent))
+
     def log_density(self, prior: Belief, latent: Array) -> Array:
         """The prior's density in these coordinates, up to a constant."""
         warped, theta = self._warped(latent), self.decode(latent)

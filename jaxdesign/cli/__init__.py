@@ -24,6 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     running.add_argument("--method", choices=METHODS, default="auto")
     running.add_argument("--budget", type=float, help="the most simulations to run")
     running.add_argument("--save", metavar="FILE.nc", help="save the result")
+    running.add_argument("--csv", metavar="FILE.csv", help="write the design as a table")
     running.add_argument("--plot", metavar="FILE.png", help="save a picture of it")
     running.add_argument("--checkpoint", metavar="FILE", help="resume from and write to this file")
     running.set_defaults(action=run.run)

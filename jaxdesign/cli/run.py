@@ -1,18 +1,21 @@
 """`jaxdesign run`."""
 
 import argparse
+import math
 import runpy
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxdesign as jd
-from jaxdesign.core import files, trees
-from jaxdesign.estimators.scoring import standard_error
-from jaxdesign.results.evaluation import with_error
+from jaxdesign.core import files, tables
+from jaxdesign.results.evaluation import shown_design, with_error
 from jaxdesign.spaces import points
+
+_MOST_SAMPLES = 2**13  # for each design in the closing comparison
 
 
 def _problem(source: str) -> jd.Problem:
@@ -33,15 +36,30 @@ def _compare(
 ) -> None:
     space = problem.space
     anywhere = points.scatter(space, np.random.default_rng(0), 1)
-    naive = space.decode(np.concatenate([points.feasible(space, space.naive()[None]), anywhere])[0])
-    samples = int(np.clip((budget or result.num_simulations) / 40, 8, 2**14))
-    both = jd.evaluate(
-        key, problem, trees.stack([result.design, naive]), num_samples=samples, progress=progress
+    even = space.decode(np.concatenate([points.feasible(space, space.naive()[None]), anywhere])[0])
+    samples = int(np.clip((budget or math.inf) / 40, 8, _MOST_SAMPLES))
+    both = jd.compare(
+        key, problem, {"even": even, "best": result}, num_samples=samples, progress=progress
     )
-    gaps = both.batch_means[0] - both.batch_means[1]
-    utility = with_error(both.value[1], both.stderr[1])
-    print(f"A naive design, {trees.show(naive)}, has utility {utility}.")
-    print(f"The gain over it is {with_error(gaps.mean(), float(standard_error(gaps)))}.")
+    # The even design's utility is the printed one less the gain, so that the three figures agree.
+    printed = Decimal(with_error(result.utility, result.stderr).split()[0])
+    gain, error = Decimal(f"{both.difference[1]:.12g}").quantize(printed), both.difference_stderr[1]
+    shown = shown_design(even, space.labels, result.names)
+    print(f"A naive design,\n{shown}\n" if "\n" in shown else f"A naive design, {shown}, ", end="")
+    print(f"has utility {printed - gain:g} ± {math.hypot(result.stderr, error):.2g}.")
+    print(f"The gain over it is {gain:g} ± {error:.2g}.")
+    if np.isfinite(efficiency := problem.efficiency(float(printed), float(printed - gain))):
+        print(f"The efficiency against it is {with_error(efficiency, both.efficiency_stderr[1])}.")
+    print(f"Each parameter's expected sd:\n{both.sd_table()}")
+    for warning in both.warnings:
+        if warning not in result.warnings:
+            print(f"Warning: {warning}")
+
+
+def _write_csv(result: jd.Result, path: str) -> None:
+    table = result.to_frame().map(tables.kept_as_text).rename(columns=tables.kept_as_text)
+    with files.atomic(path) as scratch:
+        table.to_csv(scratch, index=False, float_format="%.8g")
 
 
 def _plot(key: jax.Array, problem: jd.Problem, result: jd.Result, path: str) -> None:
@@ -64,7 +82,7 @@ def _plot(key: jax.Array, problem: jd.Problem, result: jd.Result, path: str) -> 
 
 
 def run(options: argparse.Namespace) -> None:
-    for path in filter(None, (options.save, options.plot)):
+    for path in filter(None, (options.save, options.plot, options.csv)):
         files.writable(path)
     problem, progress = _problem(options.source), not options.quiet
     search_key, compare_key, plot_key = jax.random.split(jax.random.key(options.seed), 3)
@@ -79,6 +97,8 @@ def run(options: argparse.Namespace) -> None:
     print(result, flush=True)
     if options.save:
         result.save(options.save)
+    if options.csv:
+        _write_csv(result, options.csv)
     if not np.isnan(result.stderr):  # it is NaN after Ctrl-C
         _compare(compare_key, problem, result, progress, options.budget)
     if options.plot:

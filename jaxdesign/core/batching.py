@@ -93,13 +93,7 @@ def _apply(jaxpr: Any, equation: Any, inputs: list[_Value], count: int) -> list[
 def _by_vmap(jaxpr: Any, equation: Any, inputs: list[_Value]) -> list[_Value]:
     is_batched = any(value.is_batched for value in inputs)
     given = {v: value for v, value in zip(equation.invars, inputs) if not isinstance(v, Literal)}
-    alone = jaxpr.replace(
-        constvars=[],
-        invars=list(given),
-        outvars=equation.outvars,
-        eqns=[equation],
-        debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
-    )
+    alone = tracing.alone(jaxpr, equation, list(given))
 
     def evaluate(*arrays: Array) -> Sequence[Array]:
         return jax.core.eval_jaxpr(alone, [], *arrays)

@@ -8,11 +8,44 @@ from jaxdesign.core import datasets, saved_files
 from jaxdesign.core.files import PathLike
 
 
-class Report:
+class Printable:
     def _rows(self) -> list[tuple[str, str]]:
         """Labels and texts, to print."""
         raise NotImplementedError
 
+    def to_frame(self) -> Any:
+        """A pandas table."""
+        raise NotImplementedError
+
+    def _all_rows(self) -> list[tuple[str, str]]:
+        return [*self._rows(), *(("warning", text) for text in getattr(self, "warnings", ()))]
+
+    def __repr__(self) -> str:
+        rows = self._all_rows()
+        width = max(len(label) for label, _ in rows) + 4
+        lines = []
+        for label, text in rows:
+            first, rest = f"  {label}".ljust(width), " " * width
+            if "\n" in text:  # a table, whose lines must stay whole
+                lines.append(first + text.replace("\n", "\n" + rest))
+            else:
+                lines.append(textwrap.fill(text, 100, initial_indent=first, subsequent_indent=rest))
+        return "\n".join([type(self).__name__, *lines])
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align:left">{1}</{0}>'.format
+
+        def shown(text: str) -> str:
+            return f"<pre>{html.escape(text)}</pre>" if "\n" in text else html.escape(text)
+
+        body = "".join(
+            f"<tr>{cell('th', html.escape(label))}{cell('td', shown(text))}</tr>"
+            for label, text in self._all_rows()
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{body}</table>"
+
+
+class Report(Printable):
     def _groups(self) -> dict[str, Any]:
         """Datasets by the names that ArviZ expects."""
         raise NotImplementedError
@@ -21,32 +54,14 @@ class Report:
         """What `load` needs, as arrays in plain containers or dataclasses."""
         return self
 
-    def _all_rows(self) -> list[tuple[str, str]]:
-        return [*self._rows(), *(("warning", text) for text in getattr(self, "warnings", ()))]
-
-    def __repr__(self) -> str:
-        rows = self._all_rows()
-        width = max(len(label) for label, _ in rows) + 4
-        lines = [
-            textwrap.fill(
-                text, 100, initial_indent=f"  {label}".ljust(width), subsequent_indent=" " * width
-            )
-            for label, text in rows
-        ]
-        return "\n".join([type(self).__name__, *lines])
-
-    def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align:left">{1}</{0}>'.format
-        body = "".join(
-            f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(text))}</tr>"
-            for label, text in self._all_rows()
-        )
-        return f"<table><caption>{type(self).__name__}</caption>{body}</table>"
-
     def to_arviz(self) -> Any:
         """An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
         return datasets.to_arviz(self._groups())
 
     def save(self, path: PathLike) -> None:
-        """Write a netCDF file, atomically, that both `jd.load` and ArviZ open."""
+        """Write a netCDF file, atomically, that both `jd.load` and ArviZ open.
+
+        Args:
+            path: The file's name.
+        """
         saved_files.write(path, type(self).__name__, self._stored(), self._groups())

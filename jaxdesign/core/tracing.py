@@ -103,6 +103,17 @@ def uses(traced: Any, prefixes: tuple[str, ...]) -> bool:
     return any(name.startswith(prefixes) for name, _ in _operations(traced))
 
 
+def alone(jaxpr: Any, equation: Any, inputs: list[Any]) -> Any:
+    """One equation of a trace, as a trace of its own."""
+    return jaxpr.replace(
+        constvars=[],
+        invars=inputs,
+        outvars=equation.outvars,
+        eqns=[equation],
+        debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
+    )
+
+
 def is_random(name: str) -> bool:
     return name.startswith("random_") and name not in ("random_wrap", "random_unwrap")
 

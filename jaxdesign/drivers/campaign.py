@@ -8,23 +8,26 @@ import numpy as np
 
 from jaxdesign.abc import cloud
 from jaxdesign.abc.comparison import Comparison
-from jaxdesign.abc.source import Source
+from jaxdesign.abc.source import Source, source_of
 from jaxdesign.beliefs.evidence import Evidence, conforming
-from jaxdesign.core import keys, precision, trees
+from jaxdesign.core import keys, precision, tables, trees
 from jaxdesign.core.errors import check_count
+from jaxdesign.core.labels import labelled
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.context import host_key, session
+from jaxdesign.drivers.inference import by_subjects
 from jaxdesign.drivers.inference.front import default_budget, infer
 from jaxdesign.drivers.optimization import search
 from jaxdesign.drivers.quick_rounds import QuickRounds
 from jaxdesign.live.filter import History
-from jaxdesign.live.rig import Rig, obstacle, source_of
+from jaxdesign.live.rig import Rig, obstacle
 from jaxdesign.model import Observed
 from jaxdesign.particles import Particles
 from jaxdesign.prior import Belief
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.optimum import Result
+from jaxdesign.spaces import points
 from jaxdesign.utilities.base import Criterion, Utility
 
 _CAPACITY = 32  # rounds that share one compiled likelihood, in a full update
@@ -174,17 +177,13 @@ class Campaign(Report):
         problem, like = self.problem, self._usual
         design = problem.space.read(design)
         precision.check("The design", design)
-        design = jax.tree.map(
-            lambda x, to: x if to.dtype.kind != "f" and (x % 1).any() else x.astype(to.dtype),
-            design,
-            like.designs,
-        )
+        design = points.in_own_types(design, like.designs)
         is_usual = trees.describe(design) == trees.describe(like.designs)
         return conforming(problem.model, Observed(data, design), like.data if is_usual else None)[0]
 
     @functools.cached_property
     def _source(self) -> Source:
-        return source_of(self._first_problem)
+        return source_of(self._first_problem.model.prior, self._first_problem.belief)
 
     def _updated_in_full(
         self,
@@ -197,6 +196,9 @@ class Campaign(Report):
     ) -> Particles:
         """Afresh from all the records, or by ABC on the last from the `previous` posterior."""
         model, source = self.problem.model, self._source
+        if by_subjects.applies(model, records):
+            with session(model, records[-1].design, devices, progress) as ledger:
+                return by_subjects.sample(key, model, source, records, self.num_particles, ledger)
         if model.log_likelihood is not None:
             evidence, method = Evidence(model, records, _CAPACITY), "tempered"
             evidence.require_complete("A campaign with a likelihood")
@@ -273,6 +275,19 @@ class Campaign(Report):
             return self._updated_in_full(keys.PILOT, records, previous=None), None
         earlier = quick.undone(last_kept=records[-1])
         return earlier.belief(before=quick), earlier
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each round: its design and its data."""
+        import pandas
+
+        labels = self._problem and self._problem.space.labels
+        parts = [
+            tables.frame(
+                tables.draw_columns({"design": labelled(designs, labels), "data": data}, "")
+            )
+            for data, designs in _stacked_by_shape(self.observations)
+        ]
+        return pandas.concat(parts or [tables.frame({})], ignore_index=True).rename_axis("round")
 
     def _groups(self) -> dict[str, Any]:
         return self.belief._groups() if isinstance(self.belief, Particles) else {}

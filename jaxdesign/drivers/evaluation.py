@@ -139,4 +139,5 @@ def evaluate(
         num_failed=num_failed,
         warnings=ledger.announce(found.doubts),
         labels=problem.space.labels,
+        names=problem.names.get("design"),
     )

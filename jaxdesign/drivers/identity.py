@@ -69,7 +69,7 @@ class Identity:
     beliefs: tuple[Belief, ...]
     subject: PyTree
     trial: Callable[..., PyTree]
-    released: Callable[[], first_format.Identity]
+    released: Callable[[], first_format.Identity] | None = None  # for runs that format 1 had
 
     @property
     def _count(self) -> int:
@@ -96,7 +96,7 @@ class Identity:
 
     def matches(self, stored: Any, format_version: int) -> bool:
         if format_version == 1:
-            return self.released().matches(stored)
+            return self.released is not None and self.released().matches(stored)
         if (stored["key"] != self.key).any() or stored["settings"] != repr(self.settings):
             return False
         for old, belief in zip(stored["beliefs"], self.beliefs):
@@ -116,7 +116,7 @@ class Identity:
         return stored["outputs"].dtype == outputs.dtype and _agree(stored["outputs"], outputs)
 
     def caveats(self, stored: Any) -> list[str]:
-        return self.released().caveats(stored)
+        return [] if self.released is None else self.released().caveats(stored)
 
 
 def _problem_trial(subject: tuple[Problem, Any], key: keys.Key, theta: PyTree) -> PyTree:

@@ -192,4 +192,5 @@ class QuickRounds:
                 ]
             ),
             labels=space.labels,
+            names=rig.names,
         )

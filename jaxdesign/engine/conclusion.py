@@ -74,4 +74,5 @@ def result(field: Field, scorer: Scorer, steps: list[Step]) -> Result:
         ),
         plan=Plan(steps),
         labels=space.labels,
+        names=scorer.traits.problem.names.get("design"),
     )

@@ -190,3 +190,30 @@ class Score(Stage):
         found = measurement.summarise(scorer, batch, winner)
         ledger.log(utility=float(found.value[0]))
         return field.replace(measurement=tuple(found), note=""), scorer
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Verify(Score):
+    """Score by simulation the winner of a search on an approximation, and compare the two."""
+
+    least_share: float = 0.75  # of the approximation; a fitted bound alone seldom loses more
+    negligible: float = 0.1  # nats
+
+    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
+        traits = dataclasses.replace(scorer.traits, units=field.units[:1], purpose="evaluate")
+        field, exact = super().__call__(
+            key, field, assembly.for_report(assembly.build_scorer(traits))
+        )
+        assert field.measurement is not None
+        found = float(measurement.Measurement(*field.measurement).value[0])
+        field = field.replace(
+            note=f"by a {exact.estimator.label}; the approximation gave {field.value:.3g}"
+        )
+        if found < self.least_share * field.value - self.negligible:
+            why = (
+                f"it was chosen on a linearised model, which promises {field.value:.3g}, but "
+                f"simulation confirms only {found:.3g}. Compare the design that the utility gives "
+                'with method="learned".'
+            )
+            field = field.doubting(design_doubt(why))
+        return field, exact

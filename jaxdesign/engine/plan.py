@@ -12,7 +12,7 @@ from jaxdesign.engine import anneal
 from jaxdesign.engine.ascend import Ascend
 from jaxdesign.engine.exchange import Exchange
 from jaxdesign.engine.explore import Explore, Learn, Sharpen
-from jaxdesign.engine.finals import Race, Score
+from jaxdesign.engine.finals import Race, Score, Verify
 from jaxdesign.engine.guide import Guide
 from jaxdesign.engine.pool import Pool
 from jaxdesign.engine.stage import Field, Stage
@@ -92,6 +92,8 @@ def _refine(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]
 def choose(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]:
     """The stages for a problem, each with its reason and its share of what is left."""
     score = Score(reason="the winner's draws so far have flattered it")
+    if any(term.is_approximate for term in scorer.estimator.terms):
+        score = Verify(reason="the search ran on an approximation")
     if any(term.pools for term in scorer.estimator.terms):
         return [Pool(share=0.88, reason="every simulation must serve every design"), score]
     is_small = scorer.space.num_coordinates <= _FEW_COORDINATES

@@ -9,10 +9,9 @@ import numpy as np
 
 from jaxdesign.core import keys
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.utilities.information import Information
+from jaxdesign.utilities.base import Criterion
 
 _TOLERANCE = 0.002  # of what the design can change: a tenth of a shortfall that would matter
-_NATS_THAT_MATTER = 2.5  # for each parameter; beyond it, efficiency is the stricter measure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,10 +37,12 @@ class Field:
     def scale(self, scorer: Scorer) -> float:
         """The utility that a shortfall is measured against."""
         (factor, part), *others = scorer.traits.problem.utility.summands()
-        if not isinstance(part, Information) or others:
+        if not isinstance(part, Criterion) or others or not factor:
             return self.spread
-        most = _NATS_THAT_MATTER * scorer.traits.target_size(part) * abs(factor)
-        return min(max(self.spread, abs(self.value - scorer.estimator.offset)), most)
+        own = (self.value - scorer.estimator.offset) / factor
+        return abs(factor) * part.scale(
+            own, self.spread / abs(factor), scorer.traits.target_size(part)
+        )
 
     def tolerance(self, scorer: Scorer) -> float:
         """A gain in utility that is too small to work for."""

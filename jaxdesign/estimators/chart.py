@@ -108,6 +108,11 @@ class Chart(Struct):
     def dimension(self) -> int:
         return len(self.free)
 
+    def places_of(self, part: "Chart | None") -> tuple[int, ...]:
+        """Which of this chart's coordinates belong to a chart of some of its entries."""
+        free = np.array(self.entries)[np.array(self.free)]
+        return tuple(np.flatnonzero(np.isin(free, part.entries if part else [])).tolist())
+
     def encode(self, theta: PyTree) -> Array:
         return self.warp.forward(trees.flatten(theta)[np.array(self.entries)[np.array(self.free)]])
 

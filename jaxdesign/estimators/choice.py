@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+from jaxdesign.estimators.classical import Classical, Linearised
 from jaxdesign.estimators.learned import Learned
+from jaxdesign.estimators.matrices import count_subject_normals
 from jaxdesign.estimators.mixture import Mixture
 from jaxdesign.estimators.nested import MarginalEntropy, Nested
 from jaxdesign.estimators.pooled import Pooled
@@ -11,7 +13,9 @@ from jaxdesign.estimators.reweighting import KernelReweighted, Reweighted
 from jaxdesign.estimators.terms import Direct, Gradient, Term
 from jaxdesign.estimators.traits import AMPLE, Traits
 from jaxdesign.utilities.base import Criterion, Utility
+from jaxdesign.utilities.classical import Fisher
 from jaxdesign.utilities.information import Information
+from jaxdesign.utilities.moments import Spreads
 
 _ASKED_FOR: dict[str, type[Term]] = {
     "mixture": Mixture,
@@ -89,11 +93,25 @@ def _should_pool(part: Criterion, traits: Traits) -> bool:
     )
 
 
+def _should_linearise(part: Criterion, traits: Traits) -> bool:
+    return (
+        traits.purpose == "search"
+        and isinstance(part, Information)
+        and not part.options
+        and count_subject_normals(traits) is not None
+        and traits.can_propose(part)
+    )
+
+
 def choose_rungs(part: Utility, traits: Traits) -> list[Rung]:
     if not isinstance(part, Criterion):
         return [Rung(Direct, "the utility is a function of each draw")]
     if part.method in _ASKED_FOR:
         return [Rung(_ASKED_FOR[part.method], "it was asked for")]
+    if isinstance(part, Fisher):
+        return [Rung(Classical, "the criterion is a function of it")]
+    if _should_linearise(part, traits):
+        return [Rung(Linearised, "the subjects are independent, and smooth in normal effects")]
     if _should_pool(part, traits):
         return [Rung(Pooled, "there is no likelihood, and simulations are few")]
     if isinstance(part, Information):
@@ -106,6 +124,16 @@ def choose_rungs(part: Utility, traits: Traits) -> list[Rung]:
     return [first, _fitted(part, traits, "the reweighted draws collapse")]
 
 
+def choose_for_spreads(traits: Traits) -> tuple[type[Term], Criterion]:
+    """A term whose `spreads` are the posterior sds, and the criterion to build it for."""
+    whole, spreads = Information(None, "belief", "auto", {}), Spreads(None, "auto", {})
+    if traits.likelihood_kind and not traits.likelihood_kind.learns and traits.can_propose(whole):
+        return Proposed, whole
+    if traits.has_likelihood:
+        return Reweighted, spreads
+    return _fitted(spreads, traits, "there is no likelihood").term, spreads
+
+
 def choose_gradient(terms: list[Term], traits: Traits) -> tuple[Gradient | None, str]:
     """The kind of gradient that is right, if any is, and why."""
     outcomes = traits.ledger.outcomes
@@ -113,6 +141,8 @@ def choose_gradient(terms: list[Term], traits: Traits) -> tuple[Gradient | None,
         return None, "this utility has no useful derivative"
     if outcomes.num_failed > _MOST_FAILURES * outcomes.num_scored:
         return None, "many draws fail"
+    if not any(term.reads_data for term in terms):
+        return "pathwise", "the information matrix moves smoothly with the design"
     obstacle: str | None = "the readings are binned"
     if all(term.has_pathwise_gradient for term in terms):
         obstacle = traits.pathwise_obstacle

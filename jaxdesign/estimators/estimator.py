@@ -75,18 +75,22 @@ class Estimator(Struct):
     def learns(self) -> bool:
         return any(term.learns for term in self.terms)
 
+    @property
+    def reads_data(self) -> bool:
+        return any(term.reads_data for term in self.terms)
+
     def simulations(self, count: int) -> int:
         """How many it takes to score `count` replicates at one design."""
-        return count + sum(int(term.cost(count).simulations) for term in self.terms)
+        own = sum(int(term.cost(count).simulations) for term in self.terms)
+        return own + count if self.reads_data else own
 
     def cost(self, simulation_nanoseconds: float, count: int | None = None) -> Cost:
         """Of scoring `count` replicates; by default, a batch."""
         count = count or self.batch_size
         own = sum(term.cost(count).nanoseconds for term in self.terms)
         simulations = self.simulations(count)
-        return Cost(
-            simulations, _NANOSECONDS_PER_BATCH + own + simulations * simulation_nanoseconds
-        )
+        simulating = simulations * simulation_nanoseconds if self.reads_data else 0
+        return Cost(simulations, _NANOSECONDS_PER_BATCH + own + simulating)
 
     def trained(self, key: keys.Key, designs: PyTree, ledger: Ledger, lesson: Lesson) -> Self:
         share = lesson.num_simulations / max(sum(term.learns for term in self.terms), 1)
@@ -98,7 +102,9 @@ class Estimator(Struct):
 
     def _summed(self, parts: Sequence[Scores], trial: Trial) -> Scores:
         values = self.offset + sum(f * part.values for f, part in zip(self.factors, parts))
-        worked = trees.finite_rows(trial.data) & jnp.isfinite(values)
+        worked = jnp.isfinite(values)
+        if self.reads_data:
+            worked &= trees.finite_rows(trial.data)
         zeros = jnp.zeros(len(worked))
         return Scores(
             values=jnp.where(worked, values, jnp.nan),
@@ -121,26 +127,32 @@ class Estimator(Struct):
         trial = simulate_trial(self.model, self.belief, design, subkeys, thetas)
         return _summary(self.scores(shared_key, trial), thetas)
 
+    def spreads(self, key: keys.Key, design: PyTree, index: Array) -> Array:
+        """The first term's posterior sds, averaged over one batch."""
+        shared_key, subkeys, thetas = self._draws(key, index)
+        trial = simulate_trial(self.model, self.belief, design, subkeys, thetas)
+        return jnp.nanmean(self.terms[0].spreads(shared_key, trial), axis=0)
+
     def climb(
         self, key: keys.Key, design: PyTree, index: Array, gradient: Gradient
     ) -> tuple[Array, Batch]:
         """A number whose gradient in the design is the utility's, and the same as `batch`."""
         shared_key, subkeys, thetas = self._draws(key, index)
-        data_keys = keys.derive(subkeys, 1)
+        data_keys, may_fail = keys.derive(subkeys, 1), self.may_fail and self.reads_data
         if gradient == "score":
             data = self.model.draw_data_rows(data_keys, thetas, jax.lax.stop_gradient(design))
-        elif self.may_fail:
+        elif may_fail:
             designs = shielded(copies(design, self.batch_size))
             data = shielded(over_rows(self.model.draw_data, data_keys, thetas, designs))
         else:
             data = self.model.draw_data_rows(data_keys, thetas, design)
-        if self.may_fail:  # a failed row borrows another's data, and is left out below
+        if may_fail:  # a failed row borrows another's data, and is left out below
             worked = trees.finite_rows(data)
             data = trees.take(data, jnp.where(worked, jnp.arange(len(worked)), jnp.argmax(worked)))
         trial = Trial(self.model, self.belief, design, subkeys, thetas, data)
         parts, heights = zip(*(term.climb(shared_key, trial, gradient) for term in self.terms))
         scores = jax.lax.stop_gradient(self._summed(parts, trial))
-        if self.may_fail:
+        if may_fail:
             scores = scores._replace(values=jnp.where(worked, scores.values, jnp.nan))
         height = sum(factor * part for factor, part in zip(self.factors, heights))
         return jnp.where(jnp.isnan(scores.values), 0, height).mean(), _summary(scores, thetas)

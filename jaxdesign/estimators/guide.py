@@ -25,6 +25,21 @@ from jaxdesign.estimators.terms import Scores, Term, Trial, copies, shielded
 _STEP = 0.02  # of the prior's sd: within a sharp posterior, and well above float32's rounding
 
 
+def laplace_gain(chart: Chart, matrix: Array, nuisances: tuple[int, ...]) -> Array:
+    """For an information matrix in the chart's coordinates."""
+
+    def gain(matrix: Array, root: Array) -> Array:
+        sizes = jnp.linalg.eigvalsh(root.T @ jnp.nan_to_num(matrix) @ root)
+        return jnp.log1p(jnp.maximum(sizes, 0)).sum() / 2
+
+    total = gain(matrix, jnp.asarray(chart.root))
+    if not nuisances:
+        return total
+    places = np.array(nuisances)
+    rows = jnp.asarray(chart.root)[places]
+    return total - gain(matrix[np.ix_(places, places)], jnp.linalg.cholesky(rows @ rows.T))
+
+
 class InformationGuide(Term):
     _static = ("nuisances", "num_repeats")
     label = "Laplace approximation"
@@ -32,10 +47,7 @@ class InformationGuide(Term):
 
     def __init__(self, likelihood: Likelihood, whole: Chart, nuisance: Chart | None) -> None:
         self.likelihood, self.chart = likelihood, whole
-        free = np.array(whole.entries)[np.array(whole.free)]
-        self.nuisances = tuple(
-            np.flatnonzero(np.isin(free, nuisance.entries if nuisance else [])).tolist()
-        )
+        self.nuisances = whole.places_of(nuisance)
         # Normal noise drops out of the difference. Other noise is averaged where that is cheap.
         self.num_repeats = max(32 // whole.dimension, 1)
 
@@ -77,19 +89,10 @@ class InformationGuide(Term):
         return (mixed + mixed.T) / 2 / (steps[:, None] * steps[None])
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
-        def gain(matrix: Array, root: Array) -> Array:
-            sizes = jnp.linalg.eigvalsh(root.T @ jnp.nan_to_num(matrix) @ root)
-            return jnp.log1p(jnp.maximum(sizes, 0)).sum() / 2
-
         def one(subkey: keys.Key, theta: PyTree, shared: PyTree) -> Array:
             setting, design = shared
             matrix = self.information(subkey, trial, setting, design, theta)
-            total = gain(matrix, jnp.asarray(self.chart.root))
-            if self.nuisances:
-                places = np.array(self.nuisances)
-                rows = jnp.asarray(self.chart.root)[places]
-                total -= gain(matrix[np.ix_(places, places)], jnp.linalg.cholesky(rows @ rows.T))
-            return total
+            return laplace_gain(self.chart, matrix, self.nuisances)
 
         shared = self.likelihood.setting(key, trial.model, trial.design), trial.design
         each = shielded(copies(shared, trees.length(trial.thetas)))

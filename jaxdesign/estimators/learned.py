@@ -24,7 +24,8 @@ from jaxdesign.estimators.terms import Lesson, Scores, Trial, targets_of
 from jaxdesign.model import Model
 from jaxdesign.prior import Belief
 from jaxdesign.utilities.base import Criterion
-from jaxdesign.utilities.moments import Precision
+from jaxdesign.utilities.information import Information
+from jaxdesign.utilities.moments import Precision, Spreads
 
 _WIDTH = 64
 _NUM_POOLED, _POOLED_GAIN = 8, 4.0  # averages vary less than single readings do
@@ -104,8 +105,7 @@ class Learned(Fitted):
 
     @property
     def kind(self) -> str:  # type: ignore[override]
-        bounded = self.num_classes or self.measures_information
-        return "lower bound" if bounded else "estimate"
+        return "lower bound" if self.criterion.is_in_nats else "estimate"
 
     @property
     def _correlated(self) -> bool:
@@ -132,6 +132,11 @@ class Learned(Fitted):
         if not self.measures_information:
             return self
         return self._replace(num_inner=self.criterion.option("num_inner", _NUM_CONTRASTS))
+
+    def for_spreads(self) -> Self | None:
+        if not (isinstance(self.criterion, Information) and self.criterion.is_about_everything):
+            return None
+        return self._replace(criterion=Spreads(None, "auto", {}), num_inner=0)
 
     def richer(self) -> Self | None:
         """It is the same network, which the check then trains for longer."""
@@ -291,8 +296,13 @@ class Learned(Fitted):
 
         if self.num_inner:
             scores = self._contrasted(key, trial, fit)
-        elif self.num_classes or self.measures_information:
+        elif self.num_classes:
+            posteriors = jax.nn.log_softmax(fit.heads[:, 0], axis=0).T
+            prior = jax.nn.log_softmax(self.student.network["head"][:, 0])
+            judge = jax.vmap(self.criterion.judge_classes, (0, None, 0))
+            scores = Scores(judge(posteriors, prior, fit.truths[:, 0].astype(jnp.int32)))
+        elif self.measures_information:
             scores = Scores(fit.after - fit.before)
         else:
             scores = Scores(jax.vmap(judged, (2, 0, 0))(fit.heads, fit.centres, fit.truths))
-        return scores._replace(values=jnp.where(fit.usable, scores.values, jnp.nan))
+        return scores._replace(values=trees.select(fit.usable, scores.values, jnp.nan))

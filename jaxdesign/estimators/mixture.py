@@ -174,14 +174,18 @@ class Mixture(Fitted):
         lead = _log_posteriors(rich, held_out, width) - _log_posteriors(single, held_out, width)
         return trees.select(jnp.nansum(lead) > 0, rich, copies)
 
-    def _classify(self, bank: Array, labels: Array, usable: Array, inputs: Array) -> Array:
+    def _classify(
+        self, bank: Array, labels: Array, usable: Array, inputs: Array
+    ) -> tuple[Array, Array]:
+        """Log probabilities: with axes (replicate, class) given the data, and before them."""
+
         def log_density(label: Array) -> tuple[Array, Array]:
             members = usable * (labels == label) + 1e-12 * usable
             fit = gaussians.fit(bank, members, min(self.num_components, 6), self.num_iterations)
             return _log_densities(fit, inputs.T), jnp.log(members.sum() / usable.sum())
 
         logs, log_priors = jax.vmap(log_density)(jnp.arange(self.num_classes))
-        return logs - jax.nn.logsumexp(logs + log_priors[:, None], axis=0)[None]
+        return jax.nn.log_softmax(logs.T + log_priors[None], axis=1), log_priors
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
         # The fit is held fixed under a gradient: at its optimum, its own change adds nothing.
@@ -193,8 +197,10 @@ class Mixture(Fitted):
         inputs, targets, truths = self.warped(trial)
         width = inputs.shape[1]
         if self.num_classes:
-            gains = self._classify(bank_inputs, labels[:, 0], usable, inputs)
-            return Scores(jnp.take_along_axis(gains, truths.T.astype(jnp.int32), axis=0)[0])
+            posteriors, prior = self._classify(bank_inputs, labels[:, 0], usable, inputs)
+            judge = jax.vmap(self.criterion.judge_classes, (0, None, 0))
+            values = judge(posteriors, prior, truths[:, 0].astype(jnp.int32))
+            return Scores(jnp.where(trees.finite_rows(inputs), values, jnp.nan))
         informational = self.measures_information
         cut = len(pairs) if informational else len(pairs) * 7 // 8
         single = rich = gaussians.fit(pairs, usable, 1, 0)

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdesign.core import keys, memory
+from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree
@@ -249,6 +249,15 @@ class Proposed(Bounded):
         integrals = self._integrals(Scene.of(self.likelihood, key, trial))
         samples, owns = zip(*(one.sample(keys.derive(key, i)) for i, one in enumerate(integrals)))
         return self._scores(list(samples), owns[0])
+
+    def spreads(self, key: keys.Key, trial: Trial) -> Array:
+        integral = self._integrals(Scene.of(self.likelihood, key, trial))[0]
+        sample, _ = integral.sample(key)
+        shares = jax.nn.softmax(sample.logs + sample.log_weights, axis=1)[..., None]
+        points = jax.vmap(trees.flatten_rows)(integral.place(sample.latents)[0])
+        offsets = points - (shares * points).sum(axis=1, keepdims=True)
+        # Bessel's correction, for weights.
+        return jnp.sqrt((shares * offsets**2).sum(axis=1) / (1 - (shares**2).sum(axis=1)))
 
     def climb(self, key: keys.Key, trial: Trial, gradient: Gradient) -> tuple[Scores, Array]:
         scene = Scene.of(self.likelihood, key, trial)

@@ -123,6 +123,8 @@ class Term(Struct, abc.ABC):
     smooths_belief = True  # if not, its gain cannot exceed the log of a number of particles
     follows_design = False  # whether an ascent must train it afresh at every step
     has_guide = False
+    reads_data = True  # if not, the replicates are thetas alone, and nothing is simulated
+    is_approximate = False  # if so, another estimator must report on the winner
     has_pathwise_gradient = True
     judges_on_report = False  # whether its form for a report also ranks designs better
 
@@ -190,6 +192,14 @@ class Term(Struct, abc.ABC):
     def guide(self) -> "Term | None":
         """A cheap, quiet stand-in with nearly the same optima, for a smooth simulator."""
         return None
+
+    def for_spreads(self) -> Self | None:
+        """A copy whose `spreads` work, if this term already knows enough for that."""
+        return None
+
+    def spreads(self, key: keys.Key, trial: Trial) -> Array:
+        """Each replicate's posterior sds. By default they are its scores for `Spreads`."""
+        return self.scores(key, trial).values
 
     def doubt(self, collapse: float, slack: float, value: float) -> str | None:
         """What is wrong with a value that has these mean diagnostics, and the remedy."""

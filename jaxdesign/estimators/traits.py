@@ -33,7 +33,7 @@ from jaxdesign.estimators.terms import Term, targets_of
 from jaxdesign.model import Model
 from jaxdesign.prior import Belief, draw_many
 from jaxdesign.problem import Problem
-from jaxdesign.utilities.base import Criterion
+from jaxdesign.utilities.base import AboutTheta, Criterion
 from jaxdesign.utilities.information import Information
 
 Purpose = Literal["evaluate", "search", "chain"]
@@ -83,8 +83,7 @@ class Traits:
         return min(self.job_size, self.num_samples / _LEAST_BATCHES)
 
     def target_size(self, part: Criterion) -> int:
-        model, shapes = self.problem.model, (self.belief.template(), self.problem.space.template())
-        return jax.eval_shape(lambda *draw: part.target(model, keys.PILOT, *draw), *shapes).shape[0]
+        return self.problem.target_size(part)
 
     @functools.cached_property
     def profile(self) -> checks.Profile:
@@ -261,6 +260,11 @@ class Traits:
 
     def warnings(self, uses_likelihood: bool) -> list[str]:
         found = [*self.belief.warnings, *checks.key_warnings(self.profile)]
+        if any(
+            isinstance(part, AboutTheta) and part.is_about_everything
+            for _, part in self.problem.utility.summands()
+        ):
+            found += checks.plate_warnings(self.problem.model)
         if uses_likelihood:
             designs = self.problem.space.decode(self.units)
             found += checks.likelihood_warnings(

@@ -3,6 +3,7 @@
 Each function returns a `Problem`. With `likelihood=False` its model has only a simulator.
 """
 
+from jaxdesign.examples.cohorts import warfarin
 from jaxdesign.examples.counts import death_process, epidemic
 from jaxdesign.examples.drugs import pharmacokinetics, theophylline
 from jaxdesign.examples.network import monitoring_network
@@ -20,4 +21,5 @@ __all__ = [
     "psychometric",
     "source_location",
     "theophylline",
+    "warfarin",
 ]

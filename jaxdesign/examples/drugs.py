@@ -9,6 +9,11 @@ from jaxdesign.examples.normal import normal_model, normal_prior
 
 _BENCHMARK_PRIOR = normal_prior(np.log([0.1, 1, 20]), 0.05**0.5)
 _ADULT_PRIOR = normal_prior(np.log([0.08, 1.5, 0.45]), np.array([0.5, 0.7, 0.3]))
+_NAMES = {
+    "design": "time after the dose (h)",
+    "data": "concentration (mg/L)",
+    "theta": ["log ke", "log ka", "log volume"],
+}
 # Subject 1 of R. Upton's study (Boeckmann, Sheiner and Beal 1994): mg/kg, hours and mg/L.
 DOSE = 4.02
 HOURS = np.array([0.25, 0.57, 1.12])
@@ -31,7 +36,7 @@ def _benchmark(theta: jax.Array, times: jax.Array) -> tuple[jax.Array, jax.Array
 def pharmacokinetics(num_times: int = 15, *, likelihood: bool = True) -> jd.Problem:
     """The sampling times of Ryan et al. (2014), as set by Overstall and Woods (2017)."""
     space = jd.spaces.Times(num_times, 0, 24, min_gap=0.25)
-    return jd.Problem(normal_model(_BENCHMARK_PRIOR, _benchmark, likelihood), space)
+    return jd.Problem(normal_model(_BENCHMARK_PRIOR, _benchmark, likelihood), space, names=_NAMES)
 
 
 def _assay(theta: jax.Array, times: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -48,4 +53,5 @@ def theophylline(num_times: int = 3, *, likelihood: bool = False) -> jd.Problem:
     model = normal_model(_ADULT_PRIOR, _assay, likelihood)
     observed = jd.Observed(CONCENTRATIONS, HOURS)
     belief = jd.posterior(jax.random.key(0), model, observed)
-    return jd.Problem(model, jd.spaces.Times(num_times, 1.5, 24, min_gap=0.5), belief=belief)
+    space = jd.spaces.Times(num_times, 1.5, 24, min_gap=0.5)
+    return jd.Problem(model, space, belief=belief, names=_NAMES)

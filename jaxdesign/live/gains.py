@@ -17,11 +17,13 @@ from jaxdesign.core.batching import over_rows
 from jaxdesign.core.struct import PyTree, Struct
 from jaxdesign.estimators import contrast
 from jaxdesign.estimators.bounded import Scene
+from jaxdesign.estimators.classical import Classical
 from jaxdesign.estimators.likelihoods.base import Likelihood
 from jaxdesign.estimators.reweighting import judged
 from jaxdesign.estimators.terms import Scores, Trial
 from jaxdesign.model import Model
 from jaxdesign.utilities.base import Criterion, Plain, Utility
+from jaxdesign.utilities.classical import Fisher
 from jaxdesign.utilities.information import Information
 
 _NUM_NEIGHBOURS = 64
@@ -91,6 +93,18 @@ class Mean(Gain):
     def scores(self, bench: Bench, draws: Draws) -> Scores:
         data = bench.trial(draws).data
         return Scores(jax.vmap(self.utility.value, (0, 0, None))(data, draws.outer, bench.design))
+
+
+class OfMatrix(Gain):
+    def __init__(self, term: Classical) -> None:
+        self.term = term
+
+    @property
+    def label(self) -> str:  # type: ignore[override]
+        return self.term.label
+
+    def scores(self, bench: Bench, draws: Draws) -> Scores:
+        return Scores(self.term.scores(draws.subkeys[0], bench.trial(draws)).values)
 
 
 class Judged(Gain):
@@ -255,8 +269,10 @@ def gain_of(part: Utility, traits: Any, outcomes: PyTree | None) -> Gain:
     if isinstance(part, Plain):
         return Mean(part)
     assert isinstance(part, Criterion)
+    if isinstance(part, Fisher):
+        return OfMatrix(Classical.build(part, traits))
     if isinstance(part, Information) and traits.is_about_everything(part):
         return Contrast() if outcomes is None else Listed(outcomes)
-    if isinstance(part, Information) or part.num_classes(traits.belief.template()):
+    if part.is_in_nats:
         return PartContrast(part) if outcomes is None else PartListed(outcomes, part)
     return Judged(part)

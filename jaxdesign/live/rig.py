@@ -1,6 +1,5 @@
 """What is settled before the first round: a likelihood, coordinates, and where to look."""
 
-import math
 from typing import Any
 
 import jax
@@ -8,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign import checks
-from jaxdesign.abc.source import Source
-from jaxdesign.beliefs.pool import pooled
+from jaxdesign.abc.source import source_of
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Ledger
@@ -24,7 +22,6 @@ from jaxdesign.estimators.terms import Lesson
 from jaxdesign.estimators.traits import Traits, inspect
 from jaxdesign.live.gains import Gain, gain_of
 from jaxdesign.model import Model
-from jaxdesign.prior import draw_many
 from jaxdesign.problem import Problem
 from jaxdesign.spaces import points
 
@@ -33,26 +30,17 @@ _MOST_LISTED = 256  # designs of a finite space, which are then all scored
 _MOST_OUTCOMES = 32  # beyond which drawing outcomes is cheaper than listing them
 _OUTCOME_DRAWS = 4096
 _MOST_UNLISTED = 1e-3  # the chance of an outcome that the list lacks
-_SMOOTHED_DRAWS = 8192
 _TRAINING_STEPS = 8000
 _MOST_READINGS = 16  # that a likelihood is learned for; a round pays for each
 _SLOWEST_NANOSECONDS = 3e4  # of a simulation; learning a likelihood takes millions
-
-
-def source_of(problem: Problem) -> Source:
-    """The belief with a density: its own, or that of a mixture fitted to its draws."""
-    prior, belief = problem.model.prior, problem.belief
-    if not belief.is_weighted and belief.has_density:
-        return Source(belief)
-    plain = pooled(keys.PILOT, belief, Ledger(), 2**22)
-    thetas, _ = draw_many(plain, keys.PILOT, count=_SMOOTHED_DRAWS)
-    return Source(prior).smoothed(thetas, np.full(_SMOOTHED_DRAWS, -math.log(_SMOOTHED_DRAWS)))
 
 
 def obstacle(problem: Problem) -> str | None:
     """Why no likelihood can be had for quick rounds, and the remedy."""
     if problem.model.log_likelihood is not None:
         return None
+    if problem.model.subjects is not None and problem.model.subjects.has_likelihood:
+        return "each round is a cohort, whose effects must be sampled too. Call jd.posterior"
     profile = checks.profile(problem.model, problem.space.template())
     if profile.simulation_nanoseconds > _SLOWEST_NANOSECONDS:
         return "the simulator is external or too slow to learn from. Give it a log_likelihood"
@@ -139,7 +127,7 @@ class Rig(Struct):
     """Everything that the rounds share. Making it runs the pilots, and any training."""
 
     _static = ("num_particles", "is_listed")
-    _host = ("doubts",)
+    _host = ("doubts", "names")
 
     def __init__(self, problem: Problem, num_particles: int, ledger: Ledger) -> None:
         space = problem.space
@@ -151,7 +139,7 @@ class Rig(Struct):
         bank = keys.generator(keys.PILOT).permutation(bank)
         traits = inspect(keys.PILOT, problem, bank[:64], ledger, "search")
         self.model, self.space, self.num_particles = problem.model, space, num_particles
-        self.source = source_of(problem)
+        self.source = source_of(problem.model.prior, problem.belief)
         designs = space.decode(bank)
         self.likelihood = _trained(_likelihood_kind(traits).build(traits), traits, designs)
         outcomes = _every_outcome(self.likelihood, traits, designs)
@@ -160,6 +148,7 @@ class Rig(Struct):
         listed = _every_design(problem, bank)
         self.is_listed = listed is not None
         self.bank = (bank if listed is None else listed).astype(trees.real_dtype())
+        self.names = problem.names.get("design")
         self.doubts = traits.warnings(traits.has_likelihood)
 
     def with_student(self, student: training.Student | None) -> "Rig":

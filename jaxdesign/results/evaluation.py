@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdesign.core import datasets, trees
+from jaxdesign.core import datasets, tables, trees
 from jaxdesign.core.labels import Labels, labelled
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import Array, PyTree
@@ -15,11 +15,21 @@ from jaxdesign.core.struct import Array, PyTree
 class Evaluation(Report):
     """The expected utility of one design, or of each design of a batch.
 
-    `value` and `stderr` are floats, or arrays for a batch. `estimator` names the method, and
-    `kind` is "estimate" or "lower bound". `bounds` is a (lower, upper) pair, widened by two
-    standard errors, or None unless the method is nested Monte Carlo. `batch_means` are the
-    independent means behind `value`; designs share their random numbers, so differences between
-    rows give the error of a comparison.
+    Attributes:
+        design: What was scored.
+        value: A float, or an array for a batch.
+        stderr: Its Monte Carlo error, which leaves out any bias.
+        estimator: The name of the method.
+        kind: "estimate" or "lower bound".
+        bounds: A (lower, upper) pair, widened by two standard errors; None unless the method is
+            nested Monte Carlo with the model's likelihood.
+        batch_means: The independent means behind `value`. Designs share their random numbers, so
+            differences between rows give the error of a comparison.
+        num_simulations: How many it ran.
+        num_failed: How many gave NaN or inf.
+        warnings: Every doubt about the value.
+        labels: As in `Result`.
+        names: As in `Result`.
     """
 
     design: PyTree
@@ -33,11 +43,19 @@ class Evaluation(Report):
     num_failed: int
     warnings: list[str]
     labels: Labels = None
+    names: tables.Names = None
 
     @property
     def utility(self) -> Array:
         """The same as `value`."""
         return self.value
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each design: its entries, `utility` and `stderr`."""
+        designs = self.design if np.ndim(self.value) else trees.stack([self.design])
+        root = self.names if isinstance(self.names, str) else "design"
+        columns = tables.draw_columns(labelled(designs, self.labels), root)
+        return tables.frame({**columns, "utility": self.value, "stderr": self.stderr})
 
     def _groups(self) -> dict[str, Any]:
         means = np.moveaxis(self.batch_means, -1, 0)[None]
@@ -48,11 +66,18 @@ class Evaluation(Report):
 
     def _rows(self) -> list[tuple[str, str]]:
         if np.ndim(self.value):
+            design = trees.show(labelled(self.design, self.labels))
             rows = [("value", trees.show(self.value)), ("stderr", trees.show(self.stderr))]
         else:
+            design = shown_design(self.design, self.labels, self.names)
             rows = [("value", with_error(self.value, self.stderr))]
-        rows = [("design", trees.show(labelled(self.design, self.labels))), *rows]
+        rows = [("design", design), *rows]
         return rows + method_rows(self.estimator, self.kind, self.bounds, self.num_simulations)
+
+
+def shown_design(design: PyTree, labels: Labels, names: tables.Names) -> str:
+    design = labelled(design, labels)
+    return tables.counted_runs(design, names) if tables.is_tabular(design) else trees.show(design)
 
 
 def with_error(value: float, error: float) -> str:

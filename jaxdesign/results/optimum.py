@@ -1,15 +1,16 @@
 """The result of `optimize`."""
 
 import dataclasses
-import textwrap
 from typing import Any, NamedTuple
 
-from jaxdesign.core import datasets, trees
+from jaxdesign.core import datasets, tables, trees
 from jaxdesign.core.labels import Labels, labelled
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.results.evaluation import method_rows, with_error
+from jaxdesign.results.evaluation import method_rows, shown_design, with_error
 from jaxdesign.results.plan import Plan
+
+_LONGEST_ALTERNATIVE = 130  # characters that are printed
 
 
 class Alternative(NamedTuple):
@@ -25,12 +26,27 @@ class Alternative(NamedTuple):
 class Result(Report):
     """The best design found, with its utility on draws that played no part in choosing it.
 
-    `estimator`, `kind` and `bounds` are as in `Evaluation`. `runners_up` are the other finalists.
-    `modes` are the winner and those finalists that a valley separates from every better one.
-    `flat` says that no design was measurably worse than the winner. `method` names the stages
-    that ran, and `history` has one entry for each of their steps. `population` and `log_weights`
-    hold the search's last designs. `plan` prints what ran and why. `labels` are the names of
-    any `Choice` of strings, whose indices are in `design`.
+    Attributes:
+        design: The winner. A `Choice` of strings is its index here.
+        utility: Its expected utility.
+        stderr: The Monte Carlo error of that, which leaves out any bias.
+        estimator: As in `Evaluation`.
+        kind: As in `Evaluation`.
+        bounds: As in `Evaluation`.
+        method: The stages that ran.
+        flat: Whether no design was measurably worse than the winner.
+        runners_up: The other finalists. Each has a `design`, a `utility`, and a `shortfall` from
+            the winner on common random numbers, with its `stderr`.
+        modes: The winner, and those finalists that a valley separates from every better one.
+        population: The search's last designs.
+        log_weights: Their weights.
+        history: Arrays with an entry for each step of the search.
+        num_simulations: How many it ran.
+        num_failed: How many gave NaN or inf.
+        warnings: Every doubt about the value or the design.
+        plan: Prints what ran and why.
+        labels: The strings of any `Choice`.
+        names: The problem's words for the design.
     """
 
     design: PyTree
@@ -51,11 +67,18 @@ class Result(Report):
     warnings: list[str]
     plan: Plan = Plan()
     labels: Labels = None
+    names: tables.Names = None
 
     @property
     def value(self) -> float:
         """The same as `utility`."""
         return self.utility
+
+    def to_frame(self) -> Any:
+        """The design as a pandas table, with a row for each run. Its `attrs` hold the utility."""
+        table = tables.frame(tables.run_columns(labelled(self.design, self.labels), self.names))
+        table.attrs.update(utility=self.utility, stderr=self.stderr)
+        return table.rename_axis("run")
 
     def _groups(self) -> dict[str, Any]:
         return {
@@ -66,7 +89,7 @@ class Result(Report):
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [
-            ("design", trees.show(labelled(self.design, self.labels))),
+            ("design", shown_design(self.design, self.labels, self.names)),
             ("utility", with_error(self.utility, self.stderr)),
         ]
         rows += method_rows(self.estimator, self.kind, self.bounds, self.num_simulations)
@@ -74,8 +97,8 @@ class Result(Report):
         others = [("other mode", mode) for mode in self.modes[1:4]]
         for label, other in others or [("runner-up", other) for other in self.runners_up[:1]]:
             shortfall = with_error(other.shortfall, other.stderr)
-            design = textwrap.shorten(
-                trees.show(labelled(other.design, self.labels)), 130, placeholder=" ..."
-            )
+            design = trees.show(labelled(other.design, self.labels))
+            if len(design) > _LONGEST_ALTERNATIVE or tables.is_tabular(other.design):
+                design = "another design"
             rows.append((label, f"{design}, lower by {shortfall}"))
         return rows

@@ -7,18 +7,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.core import datasets, trees
+from jaxdesign.core import datasets, tables, trees
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import Array, PyTree
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Samples(Report):
-    """Mueller's chain after warm-up. `designs` and `log_utility` have axes (chain, draw, ...).
+    """Mueller's chain after warm-up.
 
-    `log_utility` is the log of the product of the replicates' utilities. `acceptance_rate` is
-    that of the design moves over all chains, and `stuck` marks the chains that hardly moved.
-    `num_negative` and `num_failed` count replicates whose utility was negative or not finite.
+    Attributes:
+        designs: With axes (chain, draw, ...).
+        log_utility: The log of the product of the replicates' utilities, with the same two axes.
+        acceptance_rate: That of the design moves, over all chains.
+        chain_acceptance_rates: The same for each chain.
+        stuck: Marks the chains that hardly moved.
+        num_replicates: As given.
+        thin: The steps between kept draws.
+        num_negative: How many replicates had a negative utility.
+        num_failed: How many had one that was not finite.
+        num_simulations: How many it ran.
+        warnings: Every doubt about the chain.
     """
 
     designs: PyTree
@@ -43,6 +52,14 @@ class Samples(Report):
             return (self.log_utility.size / datasets.effective_size(leaf))[()]
 
         return jax.tree.map(of_leaf, self.designs)
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each draw of each chain."""
+        chain, draw = (axis.ravel() for axis in np.indices(self.log_utility.shape))
+        designs = tables.draw_columns(trees.take(self.designs, (chain, draw)), "design")
+        return tables.frame(
+            {"chain": chain, "draw": draw, **designs, "log_utility": self.log_utility.ravel()}
+        )
 
     def _groups(self) -> dict[str, Any]:
         rates = np.broadcast_to(self.chain_acceptance_rates[:, None], self.log_utility.shape)

@@ -70,6 +70,15 @@ class Space(Struct, abc.ABC):
         """The names that results show in place of indices."""
         return None
 
+    @property
+    def column_names(self) -> list[str] | None:
+        """Those of a frame that the designs are rows of."""
+        return None
+
+    def limits(self, design: PyTree) -> tuple[PyTree, PyTree]:
+        """How low and how high each real entry of a design may go alone. The others stay."""
+        return design, design
+
     def scales(self) -> Scales:
         """Where searches should also look on a logarithmic scale."""
         return Scales(np.zeros(self.dimension), np.ones(self.dimension))

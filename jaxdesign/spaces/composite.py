@@ -59,6 +59,10 @@ class Product(Space):
     def labels(self) -> Labels:
         return {name: part.labels for name, part in self.parts.items() if part.labels} or None
 
+    def limits(self, design: PyTree) -> tuple[PyTree, PyTree]:
+        lows, highs = zip(*(part.limits(design[name]) for name, part in self.parts.items()))
+        return dict(zip(self.parts, lows)), dict(zip(self.parts, highs))
+
     def scales(self) -> Scales:
         return trees.concatenate([part.scales() for part in self.parts.values()])
 
@@ -127,6 +131,13 @@ class Constrained(Space):
     @property
     def labels(self) -> Labels:
         return self.space.labels
+
+    @property
+    def column_names(self) -> list[str] | None:
+        return self.space.column_names
+
+    def limits(self, design: PyTree) -> tuple[PyTree, PyTree]:
+        return self.space.limits(design)
 
     def scales(self) -> Scales:
         return self.space.scales()

@@ -57,6 +57,9 @@ class Box(Bounded):
         super().__init__(low, high, shape, exchangeable=exchangeable)
         self.log = _checked_log(log, self.low)
 
+    def limits(self, design: Array) -> tuple[Array, Array]:
+        return self.low, self.high
+
     def scales(self) -> Scales:
         return Space.scales(self) if self.log else super().scales()
 
@@ -157,6 +160,9 @@ class Times(Space):
     def naive(self) -> np.ndarray:
         spacing: Any = np.geomspace if self.log else np.linspace
         return self.encode(spacing(self.low, self.high, self.num + 1)[1:])
+
+    def limits(self, design: Array) -> tuple[Array, Array]:
+        return np.full(self.num, self.low), np.full(self.num, self.high)
 
     def scales(self) -> Scales:
         if self.log:

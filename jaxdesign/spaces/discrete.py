@@ -97,7 +97,12 @@ def _named_table(name: str, entries: Any) -> PyTree:
     if not frames.is_frame(entries):
         return None
     columns = frames.columns(entries).items()
-    return _narrowed(name, {c: trees.as_array(f"The column {c!r}", x) for c, x in columns})
+    narrow = _narrowed(name, {c: trees.as_array(f"The column {c!r}", x) for c, x in columns})
+    return {column: narrow[column] for column, _ in columns}  # in the frame's order, not JAX's
+
+
+def _column_names(columns: PyTree, table: PyTree) -> list[str] | None:
+    return None if columns is None or isinstance(table, Mapping) else list(columns)
 
 
 def _labels(entries: Any) -> tuple[str, ...] | None:
@@ -150,6 +155,10 @@ class Choice(Space):
     @property
     def labels(self) -> Labels:
         return list(self.names) if self.names else None
+
+    @property
+    def column_names(self) -> list[str] | None:
+        return _column_names(self.columns, self.options)
 
     def by_name(self) -> Space:
         return self if self.columns is None else self._replace(options=self.columns)
@@ -217,6 +226,10 @@ class Subset(Space):
     @property
     def num_coordinates(self) -> int:
         return self.size if self.replace else super().num_coordinates
+
+    @property
+    def column_names(self) -> list[str] | None:
+        return _column_names(self.columns, self.candidates)
 
     def by_name(self) -> Space:
         return self if self.columns is None else self._replace(candidates=self.columns)

@@ -178,6 +178,20 @@ def separated(units: np.ndarray, count: int, radius: float) -> np.ndarray:
     return np.array(kept)
 
 
+def moved_inside(space: Space, design: PyTree) -> PyTree:
+    """A design of the space near one that is not quite in it."""
+    return space.decode(np.asarray(space.encode(design), float))
+
+
+def in_own_types(design: PyTree, like: PyTree) -> PyTree:
+    """In the types of a space's designs, unless that would lose a fraction."""
+    return jax.tree.map(
+        lambda x, to: x if to.dtype.kind != "f" and (x % 1).any() else x.astype(to.dtype),
+        design,
+        like,
+    )
+
+
 def parse_designs(space: Space, design: Any) -> tuple[PyTree, bool]:
     """A user's design, or batch of designs, as a checked batch; and whether it was a batch."""
     like = space.template()

@@ -1,6 +1,7 @@
 """Utilities as the user states them, and their weighted sums."""
 
 import abc
+import math
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
@@ -35,6 +36,16 @@ class Utility(Struct, abc.ABC):
     @abc.abstractmethod
     def exercise(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
         """One pass through every function that the user gave it, for one draw."""
+
+    def efficiency(self, value: float, reference: float, size: int) -> float:
+        """Of one expected utility against another, given the `size` of its target."""
+        if value * reference <= 0:
+            return math.nan
+        return value / reference if reference > 0 else reference / value
+
+    def scale(self, value: float, spread: float, size: int) -> float:
+        """What a shortfall from `value` is measured against, if designs differ by `spread`."""
+        return spread
 
     def __add__(self, other: Any) -> "Utility":
         if isinstance(other, numbers.Real):
@@ -138,6 +149,7 @@ class Criterion(Utility):
     needs_covariance = True
     needs_spread = True  # or only the posterior mean, when the spread is not trusted
     simulates_target = False
+    is_in_nats = False  # an information gain, which any fitted posterior can only understate
 
     def __init__(self, method: str, options: Mapping[str, Any]) -> None:
         check_option("method", method, self._methods)
@@ -176,6 +188,10 @@ class Criterion(Utility):
     ) -> Array:
         """Score a posterior given as weighted points. `trust` in [0, 1] is that in its spread."""
         raise NotImplementedError
+
+    def judge_classes(self, log_posterior: Array, log_prior: Array, label: Array) -> Array:
+        """Score a posterior over `num_classes` labels, of which `label` is the true one."""
+        return (log_posterior - log_prior)[label]
 
     def exercise(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
         return self.target(model, keys.PILOT, theta, design)

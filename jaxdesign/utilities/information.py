@@ -1,5 +1,6 @@
 """Criteria in nats: information about parameters, and about which model is true."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,10 +12,13 @@ from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.model import Model
 from jaxdesign.utilities.base import METHODS, AboutTheta, Criterion, Utility
 
+_NATS_THAT_MATTER = 2.5  # for each parameter; beyond it, efficiency is the stricter measure
+
 
 class Information(AboutTheta):
     _static = (*AboutTheta._static, "relative_to")
     _methods = (*METHODS, "marginal_entropy")
+    is_in_nats = True
 
     def __init__(self, about: Any, relative_to: str, method: str, options: Any) -> None:
         super().__init__(about, method, options)
@@ -25,6 +29,12 @@ class Information(AboutTheta):
                 'method="auto".'
             )
         self.relative_to = relative_to
+
+    def efficiency(self, value: float, reference: float, size: int) -> float:
+        return math.exp(2 * (value - reference) / size)
+
+    def scale(self, value: float, spread: float, size: int) -> float:
+        return min(max(spread, abs(value)), _NATS_THAT_MATTER * size)
 
 
 def information_gain(
@@ -45,6 +55,7 @@ def information_gain(
 
 class Discrimination(Criterion):
     _methods = ("auto", "likelihood", "mixture", "learned")
+    is_in_nats = True
 
     def num_classes(self, theta: PyTree) -> int:
         return len(theta["parameters"])

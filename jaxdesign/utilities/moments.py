@@ -1,5 +1,6 @@
 """Criteria on the posterior's covariance."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,6 +32,11 @@ class Precision(AboutTheta):
     def __init__(self, about: Any, log: bool, method: str, options: Any) -> None:
         super().__init__(about, method, options)
         self.log = bool(log)
+
+    def efficiency(self, value: float, reference: float, size: int) -> float:
+        return (
+            math.exp((value - reference) / size) if self.log else (value / reference) ** (1 / size)
+        )
 
     def judge(
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
@@ -67,6 +73,15 @@ class Variance(AboutTheta):
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
     ) -> Array:
         return -squared_errors(points, weights, trust, truth).sum()
+
+
+class Spreads(AboutTheta):
+    """Each coordinate's posterior sd. It is a vector, for `compare`, and no utility."""
+
+    def judge(
+        self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
+    ) -> Array:
+        return jnp.sqrt(squared_errors(points, weights, jnp.ones(()), truth))
 
 
 def posterior_variance(about: Any = None, *, method: str = "auto", **options: Any) -> Utility:

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -7,12 +9,18 @@ from jaxdesign.cli import main
 from tests import models
 
 
-def test_run_prints_saves_and_plots(tmp_path, capsys):
-    source, saved, picture = (tmp_path / name for name in ("mine.py", "result.nc", "result.png"))
+def test_run_prints_figures_that_add_up_and_writes_its_files(tmp_path, capsys):
+    source, saved, picture, table = (
+        tmp_path / name for name in ("mine.py", "a.nc", "a.png", "a.csv")
+    )
     source.write_text("from tests.models import TWO_PEAKS as problem")
-    assert main(["run", str(source), "--save", str(saved), "--plot", str(picture)]) == 0
-    assert "The gain over it is 1." in capsys.readouterr().out
+    assert main(["run", str(source), f"--save={saved}", f"--plot={picture}", f"--csv={table}"]) == 0
+    output = capsys.readouterr().out
+    best, even, gain = map(float, re.findall(r"(?:utility|over it is) +([-\d.]+) ±", output))
+    assert best - even == pytest.approx(gain, abs=1e-9) and 1 < gain < 2
+    assert float(output.split("theta")[-1].split()[0]) == pytest.approx(1.25**-0.5, rel=0.03)
     assert jd.load(saved).design == pytest.approx(0.85, abs=0.004) and picture.stat().st_size > 1000
+    assert np.loadtxt(table, skiprows=1) == pytest.approx(jd.load(saved).design)
 
 
 @pytest.mark.parametrize(("text", "words"), [(None, "neither a file"), ("x = 1", "must define")])

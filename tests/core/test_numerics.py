@@ -86,6 +86,6 @@ def test_public_names_are_these():
         """Campaign DesignError DesignWarning Evaluation Model Observed Particles Prior Problem
         Proposal Result Samples __version__ abc beliefs evaluate examples external from_numpyro load
         mueller optimize plots posterior resampling_markov rivals sample sir smc spaces
-        utilities""".split()  # noqa: SIM905
+        utilities adaptive compare population sweep windows""".split()  # noqa: SIM905
     )
     assert all(hasattr(jd, name) for name in jd.__all__)

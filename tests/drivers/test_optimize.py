@@ -128,25 +128,3 @@ def test_a_flat_surface_is_reported_and_selection_does_not_flatter_it():
     results = [jd.optimize(jax.random.key(seed), problem, budget=2e5) for seed in range(20)]
     assert sum(result.flat and models.mentions(result, "flat") for result in results) >= 18
     assert abs(np.mean([result.utility / result.stderr for result in results])) < 4 / 20**0.5
-
-
-@pytest.mark.parametrize("model", [models.SLOPE_WITH_LIKELIHOOD, models.SLOPE])
-def test_campaign_tracks_the_exact_posterior_without_recompiling(model, compilations, tmp_path):
-    problem = jd.Problem(model, jd.spaces.Box(0, 1), lambda data, theta, design: design * theta**2)
-    campaign, generator = jd.Campaign(problem, num_particles=4000), np.random.default_rng(0)
-    for index in range(30):
-        design = campaign.propose(jax.random.key(index), budget=10**5).design
-        campaign.observe(jax.random.key(index), 0.7 * design + generator.normal(), design)
-        if index == 1:
-            compilations.clear()
-            campaign.save(tmp_path / "campaign.nc")
-            campaign = jd.load(tmp_path / "campaign.nc", problem)
-    assert not compilations and campaign.belief.ess > 2000
-    data, designs = np.array(
-        [(record.data, record.design) for record in campaign.observations], float
-    ).T
-    precision = 1 + designs @ designs
-    assert campaign.belief.mean() == pytest.approx(
-        designs @ data / precision, abs=0.3 * precision**-0.5
-    )
-    assert campaign.belief.std() == pytest.approx(precision**-0.5, rel=0.2)

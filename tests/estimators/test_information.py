@@ -26,7 +26,7 @@ DIRECT = jd.Model(
 
 
 def entropy_of_a_blurred(density, grid):
-    """Of a variable plus standard normal noise, less the noise's own: the gain about the variable."""
+    """Of a variable plus standard normal noise, less the noise's own: the gain about it."""
     step = grid[1] - grid[0]
     blurred = np.convolve(density * step, stats.norm.pdf(np.arange(-8, 8, step)))
     return special.entr(blurred).sum() * step - stats.norm.entropy()

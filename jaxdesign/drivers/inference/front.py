@@ -1,5 +1,6 @@
 """`posterior`: checking the request, choosing a method, and judging what it reached."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,12 +9,12 @@ import numpy as np
 from jaxdesign import checks
 from jaxdesign.abc import cloud, copula
 from jaxdesign.abc.comparison import AUTOMATIC_TOLERANCE, CONFLICT, Comparison, calibrated
-from jaxdesign.abc.source import Source
+from jaxdesign.abc.source import Source, source_of
 from jaxdesign.beliefs.evidence import KERNELS, Evidence
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.checkpoints import SAMPLERS_UNCHANGED_SINCE, Checkpoint
 from jaxdesign.core.compilation import program
-from jaxdesign.core.errors import check_count, check_option
+from jaxdesign.core.errors import check_count, check_option, check_type
 from jaxdesign.core.files import PathLike
 from jaxdesign.core.held import current
 from jaxdesign.core.ledger import Ledger
@@ -21,9 +22,9 @@ from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.drivers import first_format
 from jaxdesign.drivers.context import host_key, session
 from jaxdesign.drivers.identity import Identity
-from jaxdesign.drivers.inference import by_density
+from jaxdesign.drivers.inference import by_density, by_subjects
 from jaxdesign.drivers.inference.by_tolerance import by_tolerance
-from jaxdesign.model import Model
+from jaxdesign.model import Model, Observed
 from jaxdesign.particles import Particles
 
 BY_TOLERANCE = ("rejection", "mcmc", "pmc", "smc")
@@ -196,6 +197,34 @@ def _identity(key: keys.Key, settings: cloud.Settings, fitted: Any, options: Any
     )
 
 
+def _population_trial(subject: tuple[Model, Any], key: keys.Key, theta: PyTree) -> PyTree:
+    model, records = subject
+    assert model.subjects is not None
+    return model.subjects.exercise(theta, records[0].design), records
+
+
+def _of_population(
+    key: keys.Key,
+    model: Model,
+    records: list[Observed],
+    count: int,
+    checkpoint: PathLike | None,
+    devices: Any,
+    progress: bool | None,
+) -> Particles:
+    design, journal = records[0].design, None
+    if checkpoint is not None:
+        subject = (model, records)
+        identity = Identity(
+            key, ("subjects", count), model, design, (model.prior,), subject, _population_trial
+        )
+        journal = Checkpoint(checkpoint, identity)
+    source = source_of(model.prior, model.prior)
+    with session(model, design, devices, progress, journal) as ledger:
+        particles = by_subjects.sample(key, model, source, records, count, ledger)
+    return particles._replace(observed=records)
+
+
 def posterior(
     key: Any,
     model: Model,
@@ -213,23 +242,41 @@ def posterior(
     devices: Any = None,
     progress: bool | None = None,
 ) -> Particles:
-    """Sample the posterior of theta given one `Observed`, or a list of them.
+    """Sample the posterior of theta.
 
-    "tempered" uses the likelihood. "rejection", "mcmc", "pmc", "smc", "mixture" and "copula" need
-    only the simulator. "auto" uses the likelihood if there is one and no tolerances are given.
-
-    `tolerances` are root-mean-square distances in the summaries' own units, or values of your own
-    `distance(simulated, observed)`. Without either, summaries, scales and schedule come from the
-    simulations, and the tolerance reported is in units of the noise. `budget` is the most
-    simulations to run. "mcmc" and "smc" take `num_simulations` for each theta, and a `kernel` as
-    in `beliefs.augmented`. To reuse a "copula" result's `.likelihood` under another prior, with no
-    new simulations, pass it as `likelihood`. The rest are as for `optimize`.
+    Args:
+        key: A JAX random key.
+        model: A `Model`.
+        observed: One `Observed`, or a list of them. For a `population` each is a cohort with
+            subjects of its own, and may be of any size if the subjects have a likelihood.
+        method: "tempered" uses the likelihood. "rejection", "mcmc", "pmc", "smc", "mixture" and
+            "copula" need only the simulator. "auto" uses the likelihood, or each subject's, if
+            there is one and no tolerances are given.
+        num_particles: The size of the sample.
+        tolerances: Root-mean-square distances in the summaries' own units, or values of your own
+            `distance`. Without either, summaries, scales and schedule come from the simulations,
+            and the tolerance reported is in units of the noise.
+        budget: The most simulations to run.
+        num_simulations: For each theta, in "mcmc" and "smc".
+        kernel: For those two methods, as in `beliefs.augmented`.
+        distance: `distance(simulated, observed)` compares two summaries.
+        likelihood: A "copula" result's `.likelihood`, to reuse under another prior with no new
+            simulations.
+        checkpoint: As for `optimize`.
+        devices: As for `optimize`.
+        progress: As for `optimize`.
     """
     key = host_key(key, "posterior", model, observed)
     check_option("method", method, METHODS)
     check_option("kernel", kernel, KERNELS)
     model = current(model)
-    evidence, count = Evidence(model, observed), check_count("num_particles", num_particles, 2)
+    check_type("model", model, Model)
+    records = list(observed) if isinstance(observed, Sequence) else [observed]
+    count = check_count("num_particles", num_particles, 2)
+    is_plain = tolerances is None and distance is None and likelihood is None
+    if method == "auto" and is_plain and by_subjects.applies(model, records):
+        return _of_population(key, model, records, count, checkpoint, devices, progress)
+    evidence = Evidence(model, observed)
     repeats = check_count("num_simulations", num_simulations)
     if likelihood is not None:
         if not isinstance(likelihood, copula.FittedLikelihood) or method not in ("auto", "copula"):
@@ -297,4 +344,5 @@ def posterior(
         identity = _identity(key, settings, likelihood, options)
         journal = Checkpoint(checkpoint, identity, SAMPLERS_UNCHANGED_SINCE)
     with session(model, design, devices, progress, journal) as ledger:
-        return infer(key, comparison, method, settings, budget, ledger, likelihood)
+        particles = infer(key, comparison, method, settings, budget, ledger, likelihood)
+    return particles._replace(observed=records)

@@ -1,0 +1,84 @@
+"""Designs and draws as pandas tables, under the user's names."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdesign.core import trees
+from jaxdesign.core.struct import PyTree
+
+Names = str | list[str] | None  # of a whole design, or of its columns
+_MOST_PRINTED = 200  # distinct runs
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# Text that a spreadsheet would read as a formula, a number, a date or a truth value.
+_NOT_TEXT = re.compile(
+    r"[\t\r].*|\s*([-=+@].*|[$(]?[\d.][-\d\s.,:/%)e+]*([ap]m)?|true|false"
+    rf"|\d+[-\s/]?{_MONTH}[-\s/]?\d*|{_MONTH}[-\s/]?\d+)",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+def frame(columns: Mapping[str, Any], index: Any = None, index_name: str | None = None) -> Any:
+    import pandas
+
+    return pandas.DataFrame(dict(columns), index=index).rename_axis(index_name)
+
+
+def draw_columns(draws: PyTree, root: str) -> dict[str, np.ndarray]:
+    """A column for each number in a batch of pytrees."""
+    names = trees.coordinate_names(trees.take(draws, 0), root)
+    leaves = (np.reshape(leaf, (len(leaf), -1)).T for leaf in jax.tree.leaves(draws))
+    return dict(zip(names, (column for leaf in leaves for column in leaf)))
+
+
+def run_columns(design: PyTree, names: Names = None) -> dict[str, np.ndarray]:
+    """With a row for each run. What the runs share is repeated."""
+    root = names if isinstance(names, str) else "design"
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(design)]
+    lengths = {len(leaf) for leaf in leaves if leaf.ndim}
+    is_one_run = len(lengths) != 1 or (isinstance(names, list) and leaves[0].ndim == 1)
+    count = 1 if is_one_run else lengths.pop()
+
+    def runs(leaf: Any) -> np.ndarray:
+        is_shared = is_one_run or not np.ndim(leaf)
+        return np.broadcast_to(leaf, (count, *np.shape(leaf))) if is_shared else leaf
+
+    columns = draw_columns(jax.tree.map(runs, design), root)
+    return dict(zip(names, columns.values())) if isinstance(names, list) else columns
+
+
+def is_tabular(design: PyTree) -> bool:
+    """Whether it has several runs with several numbers each."""
+    columns = list(run_columns(design).values())
+    return len(columns) > 1 and len(columns[0]) > 1
+
+
+def as_text(table: Any, index: bool = True) -> str:
+    return table.to_string(index=index, float_format="{:.4g}".format, max_rows=_MOST_PRINTED)
+
+
+def counted_runs(design: PyTree, names: Names) -> str:
+    """Runs that agree to four digits of their column's range print once, with their number."""
+
+    def rounded(column: np.ndarray) -> np.ndarray:
+        if column.dtype.kind != "f" or not column.any():
+            return column
+        step = 10.0 ** (np.floor(np.log10(np.abs(column).max())) - 3)
+        is_small = np.abs(column) < 10 * step  # on another scale, where each digit may count
+        return np.where(
+            is_small, [float(f"{x:.3g}") for x in column], (column / step).round() * step
+        )
+
+    table = frame({name: rounded(x) for name, x in run_columns(design, names).items()})
+    counts = table.groupby(list(table.columns), sort=False).size()
+    if (counts == 1).all():
+        return as_text(table, index=False)
+    return as_text(counts.reset_index(name="(runs)"), index=False)
+
+
+def kept_as_text(cell: Any) -> Any:
+    """With the apostrophe that tells a spreadsheet not to interpret it, if it would."""
+    return f"'{cell}" if isinstance(cell, str) and _NOT_TEXT.fullmatch(cell) else cell

@@ -1,0 +1,140 @@
+"""The posterior of a population's theta, from the likelihood of each subject."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdesign.abc import hierarchical, tempered
+from jaxdesign.abc.comparison import CONFLICT
+from jaxdesign.abc.hierarchical import Chains, Cohort, Study
+from jaxdesign.abc.source import Source
+from jaxdesign.beliefs.coordinates import Coordinates
+from jaxdesign.beliefs.evidence import conforming
+from jaxdesign.core import keys, memory, trees
+from jaxdesign.core.errors import DesignError, check_type
+from jaxdesign.core.ledger import Ledger
+from jaxdesign.core.struct import PyTree
+from jaxdesign.model import Model, Observed
+from jaxdesign.particles import Particles
+from jaxdesign.populations import model_of
+from jaxdesign.prior import Belief, Unweighted
+from jaxdesign.subjects import Subjects
+
+_NUM_CHAINS = 128
+_SWEEPS = 20  # in one call, after which a draw is kept
+_ANNEALING_CALLS, _FIRST_TEMPERATURE = 16, 1e-4
+_SETTLING_CALLS = 8
+_LEAST_CALLS, _MOST_CALLS = 32, 512
+_MIXED = 1.05  # the ratio of all the draws' spread to that within a chain (Gelman and Rubin 1992)
+_STRAY = 5.0  # interquartile ranges below the other chains' log likelihood (Vrugt et al. 2009)
+
+
+class _AnyEffects(Unweighted):
+    """The effects of a subject of any population that the prior allows."""
+
+    def __init__(self, prior: Belief, subjects: Subjects, rows: PyTree) -> None:
+        self.prior, self.subjects, self.rows = prior, subjects, rows
+
+    def draw_theta(self, key: keys.Key) -> PyTree:
+        theta_key, row_key, effects_key = keys.split(key, 3)
+        row = trees.take(self.rows, keys.index(row_key, trees.length(self.rows)))
+        return self.subjects.draw_effects(effects_key, self.prior.draw_theta(theta_key), row)
+
+
+def applies(model: Model, records: list[Observed]) -> bool:
+    """A missing reading cannot be left out of a likelihood."""
+    if model.subjects is None or not model.subjects.has_likelihood:
+        return False
+    for record in records:
+        check_type("observed", record, Observed)
+    return bool(records) and not any(
+        np.isnan(x).any() for r in records for x in jax.tree.leaves(r.data)
+    )
+
+
+def _cohorts(model: Model, records: list[Observed]) -> list[Cohort]:
+    """Subjects whose data have one shape are pooled. Each keeps effects of its own."""
+    assert model.subjects is not None
+    groups: dict[str, list[Cohort]] = {}
+    for record in records:
+        subjects = model.subjects.for_cohort(record.data)
+        sized = model if subjects is model.subjects else model_of(model.prior, subjects, None)
+        (record,) = conforming(sized, record)
+        cohort = jax.device_get(
+            Cohort(subjects.by_subject(record.data), subjects.subject_rows(record.design))
+        )
+        groups.setdefault(trees.describe(trees.take(cohort, 0)), []).append(cohort)
+    return [trees.concatenate(group) for group in groups.values()]
+
+
+def _without_strays(chains: Chains, heights: np.ndarray) -> Chains:
+    """A chain that is caught in a poor mode starts again from one that is not."""
+    low, high = np.quantile(heights, [0.25, 0.75])
+    is_stray = heights < low - _STRAY * (high - low)
+    return trees.take(
+        chains,
+        np.where(
+            is_stray, np.resize(np.flatnonzero(~is_stray), len(heights)), np.arange(len(heights))
+        ),
+    )
+
+
+def _kept(outputs: list[Any]) -> np.ndarray:
+    """With axes (draw, chain, coordinate). The first third of a run is left out."""
+    draws = outputs[_ANNEALING_CALLS + _SETTLING_CALLS :]
+    return np.array([latents for latents, _ in draws[len(draws) // 3 :]])
+
+
+def _spread_ratio(draws: np.ndarray) -> float:
+    within = draws.var(axis=0, ddof=1).mean(axis=0)
+    return float(np.sqrt(draws.var(axis=(0, 1)) / np.maximum(within, 1e-30)).max())
+
+
+def sample(
+    key: keys.Key, model: Model, source: Source, records: list[Observed], count: int, ledger: Ledger
+) -> Particles:
+    assert model.subjects is not None
+    cohorts = _cohorts(model, records)
+    memory.require("Give it fewer subjects.", on_device=16 * _NUM_CHAINS * trees.size(cohorts))
+    effects = Coordinates(_AnyEffects(source.prior, model.subjects, cohorts[0].rows))
+    study = Study(source, model.subjects, effects, cohorts)
+    schedule = np.geomspace(_FIRST_TEMPERATURE, 1, _ANNEALING_CALLS * _SWEEPS).reshape(-1, _SWEEPS)
+    warm_up = _ANNEALING_CALLS + _SETTLING_CALLS
+
+    def advance(chains: Chains, call: int) -> tuple[Chains, Any, int]:
+        temperatures = schedule[call] if call < len(schedule) else np.ones(_SWEEPS)
+        chains, heights = hierarchical.sweeps(
+            keys.derive(key, 1 + call), study, chains, temperatures
+        )
+        if call < warm_up:
+            chains = _without_strays(chains, heights)
+        return chains, (chains.latents, np.median(heights)), 0
+
+    def is_finished(_: Chains, outputs: list[Any]) -> bool:
+        calls = len(outputs) - warm_up
+        if calls < max(_LEAST_CALLS, 1.5 * count / _NUM_CHAINS):
+            return False
+        return calls >= _MOST_CALLS or _spread_ratio(_kept(outputs)) < _MIXED
+
+    ledger.stage("subjects")
+    start = hierarchical.init(keys.derive(key, 0), study, count=_NUM_CHAINS)
+    _, outputs = ledger.loop(start, advance, is_finished)
+    if outputs[-1][1] < -1e29:
+        raise DesignError(
+            "Some subject's likelihood is zero or NaN for every draw. Check the data and "
+            "log_likelihood, or widen the prior."
+        )
+    draws = _kept(outputs)
+    latents = draws.reshape(-1, draws.shape[2])
+    picks = np.linspace(0, len(latents) - 1, count).round().astype(int)
+    particles, doubts = Particles(tempered.decode(source, latents[picks])), []
+    if (ratio := _spread_ratio(draws)) > _MIXED:
+        doubts.append(
+            f"The chains over the subjects' effects have not mixed (R-hat {ratio:.2f}), so the "
+            "posterior may be wrong. Narrow the prior, or remove parameters that mimic each other."
+        )
+    if source.coordinates.share_beyond(particles.values) > 0.75:
+        doubts.append(CONFLICT)
+    particles.method, particles.warnings = "subjects", ledger.announce(doubts)
+    return particles

@@ -1,0 +1,1 @@
+"""A NumPyro model function as a prior, a simulator and a likelihood."""

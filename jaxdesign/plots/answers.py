@@ -1,0 +1,68 @@
+"""Pictures for a protocol. Error bars span two standard errors each way."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdesign.core.errors import check_type
+from jaxdesign.plots.canvas import axes_for, safe
+from jaxdesign.results.answers import Comparison, Sweep, Windows
+
+
+def comparison(result: Comparison, *, ax: Any = None) -> Any:
+    """Each design's efficiency against the first.
+
+    Args:
+        result: What `compare` returned.
+        ax: Matplotlib axes.
+    """
+    check_type("result", result, Comparison)
+    (panel,), rows = axes_for(ax), np.arange(len(result.names))
+    panel.axvline(1, color="0.75")
+    panel.errorbar(result.efficiency, rows, xerr=2 * result.efficiency_stderr, fmt="o")
+    panel.set_yticks(rows, list(map(safe, result.names)))
+    panel.set(xlabel=f"efficiency against {safe(result.names[0])}", ylim=(len(rows) - 0.5, -0.5))
+    return panel
+
+
+def sweep(
+    result: Sweep, target: float | None = None, *, name: str = "value", ax: Any = None
+) -> Any:
+    """The best utility at each value.
+
+    Args:
+        result: What `sweep` returned.
+        target: A utility to mark.
+        name: What the values are, such as "subjects".
+        ax: Matplotlib axes.
+    """
+    check_type("result", result, Sweep)
+    (panel,), order = axes_for(ax), np.argsort(result.values)
+    values = np.array(result.values)[order]
+    panel.errorbar(values, result.utility[order], 2 * result.stderr[order], marker="o")
+    if target is not None:
+        panel.axhline(target, color="C3", linestyle="--")
+    panel.set(xlabel=safe(name), ylabel="best expected utility", xticks=values)
+    return panel
+
+
+def windows(result: Windows, *, ax: Any = None) -> Any:
+    """Each coordinate of the design in its window.
+
+    Args:
+        result: What `windows` returned.
+        ax: Matplotlib axes.
+    """
+    check_type("result", result, Windows)
+    (panel,), table = axes_for(ax), result.to_frame()
+    rows, is_named = np.arange(len(table)), isinstance(result.names, str)
+    panel.hlines(rows, table.low, table.high, linewidth=8, alpha=0.4)
+    panel.plot(table.design, rows, "o", color="C3")
+    is_list = is_named and np.ndim(result.design) == 1
+    panel.set_yticks(rows, rows + 1 if is_list else list(map(safe, table.index)))
+    panel.set(
+        xlabel=safe(result.names) if is_named else "design",
+        ylim=(len(rows) - 0.5, -0.5),
+        title=f"mean efficiency {result.efficiency:.2f}",
+    )
+    return panel

@@ -1,0 +1,136 @@
+"""What is believed of theta, and of the data to come."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdesign.beliefs.pool import pooled
+from jaxdesign.core import keys, trees
+from jaxdesign.core.errors import check_type
+from jaxdesign.core.held import current
+from jaxdesign.core.ledger import Ledger
+from jaxdesign.core.struct import PyTree
+from jaxdesign.estimators.terms import simulate_trial
+from jaxdesign.model import Model, Observed
+from jaxdesign.plots.canvas import MOST_PANELS, axes_for, histogram, safe, safe_names
+from jaxdesign.prior import Belief, draw_many
+from jaxdesign.problem import Problem
+from jaxdesign.results.optimum import Result
+
+
+def _draws(key: Any, belief: Belief, count: int) -> PyTree:
+    words, belief = keys.from_user(key), current(belief)
+    return draw_many(pooled(words, belief, Ledger(), 2**20), words, count=count)[0]
+
+
+def _records(problem: Problem, observed: Any) -> list[Observed]:
+    """Those with a datum for each point of their design."""
+    if observed is None:
+        observed = getattr(problem.belief, "observed", ())
+    records = list(observed) if isinstance(observed, list | tuple) else [observed]
+    return [
+        record
+        for record in records
+        if hasattr(record.data, "shape")
+        and np.shape(record.data)[-1:] == np.shape(record.design)[-1:]
+    ]
+
+
+def predictive(
+    key: Any,
+    problem: Problem,
+    design: PyTree,
+    grid: Any = None,
+    *,
+    response: Callable[[PyTree, Any], Any] | None = None,
+    observed: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The chosen points over the median and 90% band of the predictive distribution.
+
+    It suits designs that are points on one axis, such as times, with one datum for each. For a
+    population the band is that of one subject.
+
+    Args:
+        key: A JAX random key.
+        problem: A `Problem`, whose `names` label the axes.
+        design: A design, or a `Result`.
+        grid: The points at which the simulator is run; by default, across the space.
+        response: `response(theta, grid)` replaces the simulator.
+        observed: An earlier `Observed`, or a list of them, to show. By default they are those
+            that `posterior` made the belief from.
+        ax: Matplotlib axes.
+    """
+    problem = current(problem)
+    space = problem.space
+    design = design.design if isinstance(design, Result) else design
+    like = space.template()
+    if not hasattr(like, "shape") or len(like.shape) > 1:
+        raise ValueError("predictive needs a design that is a list of points on one axis.")
+    records = _records(problem, observed)
+    if grid is None:
+        reach = space.decode(np.random.default_rng(0).random((2000, space.dimension)))
+        low = min([reach.min(), *(np.min(record.design) for record in records)])
+        grid = np.unique(np.linspace(low, reach.max(), 240).astype(like.dtype))
+    grid, thetas = trees.as_array("grid", grid), _draws(key, problem.belief, 500)
+    subkeys = keys.derive(keys.from_user(key), np.arange(500, 1000))
+
+    def curves(thetas: PyTree, at: Any) -> Any:
+        if response is not None:
+            return jax.vmap(response, (0, None))(thetas, at)
+        data = simulate_trial(problem.model, problem.belief, at, subkeys, thetas).data
+        subjects = problem.model.subjects
+        return (
+            data if subjects is None else jax.vmap(subjects.by_subject)(data)[:, 0].reshape(500, -1)
+        )
+
+    across = curves if like.shape or response else jax.vmap(curves, (None, 0), 1)
+    data = jax.jit(across)(thetas, grid)
+    if getattr(data, "shape", None) != (500, len(grid)):
+        raise ValueError("The simulator does not give one datum for each point: pass response=.")
+    low, middle, high = np.nanquantile(np.asarray(data, float), [0.05, 0.5, 0.95], axis=0)
+    (panel,) = axes_for(ax)
+    panel.fill_between(grid, low, high, alpha=0.25, linewidth=0, label="90% predictive band")
+    panel.plot(grid, middle, label="median")
+    if records:
+        pairs = [np.broadcast_arrays(record.design, record.data) for record in records]
+        places, readings = (np.concatenate([np.ravel(x) for x in part]) for part in zip(*pairs))
+        panel.plot(
+            places, readings, "ks", markersize=5 if len(places) < 30 else 2, label="observed"
+        )
+    panel.plot(design, np.interp(design, grid, middle), "o", color="C3", label="chosen")
+    names = problem.names
+    panel.set(
+        xlabel=safe(names.get("design") or "design point"), ylabel=safe(names.get("data", "data"))
+    )
+    panel.legend()
+    return panel
+
+
+def prior_posterior(
+    key: Any, model: Model, posterior: Belief, *, names: list[str] | None = None, ax: Any = None
+) -> Any:
+    """Each coordinate of theta under the model's prior and under a posterior.
+
+    Args:
+        key: A JAX random key.
+        model: A `Model`.
+        posterior: Any belief.
+        names: One for each coordinate. By default they are theta's own.
+        ax: Matplotlib axes, one for each coordinate.
+    """
+    check_type("model", model, Model)
+    before, after = (
+        trees.flatten_rows(_draws(key, belief, 20_000)) for belief in (model.prior, posterior)
+    )
+    names = list(map(safe, names)) if names else safe_names(model.prior.template(), "theta")
+    axes = axes_for(ax, min(len(names), MOST_PANELS))
+    for panel, prior, updated, name in zip(axes, before.T, after.T, names):
+        low, high = np.quantile(prior, [0.002, 0.998])
+        histogram(panel, prior[(prior >= low) & (prior <= high)], None, color="0.75", label="prior")
+        histogram(panel, updated, None, alpha=0.7, label="posterior")
+        panel.set(xlabel=name, yticks=[])
+    axes[0].legend()
+    return axes[0] if len(axes) == 1 else axes

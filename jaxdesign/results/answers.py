@@ -1,0 +1,141 @@
+"""The results of `compare`, `sweep` and `windows`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxdesign.core import tables, trees
+from jaxdesign.core.errors import announce, check_number
+from jaxdesign.core.labels import labelled
+from jaxdesign.core.report import Printable
+from jaxdesign.core.struct import PyTree
+from jaxdesign.results.evaluation import with_error
+from jaxdesign.results.optimum import Result
+
+
+def _with_errors(values: np.ndarray, errors: np.ndarray) -> list[str]:
+    return [with_error(value, error) for value, error in zip(values, errors)]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Printable):
+    """Each array has an entry for each design. The first is the reference."""
+
+    names: list[Any]
+    utility: np.ndarray
+    stderr: np.ndarray
+    difference: np.ndarray
+    difference_stderr: np.ndarray
+    efficiency: np.ndarray
+    efficiency_stderr: np.ndarray
+    sd: dict[str, np.ndarray]
+    sd_stderr: dict[str, np.ndarray]
+    estimator: str
+    warnings: list[str]
+
+    def to_frame(self) -> Any:
+        figures = (
+            "utility",
+            "stderr",
+            "difference",
+            "difference_stderr",
+            "efficiency",
+            "efficiency_stderr",
+        )
+        columns = {name: getattr(self, name) for name in figures}
+        for name in self.sd:
+            columns |= {f"sd_{name}": self.sd[name], f"sd_{name}_stderr": self.sd_stderr[name]}
+        return tables.frame(columns, self.names, "design")
+
+    def sd_table(self) -> str:
+        rows = {name: _with_errors(sd, self.sd_stderr[name]) for name, sd in self.sd.items()}
+        return tables.as_text(tables.frame(rows, self.names).T)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        figures = {
+            "utility": _with_errors(self.utility, self.stderr),
+            "difference": ["", *_with_errors(self.difference, self.difference_stderr)[1:]],
+            "efficiency": ["", *_with_errors(self.efficiency, self.efficiency_stderr)[1:]],
+        }
+        return [
+            ("designs", tables.as_text(tables.frame(figures, self.names))),
+            ("expected sd", self.sd_table()),
+            ("estimator", self.estimator),
+        ]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Sweep(Printable):
+    values: list[Any]
+    results: list[Result]
+
+    @property
+    def utility(self) -> np.ndarray:
+        return np.array([result.utility for result in self.results])
+
+    @property
+    def stderr(self) -> np.ndarray:
+        return np.array([result.stderr for result in self.results])
+
+    @property
+    def warnings(self) -> list[str]:
+        pairs = zip(self.values, self.results)
+        return [f"At {value}: {text}" for value, result in pairs for text in result.warnings]
+
+    def smallest(self, target: float) -> Any:
+        target = check_number("target", target)
+        order = sorted(range(len(self.values)), key=self.values.__getitem__)
+        reached = [row for row in order if self.utility[row] >= target]
+        if not reached:
+            announce(
+                [
+                    f"No value reaches {target:g}; the most is {self.utility.max():.4g}. Sweep further."
+                ]
+            )
+            return None
+        considered = order[: order.index(reached[0]) + 1]
+        announce(
+            f"At {self.values[row]} the utility, {with_error(self.utility[row], self.stderr[row])}, "
+            f"is within two standard errors of {target:g}. Raise the budget, or allow a margin."
+            for row in considered
+            if abs(self.utility[row] - target) < 2 * self.stderr[row]
+        )
+        return self.values[reached[0]]
+
+    def to_frame(self) -> Any:
+        designs = np.empty(len(self.results), object)
+        for row, result in enumerate(self.results):
+            designs[row] = labelled(result.design, result.labels)
+        columns = {"utility": self.utility, "stderr": self.stderr, "design": designs}
+        return tables.frame(columns, self.values, "value")
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [("value", "utility")]
+        for value, result in zip(self.values, self.results):
+            design = trees.show(labelled(result.design, result.labels))
+            rows.append((str(value), f"{with_error(result.utility, result.stderr)} at {design}"))
+        return rows
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Windows(Printable):
+    design: PyTree
+    low: PyTree
+    high: PyTree
+    efficiency: float
+    stderr: float
+    names: tables.Names
+    warnings: list[str]
+
+    def to_frame(self) -> Any:
+        root = self.names if isinstance(self.names, str) else "design"
+        ends = trees.flatten_rows(trees.stack([self.design, self.low, self.high]))
+        index = trees.coordinate_names(self.design, root)
+        return tables.frame(dict(zip(("design", "low", "high"), ends)), index, "coordinate")
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [
+            ("windows", tables.as_text(self.to_frame().rename_axis(None))),
+            ("mean efficiency", with_error(self.efficiency, self.stderr)),
+        ]

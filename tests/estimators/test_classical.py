@@ -1,0 +1,94 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import special as jspecial
+from jax.scipy import stats as jstats
+from scipy import special, stats
+
+import jaxdesign as jd
+from tests import mixed
+
+THETA, DOSES = np.array([0.3, 1.2]), np.array([-1.0, 0.2, 1.5])
+BASIS = np.column_stack([np.ones(3), DOSES])
+LOCAL = jd.Particles(THETA[None])
+
+
+def _normal(mean, sd):
+    return (
+        lambda key, theta, x: mean(theta, x) + sd(theta, x) * jax.random.normal(key, x.shape),
+        lambda y, theta, x: jstats.norm.logpdf(y, mean(theta, x), sd(theta, x)).sum(),
+    )
+
+
+def _binary(link):
+    return (
+        lambda key, theta, x: jax.random.bernoulli(key, link(theta[0] + theta[1] * x)),
+        lambda y, theta, x: jstats.bernoulli.logpmf(y, link(theta[0] + theta[1] * x)).sum(),
+    )
+
+
+def _growth(theta, x):
+    return jnp.exp(theta[0] + theta[1] * x)
+
+
+LINE = BASIS @ THETA
+# The functions, each run's weight in the information matrix, and the tolerance.
+FAMILIES = {
+    "proportional": (
+        _normal(_growth, lambda *given: 0.2 * _growth(*given)),
+        np.full(3, 27.0),
+        1e-4,
+    ),
+    "logistic": (_binary(jax.nn.sigmoid), special.expit(LINE) * special.expit(-LINE), 1e-4),
+    "probit": (
+        _binary(jspecial.ndtr),
+        stats.norm.pdf(LINE) ** 2 / special.ndtr(LINE) / special.ndtr(-LINE),
+        0.01,
+    ),
+}
+
+
+def value(functions, utility, design=DOSES):
+    problem = jd.Problem(jd.Model(mixed.PRIOR, *functions), jd.spaces.Box(-2, 2, 3), utility, LOCAL)
+    return jd.evaluate(jax.random.key(0), problem, design, num_samples=256).value
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_determinant_against_its_closed_form(family):
+    functions, weights, tolerance = FAMILIES[family]
+    expected = np.linalg.slogdet((BASIS.T * weights) @ BASIS)[1]
+    assert value(functions, jd.utilities.fisher()) == pytest.approx(expected, abs=tolerance)
+
+
+def test_the_other_criteria_and_a_nuisance():
+    functions, weights, _ = FAMILIES["logistic"]
+    covariance = np.linalg.inv((BASIS.T * weights) @ BASIS)
+    utility = (
+        jd.utilities.fisher("A") + 10 * jd.utilities.fisher("E") + jd.utilities.fisher(about=1)
+    )
+    expected = (
+        -np.trace(covariance) + 10 / np.linalg.eigvalsh(covariance)[-1] - np.log(covariance[1, 1])
+    )
+    assert value(functions, utility) == pytest.approx(expected, abs=1e-3)
+
+
+def test_the_local_logistic_design(key):
+    model = jd.Model(mixed.PRIOR, *FAMILIES["logistic"][0])
+    result = jd.optimize(
+        key, jd.Problem(model, jd.spaces.Times(2, -5, 5), jd.utilities.fisher(), LOCAL)
+    )
+    np.testing.assert_allclose(THETA[0] + THETA[1] * result.design, [-1.5434, 1.5434], atol=0.1)
+
+
+def test_a_singular_matrix_names_its_parameters(key):
+    prior = {name: stats.lognorm(0.3) for name in ("dose", "volume", "rate")}
+    functions = _normal(
+        lambda theta, t: theta["dose"] / theta["volume"] * jnp.exp(-theta["rate"] * t),
+        lambda *_: 0.1,
+    )
+    model, space = jd.Model(prior, *functions), jd.spaces.Times(3, 0, 2)
+    with pytest.raises(ValueError, match="dose and volume cannot be told apart"):
+        jd.optimize(key, jd.Problem(model, space, jd.utilities.fisher()))
+    rate = jd.Problem(model, space, jd.utilities.fisher(about="rate"))
+    assert not jd.evaluate(key, rate, [0, 1, 2], num_samples=64).warnings

@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint benchmark trials
+.PHONY: demo test test-brief test-all lint docs notebooks benchmark trials
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxdesign run theophylline
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 -q -m "not slow"
+
+test-brief: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -n 2 -q -m "brief and not slow"
 
 test-all: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 -q
@@ -18,6 +21,12 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/manual
+
+notebooks: $(VENV)/.installed-test $(VENV)/.installed-docs
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace $(or $(NOTEBOOKS),notebooks/*.ipynb)
 
 benchmark: $(VENV)/.installed-test $(VENV)/.installed-peers
 	$(BIN)/python -m tests.benchmarks $(BENCHMARKS)
@@ -29,9 +38,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet $(PINS) --editable .
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[$*]"
 	touch $@

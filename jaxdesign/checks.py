@@ -163,10 +163,10 @@ def key_warnings(found: Profile) -> list[str]:
 
 def plate_warnings(model: Model) -> list[str]:
     return [
-        f"Theta includes {', '.join(plate.sites)} for each of the {plate.size} members of the plate "
-        f"{plate.name!r}, so this design is for learning about each of them. To learn about the "
-        f"population, pass subjects={plate.name!r} to from_numpyro. Otherwise name the sites that "
-        "matter in the utility's about=."
+        f"Theta includes {', '.join(plate.sites)} for each of the {plate.size} members of the "
+        f"plate {plate.name!r}, so this design is for learning about each of them. To learn about "
+        f"the population, pass subjects={plate.name!r} to from_numpyro. Otherwise name the sites "
+        "that matter in the utility's about=."
         for plate in model.plates
         if plate.size >= _LARGE_PLATE and len(plate.sites) < len(model.prior.template())
     ]

@@ -70,7 +70,7 @@ class Problem(Struct):
             raise ValueError('names must be a dict with some of "design", "data" and "theta".')
         found = {"design": self.space.column_names, **names}
         design = self.space.template()
-        wanted = {"theta": trees.size(self.belief.template())}
+        wanted: dict[str, Any] = {"theta": trees.size(self.belief.template())}
         if not isinstance(found["design"], str):
             wanted["design"] = getattr(design, "shape", ())[-1:]
         for part, count in wanted.items():

@@ -79,26 +79,31 @@ class Subjects(Struct, abc.ABC):
     def summary(self, data: PyTree) -> Array:
         """Each group's moments. For normal readings they lose nothing, whatever its size."""
         readings = trees.flatten_rows(self.by_subject(data))
-        groups = jnp.split(readings, np.cumsum(self.sizes)[:-1].tolist())
+        groups = jnp.split(readings.T, np.cumsum(self.sizes)[:-1].tolist(), axis=1)
         return jnp.concatenate([part for group in groups for part in _moments(group)])
 
 
 def _moments(group: Array) -> list[Array]:
-    count, width = group.shape
-    mean = group.mean(axis=0)
+    """For readings with the subjects along the last axis, where the CPU vectorises."""
+    width, count = group.shape
+    mean = group.mean(axis=1)
     if count == 1:
         return [mean]
-    variance = ((group - mean) ** 2).mean(axis=0)
-    is_varied = variance > 0
-    sd = jnp.sqrt(jnp.where(is_varied, variance, 1))
-    standard, moments = (group - mean) / sd, [mean, jnp.where(is_varied, sd, 0)]
+    offsets = group - mean[:, None]
+    covariance = offsets @ offsets.T / count
+    is_varied = jnp.diagonal(covariance) > 0
+    sd = jnp.sqrt(jnp.where(is_varied, jnp.diagonal(covariance), 1))
+    correlation, moments = covariance / sd / sd[:, None], [mean, jnp.where(is_varied, sd, 0)]
     if count > 3:  # the skew and the tails, in forms that one far subject cannot swamp
-        moments += [jnp.tanh(standard).mean(axis=0), jnp.abs(standard).mean(axis=0)]
+        standard = offsets * (1 / sd)[:, None]
+        moments += [
+            (standard / (1 + jnp.abs(standard))).mean(axis=1),
+            jnp.abs(standard).mean(axis=1),
+        ]
     if 1 < width <= min(_MOST_CORRELATED, count - 2):
         # The root's diagonal is what earlier readings leave of each: nearly the residual error.
-        correlation = (standard[:, :, None] * standard[:, None]).mean(axis=0)
         root = jnp.linalg.cholesky(correlation + _RIDGE * jnp.eye(width))
         moments += [(sd * jnp.diagonal(root))[1:], root[np.tril_indices(width, -1)]]
     elif width > 1 and count > 2:
-        moments.append((standard[:, 1:] * standard[:, :-1]).mean(axis=0))
+        moments.append(jnp.diagonal(correlation, 1))
     return moments

@@ -47,6 +47,27 @@ def few_compiled_programs():
         gc.collect()
 
 
+@pytest.fixture(autouse=True, scope="session")
+def lowered_for_cuda():
+    """The first time that a test calls a program, its wide form must also lower for a GPU."""
+    from jaxdesign.core import compilation, hardware
+
+    run, lowered = compilation._run, set()
+
+    def lower_then_run(compiled, args, kwargs):
+        if compiled not in lowered:
+            with hardware.stepping(hardware.WIDE):
+                traced = compiled(None, hardware.WIDE).trace(*args, **kwargs)
+            if "callback" not in str(traced.jaxpr):  # which needs the device's own runtime
+                assert traced.lower(lowering_platforms=("cuda",)).as_text()
+                lowered.add(compiled)
+        return run(compiled, args, kwargs)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compilation, "_run", lower_then_run)
+        yield
+
+
 @pytest.fixture
 def key():
     return jax.random.key(0)

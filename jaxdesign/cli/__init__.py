@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 import jaxdesign as jd
-from jaxdesign.cli import reproduce, run
+from jaxdesign.cli import check, reproduce, run
 from jaxdesign.drivers.optimization import METHODS
 
 
@@ -34,8 +34,11 @@ def _parser() -> argparse.ArgumentParser:
         "--output", default="reproduction", metavar="FOLDER", help="where the figures go"
     )
     reproducing.set_defaults(action=reproduce.reproduce)
-    for command in (running, reproducing):
+    checking = commands.add_parser("check", help="test this device on known answers")
+    checking.set_defaults(action=check.check)
+    for command in (running, reproducing, checking):
         command.add_argument("--seed", type=int, default=0)
+    for command in (running, reproducing):
         command.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser
 

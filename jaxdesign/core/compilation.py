@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdesign.core import keys, trees
+from jaxdesign.core import hardware, keys, trees
 from jaxdesign.core.batching import batch_last
 from jaxdesign.core.errors import DesignError, check_count
 from jaxdesign.core.struct import Array
@@ -114,6 +114,22 @@ def _gist(error: Exception) -> str:
     return (raised or lines)[0]
 
 
+def _run(compiled: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    return jax.device_get(compiled(_MESH.get(), hardware.steps())(*args, **kwargs))
+
+
+@functools.lru_cache(maxsize=64)
+def kernel(function: Callable[..., Any], *static: str) -> Any:
+    """`jax.jit` for a pure function that the user calls, perhaps inside a `jit` of their own."""
+
+    @functools.wraps(function)
+    def traced(*args: Any, **kwargs: Any) -> Any:
+        with hardware.full_precision():
+            return function(*args, **kwargs)
+
+    return jax.jit(traced, static_argnames=static)
+
+
 def program(
     *static: str, is_brief: bool = False
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -124,11 +140,14 @@ def program(
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.cache
-        def compiled(mesh: Mesh | None) -> Callable[..., Any]:
-            # A function object for each mesh, as JAX keys its traces by the function.
+        def compiled(mesh: Mesh | None, steps: hardware.Steps) -> Callable[..., Any]:
+            # A function object for each of these, as JAX keys its traces by the function.
             @functools.wraps(function)
             def traced(*args: Any, **kwargs: Any) -> Any:
-                with batch_last(_cpu_options() is not None):
+                with (
+                    batch_last(_cpu_options() is not None and not steps.is_wide),
+                    hardware.full_precision(),
+                ):
                     return function(*args, **kwargs)
 
             tuning = _cpu_options()
@@ -144,7 +163,7 @@ def program(
             HOST_ERRORS.clear()
             # Pilots also run when a kernel is built under jit.
             with jax.core.eval_context(), _in_users_terms():
-                output = jax.device_get(compiled(_MESH.get())(*args, **kwargs))
+                output = _run(compiled, args, kwargs)
             if HOST_ERRORS:
                 error = HOST_ERRORS[0]
                 HOST_ERRORS.clear()
@@ -162,7 +181,7 @@ def as_algorithm(
     """Wrap `init(convert(position), key, settings)` and `step(key, state, settings)`."""
     from blackjax.base import SamplingAlgorithm  # importing BlackJAX starts the XLA backend
 
-    jitted_init, jitted_step = jax.jit(init), jax.jit(step)
+    jitted_init, jitted_step = kernel(init), kernel(step)
     # A snapshot holds only the functions that have been called, so call them all before an edit.
     if not trees.is_traced(settings):
         with _in_users_terms():

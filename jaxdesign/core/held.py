@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import precision, tracing
+from jaxdesign.core import hardware, precision, tracing
 from jaxdesign.core.fingerprint import Fingerprint, fingerprint, forget_casts
 from jaxdesign.core.struct import Struct
 
@@ -66,7 +66,8 @@ def _trace(signature: Any) -> _Trace:
             held, arguments = layout.unflatten(leaves)
             return held.value(*arguments)
 
-        return jax.make_jaxpr(call, return_shape=True)(*shapes)
+        with hardware.full_precision():
+            return jax.make_jaxpr(call, return_shape=True)(*shapes)
 
     traced, output = afresh()
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):

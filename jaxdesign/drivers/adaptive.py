@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdesign.core import keys, memory, trees
+from jaxdesign.core.compilation import kernel
 from jaxdesign.core.errors import announce, check_count
 from jaxdesign.core.labels import indexed
 from jaxdesign.core.ledger import Ledger
@@ -27,8 +28,8 @@ def _best(key: keys.Key, rig: Rig, state: State) -> PyTree:
     return rig.space.decode(search.finals(key, rig, state).units[0])
 
 
-_init, _propose = jax.jit(rounds.init, static_argnums=2), jax.jit(_best)
-_update = jax.jit(rounds.update)
+_init, _propose = kernel(rounds.init, "capacity"), kernel(_best)
+_update = kernel(rounds.update)
 
 
 def _fitted(name: str, value: PyTree, rows: PyTree) -> PyTree:

@@ -280,7 +280,7 @@ class Campaign(Report):
         """A pandas table with a row for each round: its design and its data."""
         import pandas
 
-        labels = self._problem and self._problem.space.labels
+        labels = None if self._problem is None else self._problem.space.labels
         parts = [
             tables.frame(
                 tables.draw_columns({"design": labelled(designs, labels), "data": data}, "")

@@ -58,7 +58,8 @@ def reporting_scorer(
     scorer = assembly.for_report(assembly.build_scorer(traits))
     ledger.stage("learning")
     scorer = assembly.sharpened(scorer.trained(train_key, designs, lesson), designs, is_report=True)
-    return measurement.checked(check_key, scorer, designs)
+    again = Lesson(min(assembly.TRAINING_DRAWS, affordable), first_rate=0.5)
+    return measurement.checked(check_key, scorer, designs, again)
 
 
 def measure(

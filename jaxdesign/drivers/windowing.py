@@ -106,7 +106,7 @@ class _Judge:
 
 
 def _losses(judge: _Judge, around: _Around, limits: np.ndarray) -> np.ndarray:
-    """As one coordinate moves to one limit, with axes (side, coordinate, reach). They never fall."""
+    """As one coordinate moves to one limit, with axes (side, coordinate, reach). None falls."""
     losses = np.zeros((*limits.shape, len(_REACHES)))
     for side, axis in np.argwhere(limits != around.centre):
         rows = np.tile(around.centre, (len(_REACHES), 1))
@@ -195,7 +195,7 @@ def windows(
     allowed = _TOO_NOISY * (1 - efficiency)
     if not (error < allowed and found.mean() > efficiency - allowed - 2 * error):
         doubts.append(
-            f"The windows are in doubt: on fresh draws they keep an efficiency of {found.mean():.3f} "
+            f"The windows are in doubt: their efficiency on fresh draws is {found.mean():.3f} "
             f"± {error:.2g}. Ask for a lower efficiency, or give the model a log_likelihood."
         )
     like = jax.tree.map(np.asarray, design)

@@ -83,7 +83,7 @@ class Ascend(Stage):
                 slopes, scorer = self._perturbed(key, scorer, units, reach, step)
             else:
                 scorer = self._rehearsed(key, scorer, units)
-                slopes = scorer.slopes(key, units, 1, step)[1][:, 0].astype(float)
+                slopes = scorer.slopes(key, units, 1, step, is_repeated=True)[1][:, 0].astype(float)
             slopes = np.where(np.isfinite(slopes) & space.continuous, slopes * reach, 0)
             # Scaling each coordinate on its own would turn the gradient, and stall at a constraint.
             squares = (slopes**2).mean(axis=1, keepdims=True) if space.is_constrained else slopes**2

@@ -169,7 +169,7 @@ class Score(Stage):
         winner, ledger = scorer.space.decode(field.units[:1]), scorer.ledger
         with ledger.within(0.3, is_timed=False):
             scorer = scorer.trained(keys.derive(key, 2), winner, self.lesson)
-        scorer = measurement.checked(keys.derive(key, 0), scorer, winner)
+        scorer = measurement.checked(keys.derive(key, 0), scorer, winner, self.lesson)
         count = max(min(self.least_batches, ledger.affords(scorer.cost._replace(nanoseconds=0))), 2)
         batch = scorer.batches(keys.derive(key, 1), winner, count)
         means = scorer.filled(batch)
@@ -196,18 +196,19 @@ class Score(Stage):
 class Verify(Score):
     """Score by simulation the winner of a search on an approximation, and compare the two."""
 
+    lesson: Lesson = Lesson(assembly.TRAINING_DRAWS / 2)  # each draw is a whole study
     least_share: float = 0.75  # of the approximation; a fitted bound alone seldom loses more
     negligible: float = 0.1  # nats
 
     def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
         traits = dataclasses.replace(scorer.traits, units=field.units[:1], purpose="evaluate")
-        field, exact = super().__call__(
-            key, field, assembly.for_report(assembly.build_scorer(traits))
-        )
+        exact = assembly.for_report(assembly.build_scorer(traits))
+        exact = assembly.sharpened(exact, scorer.space.decode(field.units[:1]), is_report=True)
+        field, exact = super().__call__(key, field, exact)
         assert field.measurement is not None
         found = float(measurement.Measurement(*field.measurement).value[0])
         field = field.replace(
-            note=f"by a {exact.estimator.label}; the approximation gave {field.value:.3g}"
+            note=f"by {exact.estimator.label}; the approximation gave {field.value:.3g}"
         )
         if found < self.least_share * field.value - self.negligible:
             why = (

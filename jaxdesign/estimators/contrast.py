@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdesign.core import hardware
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.terms import Scores
 
-CHUNK = 256
 _CLIP = 60.0  # keeps the sum of ratios within float32
 _SLABS = 4
 
@@ -34,9 +34,12 @@ def sum_over_inner(table: Callable[[Array], PyTree], count: Any, like: PyTree) -
 
     Each leaf of `table(indices)` has shape (inner, replicate), and each of `like` (replicate,).
     """
+    block = hardware.NARROW.inner_block
+    if isinstance(count, int):
+        block = min(hardware.steps().inner_block, -(-count // block) * block)
 
     def add(chunk: Array, totals: PyTree) -> PyTree:
-        indices = chunk * CHUNK + jnp.arange(CHUNK)
+        indices = chunk * block + jnp.arange(block)
 
         def added(total: Array, terms: Array) -> Array:
             # Adding slabs fuses with the exponential; a reduction would store the table first.
@@ -45,8 +48,8 @@ def sum_over_inner(table: Callable[[Array], PyTree], count: Any, like: PyTree) -
 
         return jax.tree.map(added, totals, table(indices))
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros((CHUNK // _SLABS, len(leaf)), leaf.dtype), like)
-    totals = jax.lax.fori_loop(0, -(-count // CHUNK), add, blank)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((block // _SLABS, len(leaf)), leaf.dtype), like)
+    totals = jax.lax.fori_loop(0, -(-count // block), add, blank)
     return jax.tree.map(lambda total: total.sum(axis=0), totals)
 
 

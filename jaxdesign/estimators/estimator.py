@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdesign.core import keys, trees
+from jaxdesign.core import hardware, keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys
 from jaxdesign.core.ledger import Cost, Ledger
@@ -99,6 +99,11 @@ class Estimator(Struct):
             t.trained(key, self.model, self.belief, designs, ledger, lesson) for t in self.terms
         ]
         return self._replace(terms=terms)
+
+    def for_device(self) -> Self:
+        if not hardware.steps().is_wide:
+            return self
+        return self._replace(terms=[term.with_fixed_counts() for term in self.terms])
 
     def _summed(self, parts: Sequence[Scores], trial: Trial) -> Scores:
         values = self.offset + sum(f * part.values for f, part in zip(self.factors, parts))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import keys, memory, trees
+from jaxdesign.core import hardware, keys, memory, trees
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import Warp, fit_codes, fit_warp
@@ -71,7 +71,7 @@ class Fitted(Term):
                 return column[0].smeared(column[1], levels)
 
             # The CPU vectorises along a column, but not along a short row.
-            return jax.lax.map(one, (warp, rows.T, jnp.arange(rows.shape[1]))).T
+            return hardware.each(one, (warp, rows.T, jnp.arange(rows.shape[1]))).T
 
         return by_column(self.data_warp, seen, 3), by_column(self.warp, truths, 4), truths
 

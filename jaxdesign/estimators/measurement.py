@@ -8,7 +8,7 @@ import numpy as np
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import all_failed, value_doubt
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators.assembly import TRAINING_DRAWS, with_terms
+from jaxdesign.estimators.assembly import with_terms
 from jaxdesign.estimators.estimator import Batch
 from jaxdesign.estimators.scoring import Scorer, standard_error
 from jaxdesign.estimators.terms import Lesson
@@ -87,7 +87,7 @@ def summarise(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
     )
 
 
-def checked(key: keys.Key, scorer: Scorer, designs: PyTree) -> Scorer:
+def checked(key: keys.Key, scorer: Scorer, designs: PyTree, lesson: Lesson) -> Scorer:
     """Try richer fits. A fit errs low, so what they gain shows what the scorer may be missing."""
     terms = scorer.estimator.terms
     richer = [term.richer() for term in terms]
@@ -103,7 +103,7 @@ def checked(key: keys.Key, scorer: Scorer, designs: PyTree) -> Scorer:
     if scorer.ledger.affords(cost) < 2 or scorer.traits.affordable < 4 * cost.simulations:
         return scorer
     with scorer.ledger.within(0.4, is_timed=False):
-        rival = rival.trained(keys.derive(key, 0), designs, Lesson(TRAINING_DRAWS, first_rate=0.5))
+        rival = rival.trained(keys.derive(key, 0), designs, lesson)
     before, after = (
         s.filled(s.batches(keys.derive(key, 1), sample, count)) for s in (scorer, rival)
     )

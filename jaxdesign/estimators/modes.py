@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdesign.core import gaussians
+from jaxdesign.core import gaussians, hardware
 from jaxdesign.estimators.chart import Chart
 
 _STEP = 0.5  # of a posterior sd, between the points of a difference
@@ -121,7 +121,10 @@ def find_modes(
         roots=jnp.tile(_FIRST_WIDTH * chart.root[None], (len(starts), 1, 1)),
         steps=jnp.zeros_like(starts),
     )
-    end = jax.lax.while_loop(is_unfinished, advance, start)
+    if hardware.steps().is_wide:
+        end = jax.lax.fori_loop(0, most_steps, lambda _, state: advance(state), start)
+    else:
+        end = jax.lax.while_loop(is_unfinished, advance, start)
     # The last step has not been tried, so it may go only as far as the posterior reaches.
     reach = 1 + 1.5 * chart.dimension**0.5
     lengths = jnp.maximum(jnp.linalg.norm(end.steps, axis=1, keepdims=True) / reach, 1)

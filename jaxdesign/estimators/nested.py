@@ -18,12 +18,12 @@ from jaxdesign.core.ledger import Cost, Ledger
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators import contrast
 from jaxdesign.estimators.bounded import Bounded, Scene, resampled
-from jaxdesign.estimators.contrast import CHUNK
 from jaxdesign.estimators.likelihoods.base import Likelihood
 from jaxdesign.estimators.terms import Gradient, Scores, Trial, centred, simulate_trial
 from jaxdesign.model import Model
 from jaxdesign.prior import Belief
 
+_FIRST_INNER = 256
 _GROWTH = 4
 _SEARCH_COLLAPSE, _REPORT_COLLAPSE = 0.1, 0.01  # roughly the nats that the bound then loses
 _MOST_FOR_SEARCH = 1024  # beyond it, more replicates serve a search better than a tighter bound
@@ -40,7 +40,7 @@ class Sizes(NamedTuple):
 
 
 class Nested(Bounded):
-    _static = (*Bounded._static, "num_climbing")
+    _static = (*Bounded._static, "num_climbing", "num_fixed")
     _host = (*Bounded._host, "most")
     name = "nested Monte Carlo"
     smooths_belief = False
@@ -49,10 +49,13 @@ class Nested(Bounded):
         super().__init__(likelihood)
         self.num_inner, self.most = np.int32(min(num_inner, 2**30)), most or Sizes(0, 0)
         self.num_climbing = 0  # set by `for_ascent`: a gradient needs a table of fixed size
+        self.num_fixed = 0
 
     @classmethod
     def build(cls, part: Any, traits: Any) -> Self:
-        term = cls(traits.likelihood, part.option("num_inner", CHUNK))._with_traits(part, traits)
+        term = cls(traits.likelihood, part.option("num_inner", _FIRST_INNER))._with_traits(
+            part, traits
+        )
         if part.option("num_inner"):
             return term
         if traits.can_propose(part):
@@ -64,13 +67,16 @@ class Nested(Bounded):
         return _REPORT_COLLAPSE if self.most.now == self.most.for_report else _SEARCH_COLLAPSE
 
     def cost(self, batch_size: int) -> Cost:
-        count = -(-int(self.num_inner) // CHUNK) * CHUNK
+        count = -(-int(self.num_inner) // _FIRST_INNER) * _FIRST_INNER
         return self.likelihood.cost(count + batch_size, count * batch_size).plus(
             Cost(0, count * batch_size)
         )
 
     def for_ascent(self) -> Self:
         return self._replace(num_climbing=min(int(self.num_inner), _MOST_BESIDE_PROPOSALS))
+
+    def with_fixed_counts(self) -> Self:
+        return self._replace(num_fixed=int(self.num_inner))
 
     def for_report(self) -> Self:
         return super().for_report()._replace(most=Sizes(self.most.for_report, self.most.for_report))
@@ -100,7 +106,9 @@ class Nested(Bounded):
             logs = contrast.clipped(scene.table(self._inner(key, scene, indices)) - own[None])
             return jnp.exp(logs), jnp.exp(logs) * logs
 
-        total, weighted_logs = contrast.sum_over_inner(table, self.num_inner, (own, own))
+        total, weighted_logs = contrast.sum_over_inner(
+            table, self.num_fixed or self.num_inner, (own, own)
+        )
         return self._scores(own, total, weighted_logs, self.num_inner)
 
     def climb(self, key: keys.Key, trial: Trial, gradient: Gradient) -> tuple[Scores, Array]:

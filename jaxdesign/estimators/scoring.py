@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdesign.core import keys, trees
+from jaxdesign.core import hardware, keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import all_failed, describe_draw
 from jaxdesign.core.ledger import Cost, Ledger, Outcomes
@@ -27,16 +27,25 @@ from jaxdesign.estimators.traits import Traits
 from jaxdesign.spaces.base import Space
 
 _CAPACITY = 64  # jobs in one call
-_NANOSECONDS_PER_CALL = 2e8  # short enough for progress and Ctrl-C to respond
 _SLOPE_FACTOR = 2.5  # the time of a batch with its gradient, over that without
 
 
 def _for_each(one: Callable[[PyTree], PyTree], jobs: PyTree, count: Array) -> PyTree:
-    """The first `count` jobs, in turn."""
+    """The first `count` jobs. Side by side, the others are computed too."""
+    if hardware.steps().is_wide:
+        return jax.vmap(one)(jobs)
     one = jax.jit(one)  # traced once for both the shapes and the loop
     blank = trees.zeros_like(jax.eval_shape(one, trees.take(jobs, 0)), _CAPACITY)
     fill = lambda job, rows: trees.set_row(rows, job, one(trees.take(jobs, job)))  # noqa: E731
     return jax.lax.fori_loop(jnp.zeros((), jnp.int32), count, fill, blank)
+
+
+def _width(size: int, most: int, is_repeated: bool) -> int:
+    """How many jobs a call is padded to. An ascent repeats one size, which is worth compiling."""
+    steps = hardware.steps()
+    if not steps.is_wide:
+        return _CAPACITY
+    return size if is_repeated else min(next(w for w in steps.widths if w >= size), most)
 
 
 @program()
@@ -109,15 +118,21 @@ class Scorer:
         return self.replace(estimator=self.estimator.trained(key, designs, self.ledger, lesson))
 
     def _run(
-        self, call: Callable[..., Any], cost: Cost, inputs: PyTree, count: int, first: int
+        self,
+        call: Callable[..., Any],
+        cost: Cost,
+        inputs: PyTree,
+        count: int,
+        first: int,
+        is_repeated: bool = False,
     ) -> tuple[Batch, np.ndarray]:
         rows, columns = np.divmod(np.arange(trees.length(inputs) * count, dtype=np.int32), count)
         indices = (first + columns).astype(np.int32)
-        step = int(np.clip(_NANOSECONDS_PER_CALL / cost.nanoseconds, 1, _CAPACITY))
+        step = int(np.clip(hardware.steps().call_nanoseconds / cost.nanoseconds, 1, _CAPACITY))
         pieces = []
         for start in range(0, len(rows), step):
             size = min(step, len(rows) - start)
-            picks = np.minimum(start + np.arange(_CAPACITY), len(rows) - 1)
+            picks = np.minimum(start + np.arange(_width(size, step, is_repeated)), len(rows) - 1)
 
             def compute(picks: np.ndarray = picks, size: int = size) -> list[Any]:
                 batch, slopes = call(
@@ -135,14 +150,15 @@ class Scorer:
 
     def batches(self, key: keys.Key, designs: PyTree, count: int, first: int = 0) -> Batch:
         """Batches `first` onwards at every design, with axes (design, batch)."""
+        estimator = self.estimator.for_device()
         batch, _ = self._run(
-            lambda *jobs: _batches(self.estimator, key, *jobs), self.cost, designs, count, first
+            lambda *jobs: _batches(estimator, key, *jobs), self.cost, designs, count, first
         )
         self._note(batch, lambda: designs)
         return batch
 
     def slopes(
-        self, key: keys.Key, units: np.ndarray, count: int, first: int
+        self, key: keys.Key, units: np.ndarray, count: int, first: int, is_repeated: bool = False
     ) -> tuple[Batch, np.ndarray]:
         """The same at points of the cube, with the gradients there."""
         estimator = self.estimator._replace(
@@ -153,7 +169,7 @@ class Scorer:
             return _slopes(estimator, self.space, key, *jobs, gradient=self.gradient)
 
         batch, slopes = self._run(
-            call, self.slope_cost, units.astype(trees.real_dtype()), count, first
+            call, self.slope_cost, units.astype(trees.real_dtype()), count, first, is_repeated
         )
         self._note(batch, lambda: self.space.decode(units))
         return batch, slopes

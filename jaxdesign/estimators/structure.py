@@ -18,13 +18,13 @@ from jaxdesign.spaces.base import Space
 
 ROWS = 256  # in one call of the simulator
 NUM_SETTINGS = 8  # pairs of theta and design at which the noise is repeated
-SIMULATIONS = ROWS * (2 * NUM_SETTINGS + 2)
 _NUM_KEYS = 16  # that the test for a location and a scale shares among thetas
 _EXACT = 0.02  # of the noise: what rounding may leave of an exact relation
 _DEGREES = (None, 10, 5, 3, 2, 1)  # of the t laws that are tried; None is the normal
 _MISFIT = 0.04  # nats for each reading, by which a law may miss the noise
 _NEGLIGIBLE = 0.03  # nats of dependence between readings
-_NUDGE = 0.2
+_NUDGE = 0.5  # of an exchange: far enough to tip discrete readings
+_NUM_SIGN_KEYS, _SIGN_ERRORS = 6, 3.0
 
 Simulate = Callable[[keys.Key, PyTree, PyTree], np.ndarray]  # rows of each, to rows of summaries
 
@@ -146,7 +146,11 @@ def _noise_law(crossed: np.ndarray, repeats: np.ndarray, is_correlated: bool) ->
 def _num_rows(
     simulate: Simulate, space: Space, units: np.ndarray, thetas: PyTree, width: int
 ) -> int:
-    """The design's number of runs, if moving one run changes no other's readings; else 1."""
+    """The design's number of runs, if moving one run shifts no other's readings; else 1.
+
+    A sampler that loops, as the Poisson's does, redraws the other readings without shifting them.
+    So a change counts only if it has the same sign under several keys.
+    """
     count = likely_num_rows(space.template(), width)
     if count == 1:
         return 1
@@ -156,14 +160,20 @@ def _num_rows(
     after = np.where(space.continuous, before + _NUDGE * (after - before), after)
     after = np.where(points.allowed(space, space.decode(after))[:, None], after, before)
     designs = space.decode(before), space.decode(after)
-    first, second = (
-        simulate(subkeys, thetas, design).reshape(ROWS, count, -1) for design in designs
-    )
+
+    def signs(repeat: int) -> np.ndarray:
+        first, second = (simulate(keys.derive(subkeys, repeat), thetas, x) for x in designs)
+        is_same = np.isclose(first, second, rtol=1e-4) | ~np.isfinite(second - first)
+        return np.where(is_same, 0, np.sign(second - first)).reshape(ROWS, count, -1)
+
     rows = [
         np.stack([design_rows(one, count) for one in trees.rows_of(batch)]) for batch in designs
     ]
     is_still = (rows[0] == rows[1]).all(axis=2)
-    return count if np.isclose(first, second, rtol=1e-4, equal_nan=True)[is_still].all() else 1
+    changes = np.stack([signs(repeat)[is_still] for repeat in range(_NUM_SIGN_KEYS)])
+    first, second = np.triu_indices(_NUM_SIGN_KEYS, 1)
+    agreements = changes[first] * changes[second]
+    return 1 if agreements.sum() > _SIGN_ERRORS * np.abs(agreements).sum() ** 0.5 else count
 
 
 def find_structure(

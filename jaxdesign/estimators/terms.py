@@ -177,6 +177,10 @@ class Term(Struct, abc.ABC):
         """A copy in a form that reverse-mode differentiation can pass through."""
         return self
 
+    def with_fixed_counts(self) -> Self:
+        """A copy whose loops have counts that are known when it is compiled."""
+        return self
+
     def for_report(self) -> Self:
         """A copy whose value is right in itself, where a search needs only differences."""
         return self

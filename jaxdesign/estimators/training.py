@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdesign.core import keys, trees
+from jaxdesign.core import hardware, keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Cost, Ledger
 from jaxdesign.core.struct import PyTree
@@ -95,13 +95,13 @@ def _train(
     key: keys.Key,
     designs: PyTree,
     rates: Array,
-    count: Array,
+    count: Array | None,
 ) -> Student:
     def step(index: Array, student: Student) -> Student:
         subkey = keys.derive(key, student.age)
         return stepped(learner, student, model, belief, subkey, designs, rates[index])
 
-    return jax.lax.fori_loop(0, count, step, learner.student)
+    return jax.lax.fori_loop(0, len(rates) if count is None else count, step, learner.student)
 
 
 def trained(
@@ -122,10 +122,10 @@ def trained(
 
     def advance(student: Student, call: int) -> tuple[Student, None, float]:
         stretch = rates[call * _STEPS_PER_CALL :][:_STEPS_PER_CALL]
-        padded, count = np.resize(stretch, _STEPS_PER_CALL), np.int32(len(stretch))
-        student = _train(
-            learner._replace(student=student), model, belief, key, table, padded, count
-        )
+        schedule: Any = np.resize(stretch, _STEPS_PER_CALL), np.int32(len(stretch))
+        if hardware.steps().is_wide and len(stretch) in (total, _STEPS_PER_CALL):
+            schedule = stretch, None  # these lengths recur, so each is worth compiling
+        student = _train(learner._replace(student=student), model, belief, key, table, *schedule)
         return student, None, len(stretch) * step.simulations
 
     if total > _STEPS_PER_CALL:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.batching import over_rows
@@ -56,6 +57,10 @@ class Bench(NamedTuple):
 
     def scene(self, draws: Draws) -> Scene:
         return Scene.of(self.likelihood, draws.subkeys[0], self.trial(draws))
+
+
+def _diagonal(table: Array) -> Array:
+    return jnp.eye(table.shape[0], table.shape[1], dtype=bool)
 
 
 class Gain(Struct, abc.ABC):
@@ -119,7 +124,7 @@ class Judged(Gain):
         targets = scene.trial._replace(subkeys=subkeys, thetas=draws.inner).targets(self.criterion)
         logs = scene.table(draws.inner).T
         # A replicate's own theta would flatter its posterior.
-        is_rival = ~jnp.eye(*logs.shape, dtype=bool) & (logs < jnp.inf)
+        is_rival = ~_diagonal(logs) & (logs < jnp.inf)
         shares = weights.normalise(jnp.where(is_rival, logs, -1e30))
         return jax.vmap(
             lambda row, truth: judged(self.criterion, targets, row, truth, bench.design)
@@ -130,7 +135,7 @@ def _contrasted(own: Array, rivals: Array, has_own: bool) -> Scores:
     """`rivals` has axes (theta, replicate). If it `has_own` thetas, they are on its diagonal."""
     gaps = rivals - own[None]
     if has_own:
-        gaps = jnp.where(jnp.eye(*gaps.shape, dtype=bool), -jnp.inf, gaps)
+        gaps = jnp.where(_diagonal(gaps), -jnp.inf, gaps)
     count = len(rivals) - 1 if has_own else len(rivals)
     logs = contrast.clipped(gaps)
     ratios = jnp.exp(logs)
@@ -144,7 +149,7 @@ def _contrasted(own: Array, rivals: Array, has_own: bool) -> Scores:
     )
 
 
-def headroom(slack: Array) -> Array:
+def headroom(slack: ArrayLike) -> Array:
     """Roughly what a contrastive bound misses, which still ranks designs where it saturates.
 
     A small slack is halved. A large one is the squared distance to the nearest rival in posterior
@@ -171,7 +176,7 @@ def _with_neighbours(
     targets = over_rows(lambda theta: part.target(model, key, theta, None), pool)
     targets = (targets - targets.mean(axis=0)) / (targets.std(axis=0) + 1e-30)
     anchors = jnp.argsort(targets[:, 0])[(2 * jnp.arange(count) + 1) * len(targets) // (2 * count)]
-    distances = sum((column[anchors, None] - column[None]) ** 2 for column in targets.T)
+    distances = ((targets.T[:, anchors, None] - targets.T[:, None]) ** 2).sum(axis=0)
     # Ties, which a label gives, are broken differently for each anchor.
     distances = distances + 1e-9 * keys.uniform(key, distances.shape)
     distances = distances.at[jnp.arange(count), anchors].set(jnp.inf)

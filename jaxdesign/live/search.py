@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdesign.core import keys, trees, weights
+from jaxdesign.core import hardware, keys, trees, weights
 from jaxdesign.core.struct import PyTree
 from jaxdesign.live.filter import State
 from jaxdesign.live.gains import Bench, Sizes, headroom
@@ -116,7 +116,7 @@ def _evolved(
         children = jitter(keys.derive(subkeys, 1), rig, origins, finest)
         is_scattered = is_first & ((slots % 2 == 0) | (state.num_rounds == 0))
         children = jnp.where(is_scattered[:, None], scattered, children)
-        found = jax.lax.map(lambda unit: score(unit).rank, children)
+        found = hardware.each(lambda unit: score(unit).rank, children)
         poorest = jnp.where(found > -jnp.inf, found, jnp.inf)
         worst = jnp.where(poorest.min() < lowest, children[poorest.argmin()], worst)
         units, ranks = jnp.concatenate([parents, children]), jnp.concatenate([ranks, found])
@@ -132,7 +132,7 @@ def _evolved(
 
 def _listed(rig: Rig, score: Callable[[Array], Figures]) -> tuple[Array, Array]:
     bank = jnp.asarray(rig.bank)
-    order = jnp.argsort(-jax.lax.map(lambda unit: score(unit).rank, bank))
+    order = jnp.argsort(-hardware.each(lambda unit: score(unit).rank, bank))
     return bank[order[jnp.arange(NUM_FINALISTS) % len(bank)]], bank[order[-1]]
 
 
@@ -150,9 +150,9 @@ def finals(key: keys.Key, rig: Rig, state: State) -> Finals:
     units = jnp.concatenate([best, worst[None]])
 
     def race(batch: Array) -> Figures:
-        return jax.lax.map(_scorer(keys.derive(race_key, batch), rig, pool(batch), RACING), units)
+        return hardware.each(_scorer(keys.derive(race_key, batch), rig, pool(batch), RACING), units)
 
-    figures = jax.tree.map(jnp.transpose, jax.lax.map(race, jnp.arange(NUM_BATCHES)))
+    figures = jax.tree.map(jnp.transpose, hardware.each(race, jnp.arange(NUM_BATCHES)))
     ranks = figures.rank[:NUM_FINALISTS, : NUM_BATCHES // 2].mean(axis=1)
     order = jnp.append(jnp.argsort(-ranks), NUM_FINALISTS)
     return Finals(units[order], trees.take(figures, order))

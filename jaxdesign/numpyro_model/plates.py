@@ -124,13 +124,12 @@ class _Plated(Subjects):
 
     def by_subject(self, data: PyTree) -> PyTree:
         leaves, layout = jax.tree.flatten(data)
-        return layout.unflatten(map(_subjects_first, leaves, self.axes))
+        return jax.tree.unflatten(layout, map(_subjects_first, leaves, self.axes))
 
     def draw_cohort(self, key: Array, theta: PyTree, design: PyTree) -> PyTree:
         leaves, layout = jax.tree.flatten(super().draw_cohort(key, theta, design))
-        return layout.unflatten(
-            jnp.swapaxes(leaf, 0, axis + 1)[0] for leaf, axis in zip(leaves, self.axes)
-        )
+        moved = [jnp.swapaxes(leaf, 0, axis + 1)[0] for leaf, axis in zip(leaves, self.axes)]
+        return jax.tree.unflatten(layout, moved)
 
 
 def _subjects_first(leaf: Array, axis: int) -> Array:
@@ -165,14 +164,16 @@ def _checked(parts: Translation, one: _OneSubject, size: int, is_cut: bool) -> _
         data, jax.eval_shape(subjects.draw_subject, keys.PILOT, theta, row), size
     )
     leaves, layout = jax.tree.flatten(effects)
-    each = layout.unflatten(map(_subjects_first, leaves, _subject_axes(effects, own, size)))
+    each = jax.tree.unflatten(
+        layout, map(_subjects_first, leaves, _subject_axes(effects, own, size))
+    )
 
     def log_density(data: PyTree, effects: Values, row: PyTree) -> Array:
         return one.log_prob(effects, theta, row) + one.log_likelihood(data, effects, theta, row)
 
     total = jax.jit(jax.vmap(log_density))(subjects.by_subject(data), each, rows).sum()
-    whole = sum(site_log_prior(sites[name]) for name in one.effects)
-    whole += sum(site_log_likelihood(sites[name]) for name in parts.observed)
+    terms = [site_log_prior(sites[name]) for name in one.effects]
+    whole = sum([*terms, *(site_log_likelihood(sites[name]) for name in parts.observed)])
     if not np.isclose(total, whole, rtol=1e-3, atol=1e-2):
         raise ValueError("their densities do not add up to the model's, so they share something.")
 

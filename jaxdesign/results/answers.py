@@ -89,14 +89,12 @@ class Sweep(Printable):
         reached = [row for row in order if self.utility[row] >= target]
         if not reached:
             announce(
-                [
-                    f"No value reaches {target:g}; the most is {self.utility.max():.4g}. Sweep further."
-                ]
+                [f"No value reaches {target:g}: at most {self.utility.max():.4g}. Try others."]
             )
             return None
         considered = order[: order.index(reached[0]) + 1]
         announce(
-            f"At {self.values[row]} the utility, {with_error(self.utility[row], self.stderr[row])}, "
+            f"At {self.values[row]} the utility {with_error(self.utility[row], self.stderr[row])} "
             f"is within two standard errors of {target:g}. Raise the budget, or allow a margin."
             for row in considered
             if abs(self.utility[row] - target) < 2 * self.stderr[row]

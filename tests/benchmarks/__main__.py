@@ -3,7 +3,7 @@
 import functools
 import sys
 
-from tests.benchmarks import accuracy, campaigns, designs, speed, unseen
+from tests.benchmarks import accuracy, campaigns, designs, speed, studies, trips, unseen
 
 FUNCTIONS = [
     speed.pmc, speed.chain, speed.mixing, speed.nested, speed.startup, speed.growth,
@@ -12,6 +12,7 @@ FUNCTIONS = [
     campaigns.psychometric, campaigns.long_campaign, campaigns.questplus,
     campaigns.locating, campaigns.ces, campaigns.discounting,
     unseen.screening, unseen.logistic_16, unseen.predators, unseen.epidemic,
+    studies.warfarin, studies.mixed_models, trips.trips,
 ]  # fmt: skip
 BENCHMARKS = {function.__name__: function for function in FUNCTIONS}
 BENCHMARKS.update({name: functools.partial(designs.measure, name) for name in designs.CASES})

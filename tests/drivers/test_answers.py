@@ -40,11 +40,11 @@ def test_designs_of_different_sizes_are_compared(model, key):
 def test_a_skewed_sd_and_assurance_against_quadrature(likelihood, key):
     model = COUNTS if likelihood else jd.Model(COUNTS.prior, COUNTS.simulate)
     problem = jd.Problem(
-        model, jd.spaces.Box(0, 10), jd.utilities.assurance(lambda rate: rate > 0.5, 0.9)
+        model, jd.spaces.Box(0, 10), jd.utilities.assurance(lambda rate: rate > 0.5, 0.925)
     )
     found, counts = jd.compare(key, problem, {"four": 4.0}), np.arange(200)
     chances = stats.geom.pmf(counts + 1, 1 / 5)
-    assurance = chances @ (stats.gamma.sf(0.5, counts + 1, scale=1 / 5) > 0.9)
+    assurance = chances @ (stats.gamma.sf(0.5, counts + 1, scale=1 / 5) > 0.925)
     assert found.utility[0] == pytest.approx(assurance, abs=0.01)
     assert found.sd["theta"][0] == pytest.approx(chances @ np.sqrt(counts + 1) / 5, rel=0.03)
 

@@ -24,7 +24,7 @@ def prepared():
 
 def assert_exact(campaign, tolerance=0.12):
     table = campaign.to_frame()
-    precision = 1 + table.design @ table.design
+    precision = 1 + float(table.design @ table.design)
     sd = precision**-0.5
     assert campaign.belief.mean() == pytest.approx(
         table.design @ table.data / precision, abs=tolerance * sd

@@ -1,0 +1,52 @@
+"""Every choice that depends on the device: the size of a step, and the precision of products.
+
+A CPU is quickest on small blocks that fit its cache, in loops that stop when they are done. An
+accelerator pays for each step, and returns to the host at each trip of a loop whose count is not
+fixed. It gets few, wide steps.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Steps(NamedTuple):
+    is_wide: bool  # jobs run side by side, and loops have fixed counts
+    inner_block: int  # thetas in one block of a contrastive sum
+    call_nanoseconds: float  # of guessed CPU work in one call, after which Ctrl-C can respond
+    widths: tuple[int, ...] = ()  # that a set of jobs is padded to, so that few programs compile
+
+
+NARROW = Steps(is_wide=False, inner_block=256, call_nanoseconds=2e8)
+# A call's work also bounds its memory, at roughly a gigabyte.
+WIDE = Steps(is_wide=True, inner_block=4096, call_nanoseconds=5e8, widths=(8, 64))
+_CHOSEN: contextvars.ContextVar[Steps | None] = contextvars.ContextVar("steps", default=None)
+
+
+def steps() -> Steps:
+    return _CHOSEN.get() or (NARROW if jax.default_backend() == "cpu" else WIDE)
+
+
+@contextlib.contextmanager
+def stepping(chosen: Steps) -> Iterator[None]:
+    """Lets a CPU run an accelerator's programs."""
+    token = _CHOSEN.set(chosen)
+    try:
+        yield
+    finally:
+        _CHOSEN.reset(token)
+
+
+def each(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`function` of each row: side by side on an accelerator, and in turn on a CPU."""
+    return jax.vmap(function)(rows) if steps().is_wide else jax.lax.map(function, rows)
+
+
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """For a trace. By default an accelerator rounds products to three digits, which spoils fits."""
+    if jax.config.jax_default_matmul_precision is not None:  # type: ignore[attr-defined]
+        return contextlib.nullcontext()
+    return jax.default_matmul_precision("highest")

@@ -181,6 +181,10 @@ def rivals(models: Sequence[Model], probabilities: Sequence[float] | None = None
     Its theta is `{"model": index, "parameters": (theta_0, theta_1, ...)}`. The rivals may have
     different parameters but must give data of one shape. It has a likelihood if they all do, and
     takes the first one's summary.
+
+    Args:
+        models: Two or more `Model` objects.
+        probabilities: Their prior odds, which by default are even.
     """
     models = list(models)
     for model in models:

@@ -37,8 +37,12 @@ def _particles(fields: dict[str, Any]) -> Particles:
 def load(path: files.PathLike, problem: Problem | None = None) -> Any:
     """Open a saved result, sample, evaluation, set of particles or campaign.
 
-    Functions are never saved, so a campaign needs its original `problem` to continue. Named
-    tuples and dataclasses come back as dicts, except in such a campaign.
+    Functions are never saved. Named tuples and dataclasses come back as dicts, except in a campaign
+    that is given its problem.
+
+    Args:
+        path: A file that `save` wrote.
+        problem: A campaign's original `Problem`, which it needs to continue.
     """
     path = Path(path).expanduser()
     if not path.is_file():

@@ -1,13 +1,16 @@
 """The README, the manual, the docstrings and the notebooks all run."""
 
 import doctest
+import importlib.metadata
+import importlib.util
+import inspect
 import re
-import runpy
 import shutil
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +23,15 @@ from IPython.core.inputtransformer2 import TransformerManager
 import jaxdesign as jd
 
 ROOT = Path(__file__).parent.parent
+SLOW = pytest.mark.slow
 PAGES = [
-    path
+    pytest.param(path, marks=() if path.name in ("README.md", "architecture.md") else SLOW)
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in path.read_text("utf-8")
+]
+MODULES = [jd, *(item for name in jd.__all__ if inspect.ismodule(item := getattr(jd, name)))]
+PUBLIC = [
+    item for module in MODULES for name in module.__all__ if callable(item := getattr(module, name))
 ]
 
 
@@ -39,13 +47,45 @@ def test_code_in_the_manual_runs(page, tmp_path, monkeypatch):
         assert names["result"].utility == pytest.approx(1.01, abs=0.02)
 
 
-def test_api_reference_is_current_and_its_examples_hold():
-    text = runpy.run_path(str(ROOT / "docs/make_api.py"))["render"]()
-    assert text == (ROOT / "docs/api.md").read_text("utf-8"), "Run python docs/make_api.py"
-    names = {"jd": jd, "jax": jax, "jnp": jnp, "np": np}
-    examples = doctest.DocTestParser().get_doctest(text.replace("```", "\n"), names, "api", None, 0)
-    outcome = doctest.DocTestRunner().run(examples)
+def test_each_public_argument_and_field_is_documented():
+    missing = [
+        f"{item.__name__}({name})"
+        for item in PUBLIC
+        if item is not jd.DesignWarning
+        for name in inspect.signature(item).parameters
+        if not re.search(rf"^ +\**{name}:", inspect.getdoc(item), re.MULTILINE)
+    ]
+    assert not missing
+
+
+@SLOW
+def test_the_examples_in_docstrings_hold():
+    names, text = (
+        {"jd": jd, "jax": jax, "jnp": jnp, "np": np},
+        "\n\n".join(map(inspect.getdoc, PUBLIC)),
+    )
+    outcome = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(text, names, "api", None, 0)
+    )
     assert outcome.attempted > 10 and not outcome.failed
+
+
+def test_notebooks_keep_their_outputs_and_the_installed_jax(monkeypatch, tmp_path):
+    notebooks = [nbformat.read(path, 4) for path in ROOT.glob("notebooks/*.ipynb")]
+    for notebook in notebooks:
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        assert any("image/png" in output.get("data", {}) for output in outputs)
+    cell = TransformerManager().transform_cell(notebooks[0].cells[1].source)
+    shell = mock.Mock()
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(RuntimeError, match="set SOURCE"):
+        exec(cell, {})
+    monkeypatch.chdir(ROOT / "notebooks")
+    names = {"get_ipython": lambda: shell}
+    exec(cell, names)
+    assert f"jaxlib=={importlib.metadata.version('jaxlib')}" in names["keep"]
+    assert "{keep}" in shell.run_line_magic.call_args.args[1]
 
 
 def capped(function, **limits):
@@ -56,11 +96,8 @@ def capped(function, **limits):
     return call
 
 
-FIRST, *LATER = sorted(ROOT.glob("notebooks/*.ipynb"))
-NOTEBOOKS = [FIRST, *(pytest.param(path, marks=pytest.mark.slow) for path in LATER)]
-
-
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@SLOW
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(jd, "sample", capped(jd.sample, num_steps=1000, num_replicates=50))
@@ -75,6 +112,7 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     assert plt.get_fignums() or len(list(tmp_path.rglob("figure_*.png"))) == 3
 
 
+@pytest.mark.slow
 def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     source, installed = tmp_path / "source", tmp_path / "installed"
     shutil.copytree(ROOT / "jaxdesign", source / "jaxdesign")

@@ -25,6 +25,7 @@ def line(design, data=None):
         numpyro.sample("y", dist.Normal(slope * design, 1), obs=data)
 
 
+@pytest.mark.brief
 def test_numpyro_model_and_its_draws(key):
     design, data = np.array([1.0, 2.0]), np.array([0.5, 2.0])
     model, space = jd.from_numpyro(line, "y", design), jd.spaces.Box(0, 2, shape=2)
@@ -61,6 +62,7 @@ class Decay(equinox.Module):
         return level + self.noise * jax.random.normal(key)
 
 
+@pytest.mark.brief
 def test_diffrax_in_an_equinox_module_is_climbed_by_gradients(key):
     model = jd.Model(dist.Normal(0, 0.01), Decay(jnp.array(0.01)))
     problem = jd.Problem(model, jd.spaces.Box(0.1, 3), lambda data, theta, time: data * time)

@@ -105,6 +105,7 @@ def drift(x):
     scan(step, 0.0, x)
 
 
+@pytest.mark.slow
 def test_a_state_space_model():
     model = jd.from_numpyro(drift, "y", np.ones(3))
     found = gain(model, jd.spaces.Box(0, 1, 3), np.ones(3), "slope")

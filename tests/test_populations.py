@@ -22,6 +22,7 @@ def test_two_groups_reach_the_closed_form(key):
     assert result.utility == pytest.approx(gain, rel=0.03) and not result.warnings
 
 
+@pytest.mark.brief
 def test_each_cohort_has_subjects_of_its_own(key):
     generator, rows = np.random.default_rng(0), [TIMES, TIMES, TIMES[:2]]
     data = [generator.normal(1.0, 0.8, shape) for shape in ((6, 3), (3, 3), (4, 2))]
@@ -55,6 +56,7 @@ def test_the_spread_of_skewed_effects_against_quadrature(key):
         jd.evaluate(key, jd.Problem(model, jd.spaces.Box(1, 2), jd.utilities.fisher()), 2.0)
 
 
+@pytest.mark.brief
 def test_poped_s_published_figures_for_warfarin(key):
     found = jd.compare(key, jd.examples.warfarin(local=True), {"usual": USUAL_HOURS})
     assert found.utility[0] == pytest.approx(55.3964, abs=5e-4)
@@ -73,6 +75,7 @@ def growth(times, size=12):
 @pytest.mark.parametrize(
     "design", [TIMES, np.linspace(0, 2, 36).reshape(12, 3)], ids=["shared", "own"]
 )
+@pytest.mark.brief
 def test_a_numpyro_plate_of_subjects(design, key):
     model = jd.from_numpyro(growth, "y", design, subjects="people")
     assert set(model.prior.sample(key)) == {"mean"}

@@ -37,7 +37,18 @@ def mcmc(
     kernel: str = "uniform",
     distance: Any = None,
 ) -> Any:
-    """ABC-MCMC as a BlackJAX `SamplingAlgorithm`, a chain for each row of `state.position`."""
+    """ABC-MCMC as a BlackJAX `SamplingAlgorithm`, a chain for each row of `state.position`.
+
+    Args:
+        model: A `Model`.
+        observed: One `Observed`, or a list of them.
+        tolerance: The kernel's half-width or sd.
+        num_chains: How many run side by side.
+        num_simulations: For each theta.
+        kernel: "uniform", "gaussian" or "epanechnikov".
+        distance: `distance(simulated, observed)` compares the model's summaries. By default it is
+            their root-mean-square difference.
+    """
     return cloud.as_kernel(
         step, "mcmc", model, observed, distance, num_chains, tolerance, num_simulations, kernel
     )

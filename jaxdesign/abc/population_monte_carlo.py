@@ -148,5 +148,13 @@ def pmc(
 
     Without `tolerances`, each is the lower quartile of the last generation's distances. A step
     that cannot fill its generation in 2^24 simulations sets `info.completed` to False.
+
+    Args:
+        model: A `Model`.
+        observed: One `Observed`, or a list of them.
+        tolerances: A falling list, with one for each generation.
+        num_particles: The size of the sample.
+        distance: `distance(simulated, observed)` compares the model's summaries. By default it is
+            their root-mean-square difference.
     """
     return cloud.as_kernel(step, "pmc", model, observed, distance, num_particles, tolerances)

@@ -51,5 +51,13 @@ def rejection(
     As in every ABC kernel, `init(None, key)` draws the particles from the prior, `state.position`
     is a batch of thetas with `state.log_weights`, and distances are in the summaries' own units.
     Each step simulates a new batch, and `state.tolerance` falls until it reaches `tolerance`.
+
+    Args:
+        model: A `Model`.
+        observed: One `Observed`, or a list of them.
+        tolerance: The one to reach.
+        num_particles: The size of the sample.
+        distance: `distance(simulated, observed)` compares the model's summaries. By default it is
+            their root-mean-square difference.
     """
     return cloud.as_kernel(step, "rejection", model, observed, distance, num_particles, tolerance)

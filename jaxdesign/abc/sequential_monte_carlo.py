@@ -101,6 +101,16 @@ def smc(
     """Adaptive SMC ABC as a BlackJAX `SamplingAlgorithm`. The tolerance falls at every step.
 
     A step after which too few particles have moved is undone, and sets `info.completed` to False.
+
+    Args:
+        model: A `Model`.
+        observed: One `Observed`, or a list of them.
+        tolerances: A falling list. By default the particles set them.
+        num_particles: The size of the sample.
+        num_simulations: For each theta.
+        kernel: "uniform", "gaussian" or "epanechnikov".
+        distance: `distance(simulated, observed)` compares the model's summaries. By default it is
+            their root-mean-square difference.
     """
     return cloud.as_kernel(
         step, "smc", model, observed, distance, num_particles, tolerances, num_simulations, kernel

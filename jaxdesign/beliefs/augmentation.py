@@ -62,9 +62,14 @@ def augmented(
 ) -> Belief:
     """Weight prior draws by how near `num_simulations` simulations come to the observed data.
 
-    `kernel` is "uniform", "gaussian" or "epanechnikov", with `tolerance` as its half-width or sd.
-    `distance(simulated, observed)` compares the model's summaries; the default is their
-    root-mean-square difference.
+    Args:
+        model: A `Model`.
+        observed: One `Observed`, or a list of them.
+        tolerance: The kernel's half-width or sd.
+        num_simulations: For each theta.
+        kernel: "uniform", "gaussian" or "epanechnikov".
+        distance: `distance(simulated, observed)` compares the model's summaries. By default it is
+            their root-mean-square difference.
     """
     check_option("kernel", kernel, KERNELS)
     evidence = Evidence(current(model), observed)

@@ -153,9 +153,13 @@ def importance(
 ) -> Belief:
     """Weight draws of `proposal` by likelihood times prior over the proposal's density.
 
-    `proposal` is anything that can be a prior and has a density, or "normal" or "t" (the default)
-    for one at the posterior's mode, scaled by the Hessian there. With `random_walk`, Markov chains
-    move each theta by a small step instead of drawing it afresh.
+    Args:
+        model: A `Model`.
+        observed: One `Observed`, or a list of them.
+        proposal: Anything that can be a prior and has a density; or "normal" or "t" (the default),
+            for one at the posterior's mode, scaled by the Hessian there.
+        random_walk: Whether Markov chains move each theta by a small step, in place of drawing it
+            afresh.
     """
     evidence = Evidence(current(model), observed)
     evidence.require_complete("The importance belief")

@@ -37,10 +37,10 @@ def _line(theta: jax.Array, design: jax.Array) -> tuple[jax.Array, float]:
     return design @ theta, _NOISE
 
 
-def _regression(likelihood: bool, method: str = "auto") -> jd.Problem:
+def _regression(likelihood: bool, **options: Any) -> jd.Problem:
     model, utility = (
         normal_model(_PRIOR, _line, likelihood),
-        jd.utilities.information_gain(method=method),
+        jd.utilities.information_gain(**options),
     )
     return jd.Problem(model, jd.spaces.Box(-1, 1, (4, 4)), utility)
 
@@ -51,7 +51,7 @@ def _nested(key: jax.Array) -> float:
 
 def _fitted(key: jax.Array) -> float:
     """Rounded matrix products would lose whole nats here."""
-    problem = _regression(likelihood=False, method="mixture")
+    problem = _regression(likelihood=False, method="mixture", num_inner=4096)
     return jd.evaluate(key, problem, _HADAMARD, num_samples=8192).value - _BEST_GAIN
 
 

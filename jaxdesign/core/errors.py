@@ -10,7 +10,12 @@ from jaxdesign.core import trees
 
 
 class DesignError(RuntimeError):
-    """A run could not give an answer. `state` holds its last good state, if it had one."""
+    """A run could not give an answer. `state` holds its last good state, if it had one.
+
+    Args:
+        message: The cause and the remedy.
+        state: Kept as the attribute of that name.
+    """
 
     def __init__(self, message: str, state: Any = None) -> None:
         super().__init__(message)

@@ -101,10 +101,17 @@ def evaluate(
 ) -> Evaluation:
     """Estimate the expected utility of a design, with its standard error.
 
-    A `design` with one more leading axis is a batch, scored on common random numbers.
-    `num_samples` is the number of simulated experiments for each design, rounded up to whole
-    batches; the default depends on their cost. `devices` is "all", a number or a list of JAX
-    devices to shard over. `progress` defaults to showing a bar in a terminal or notebook.
+    Args:
+        key: A JAX random key.
+        problem: A `Problem`.
+        design: With one more leading axis it is a batch, scored on common random numbers.
+        num_samples: The simulated experiments for each design, rounded up to whole batches. The
+            default depends on their cost.
+        devices: "all", a number, or a list of JAX devices to shard over.
+        progress: Whether to show a bar. By default it shows in a terminal or notebook.
+
+    Returns:
+        An `Evaluation`.
 
     >>> model = jd.Model(jd.Prior(jax.random.normal), lambda key, theta, d: theta * d)
     >>> problem = jd.Problem(model, jd.spaces.Box(0, 2), lambda data, theta, d: data**2)

@@ -108,16 +108,29 @@ def sample(
 ) -> Samples:
     """Draw designs with density proportional to U(design) ** num_replicates (Mueller 1999).
 
-    Each chain makes `num_warmup` steps and then `num_steps`, of which every `thin`-th is kept.
-    `update` is "split" or the paper's "joint". `proposal` is None to adapt during warm-up,
-    "uniform", "random_walk" (whose `step_size` is a fraction of the range), or a `Proposal`.
-    `on_negative` says what a negative utility gets: "reject", "redraw", or "shift" to add a
-    constant found by a pilot. `schedule` lets the number of replicates grow to `num_replicates`:
-    "logarithmic" reaches it at the end of warm-up; a list or a function gives it for each step.
+    Args:
+        key: A JAX random key.
+        problem: A `Problem`.
+        num_replicates: The power of the utility.
+        num_steps: Of each chain, after warm-up.
+        num_chains: How many run side by side.
+        thin: The steps between kept draws.
+        update: "split", or the paper's "joint".
+        proposal: None to adapt during warm-up, "uniform", "random_walk", or a `Proposal`.
+        on_negative: What a negative utility gets: "reject", "redraw", or "shift" to add a constant
+            found by a pilot.
+        step_size: Of the random walk, as a fraction of the range.
+        schedule: Lets the number of replicates grow to `num_replicates`. "logarithmic" reaches it
+            at the end of warm-up; a list or a function gives it for each step.
+        num_warmup: The steps that are not kept.
+        initial_design: Where the chains start. By default it is random.
+        chunk_size: The steps in one compiled call, which does not change the result.
+        checkpoint: A path. Repeating an interrupted call with it resumes the call.
+        devices: As for `evaluate`.
+        progress: As for `evaluate`.
 
-    `chunk_size` is the number of steps in one compiled call, and does not change the result. With
-    `checkpoint`, a path, repeating an interrupted call resumes it. `devices` and `progress` are as
-    for `evaluate`.
+    Returns:
+        `Samples`.
     """
     problem = up_to_date(problem)
     key = host_key(key, "sample", problem)

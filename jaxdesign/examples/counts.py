@@ -33,7 +33,12 @@ def _survivors_log_likelihood(
 
 
 def death_process(num_times: int = 1, *, likelihood: bool = False) -> jd.Problem:
-    """Survivors among 50 who die at one rate (Cook, Gibson and Gilligan 2008)."""
+    """Survivors among 50 who die at one rate (Cook, Gibson and Gilligan 2008).
+
+    Args:
+        num_times: The counts to plan.
+        likelihood: Whether the model has one.
+    """
     model = jd.Model(
         _DEATH_PRIOR, _count_survivors, _survivors_log_likelihood if likelihood else None
     )
@@ -57,6 +62,15 @@ def _count_infected(key: jax.Array, log_rates: jax.Array, days: jax.Array) -> ja
 
 @functools.cache
 def epidemic(num_days: int = 3) -> jd.Problem:
-    """On which of 30 days to count the infected in a stochastic SIR epidemic. No likelihood."""
+    """On which of 30 days to count the infected in a stochastic SIR epidemic. No likelihood.
+
+    Args:
+        num_days: The counts to plan.
+    """
     space = jd.spaces.Subset(np.arange(1, _DAYS + 1), num_days)
-    return jd.Problem(jd.Model(_EPIDEMIC_PRIOR, _count_infected), space)
+    names = {
+        "design": "day",
+        "data": "infected",
+        "theta": ["log infection rate", "log recovery rate"],
+    }
+    return jd.Problem(jd.Model(_EPIDEMIC_PRIOR, _count_infected), space, names=names)

@@ -34,7 +34,12 @@ def _benchmark(theta: jax.Array, times: jax.Array) -> tuple[jax.Array, jax.Array
 
 
 def pharmacokinetics(num_times: int = 15, *, likelihood: bool = True) -> jd.Problem:
-    """The sampling times of Ryan et al. (2014), as set by Overstall and Woods (2017)."""
+    """The sampling times of Ryan et al. (2014), as set by Overstall and Woods (2017).
+
+    Args:
+        num_times: The samples to plan.
+        likelihood: Whether the model has one.
+    """
     space = jd.spaces.Times(num_times, 0, 24, min_gap=0.25)
     return jd.Problem(normal_model(_BENCHMARK_PRIOR, _benchmark, likelihood), space, names=_NAMES)
 
@@ -49,6 +54,10 @@ def theophylline(num_times: int = 3, *, likelihood: bool = False) -> jd.Problem:
 
     The prior and the assay's error are illustrative choices. Building the problem runs
     `posterior` on the three measurements.
+
+    Args:
+        num_times: The samples to plan.
+        likelihood: Whether the model has one.
     """
     model = normal_model(_ADULT_PRIOR, _assay, likelihood)
     observed = jd.Observed(CONCENTRATIONS, HOURS)

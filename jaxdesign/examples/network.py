@@ -35,6 +35,9 @@ def monitoring_network(num_stations: int = 5) -> jd.Problem:
 
     The utility counts readings predicted to within 0.5 and correct calls of readings above 1,
     less a tenth of the squared error and the stations' upkeep.
+
+    Args:
+        num_stations: How many to choose.
     """
     utility = (
         jd.utilities.coverage(_ALL, 0.5, where=_unobserved)

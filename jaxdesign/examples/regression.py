@@ -112,5 +112,10 @@ regression = functools.cache(Regression)
 
 
 def paper(num_trials: int = 1, *, likelihood: bool = False) -> jd.Problem:
-    """The paper's regression with its own utility, under the exact posterior."""
+    """The paper's regression with its own utility, under the exact posterior.
+
+    Args:
+        num_trials: How many to plan.
+        likelihood: Whether the model has one.
+    """
     return regression(num_trials).problem(likelihood=likelihood)

@@ -16,7 +16,12 @@ def _response(theta: jax.Array, design: jax.Array) -> tuple[jax.Array, float]:
 
 
 def huan_marzouk(num_experiments: int = 1, *, likelihood: bool = True) -> jd.Problem:
-    """The nonlinear response of Huan and Marzouk (2013), with a local and a global optimum."""
+    """The nonlinear response of Huan and Marzouk (2013), with a local and a global optimum.
+
+    Args:
+        num_experiments: How many to plan.
+        likelihood: Whether the model has one.
+    """
     space = jd.spaces.Box(0, 1, shape=num_experiments, exchangeable=True)
     return jd.Problem(normal_model(_UNIFORM, _response, likelihood), space)
 
@@ -29,6 +34,11 @@ def _log_intensity(sources: jax.Array, points: jax.Array) -> tuple[jax.Array, fl
 
 
 def source_location(num_points: int = 30, *, likelihood: bool = True) -> jd.Problem:
-    """Where to measure a signal from two hidden sources in the plane (Foster et al. 2021)."""
+    """Where to measure a signal from two hidden sources in the plane (Foster et al. 2021).
+
+    Args:
+        num_points: The measurements to plan.
+        likelihood: Whether the model has one.
+    """
     space = jd.spaces.Box(-4, 4, shape=(num_points, 2), exchangeable=True)
     return jd.Problem(normal_model(_SOURCES, _log_intensity, likelihood), space)

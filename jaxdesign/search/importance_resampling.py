@@ -124,13 +124,20 @@ def sir(
 ) -> Any:
     """Sampling importance resampling as a BlackJAX `SamplingAlgorithm`.
 
-    Each step raises `state.temperature` towards `num_replicates`, and stays there afterwards.
-    `state.position` is a batch of designs with `state.log_weights`. `init` takes None, a batch of
-    uniformly drawn designs, or one design to include in such a batch.
+    Args:
+        problem: A `Problem`.
+        num_replicates: The temperature to reach.
+        on_negative: As for `sample`.
+        **options: `num_particles`; `update` ("split" or "joint"); `schedule`, a list of
+            temperatures, chosen from the ESS by default; `resampling` ("systematic" or
+            "multinomial") below `ess_threshold`; `rejection_control`, a quantile of the weights;
+            and `num_moves`.
 
-    The options are `num_particles`; `update` ("split" or "joint"); `schedule`, a list of
-    temperatures, chosen from the ESS by default; `resampling` ("systematic" or "multinomial")
-    below `ess_threshold`; `rejection_control`, a quantile of the weights; and `num_moves`.
+    Returns:
+        `init(position, key)`, which takes None, a batch of uniformly drawn designs, or one design
+        to include in such a batch; and `step(key, state)`. Each step raises `state.temperature`
+        towards `num_replicates`, and stays there afterwards. `state.position` is a batch of designs
+        with `state.log_weights`.
     """
     return population.as_kernel(sir_step, problem, num_replicates, on_negative, options)
 
@@ -138,7 +145,14 @@ def sir(
 def resampling_markov(
     problem: Problem, num_replicates: int, *, on_negative: str = "reject", **options: Any
 ) -> Any:
-    """`sir` with a wide Metropolis-Hastings move after each step, and the same options."""
+    """`sir` with a wide Metropolis-Hastings move after each step, and the same options.
+
+    Args:
+        problem: A `Problem`.
+        num_replicates: The temperature to reach.
+        on_negative: As for `sample`.
+        **options: As for `sir`.
+    """
     return population.as_kernel(
         resampling_markov_step, problem, num_replicates, on_negative, options
     )

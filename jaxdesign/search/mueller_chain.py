@@ -146,8 +146,20 @@ def mueller(
 ) -> Any:
     """Mueller's sampler as a BlackJAX `SamplingAlgorithm`; the options are those of `sample`.
 
-    `init(position, key)` takes a design, or None for a random one. The proposal adapts during the
-    first `num_warmup` steps. A step's info has `is_accepted`, `num_replicates` and `log_utility`.
+    Args:
+        problem: A `Problem`.
+        num_replicates: As for `sample`.
+        update: As for `sample`.
+        proposal: As for `sample`.
+        step_size: As for `sample`.
+        on_negative: As for `sample`.
+        schedule: As for `sample`.
+        num_warmup: The first steps, during which the proposal adapts.
+
+    Returns:
+        `init(position, key)`, which takes a design or None for a random one, and `step(key,
+        state)`. A state has the `position`. A step's info has `is_accepted`, `num_replicates` and
+        `log_utility`.
     """
     problem = up_to_date(problem)
     target, warnings = build_target(problem, num_replicates, on_negative)

@@ -86,8 +86,11 @@ class Adaptive(Proposer):
 class Proposal(Proposer):
     """Your own proposal of designs, for `sample` and the kernels.
 
-    `sample(key, design)` returns a new design, which is rejected if it is outside the space.
-    `log_prob(new, old)` is its log density; leave it out if the proposal is symmetric.
+    Args:
+        sample: `sample(key, design)` returns a new design, which is rejected if it is outside the
+            space.
+        log_prob: `log_prob(new, old)` is its log density. Leave it out if the proposal is
+            symmetric.
 
     >>> wide = jd.Proposal(lambda key, design: design + 0.5 * jax.random.normal(key))
     """

@@ -31,7 +31,12 @@ def smc(
 ) -> Any:
     """The SMC sampler of designs as a BlackJAX `SamplingAlgorithm`, with the options of `sir`.
 
-    `temper_densities` selects the printed form.
+    Args:
+        problem: A `Problem`.
+        num_replicates: The temperature to reach.
+        on_negative: As for `sample`.
+        temper_densities: Whether to use the printed form.
+        **options: As for `sir`.
     """
     return population.as_kernel(
         step, problem, num_replicates, on_negative, options, temper_densities

@@ -123,6 +123,9 @@ class Cost(Plain):
 def cost(function: Callable[[PyTree], Array]) -> Utility:
     """The value of `function(design)`, to be subtracted from another utility.
 
+    Args:
+        function: `function(design)` returns a scalar.
+
     >>> utility = jd.utilities.information_gain() - 0.01 * jd.utilities.cost(jnp.max)
     """
     return Cost(hold_function("The cost", function, "(design) -> scalar"))

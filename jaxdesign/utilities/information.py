@@ -42,13 +42,14 @@ def information_gain(
 ) -> Utility:
     """The expected Kullback-Leibler divergence of the posterior from the belief (Lindley 1956).
 
-    `about` narrows it to names or indices of theta, or to a function of theta. With
-    `relative_to="prior"` the divergence is from the model's prior, which adds a constant.
-
-    `method` is "auto", "likelihood" (nested Monte Carlo), "marginal_entropy", "mixture", "learned"
-    or "abc". The option `num_inner` fixes the size of the inner sample or simulation bank. "abc"
-    also takes `num_simulations`, `tolerance` and `rejection_control`. The other criteria take the
-    same `method` and options.
+    Args:
+        about: Names or indices in theta, or a function of theta. By default it is all of theta.
+        relative_to: "belief"; or "prior", for the divergence from the model's prior, which adds a
+            constant.
+        method: "auto", "likelihood" (nested Monte Carlo), "marginal_entropy", "mixture", "learned"
+            or "abc".
+        **options: `num_inner` fixes the size of the inner sample or simulation bank. "abc" also
+            takes `num_simulations`, `tolerance` and `rejection_control`.
     """
     return Information(about, relative_to, method, options)
 
@@ -79,5 +80,10 @@ class Discrimination(Criterion):
 
 
 def discrimination(*, method: str = "auto", **options: Any) -> Utility:
-    """The information gained about which of `jd.rivals` is true (Box and Hill 1967)."""
+    """The information gained about which of `jd.rivals` is true (Box and Hill 1967).
+
+    Args:
+        method: As for `information_gain`.
+        **options: As for `information_gain`.
+    """
     return Discrimination(method, options)

@@ -60,8 +60,11 @@ def posterior_precision(
 ) -> Utility:
     """One over the determinant of the posterior covariance: Bayesian D-optimality.
 
-    `log` averages its logarithm instead, which is steadier with many parameters. The other
-    arguments are as for `information_gain`.
+    Args:
+        about: As for `information_gain`.
+        log: Whether to average its logarithm, which is steadier with many parameters.
+        method: As for `information_gain`.
+        **options: As for `information_gain`.
     """
     return Precision(about, log, method, options)
 
@@ -88,5 +91,10 @@ def posterior_variance(about: Any = None, *, method: str = "auto", **options: An
     """Minus the sum of the posterior variances: Bayesian A-optimality.
 
     The sum is in theta's own units, so rescale with `about` if they differ.
+
+    Args:
+        about: As for `information_gain`.
+        method: As for `information_gain`.
+        **options: As for `information_gain`.
     """
     return Variance(about, method, options)

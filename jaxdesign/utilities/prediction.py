@@ -79,8 +79,12 @@ def prediction_error(
 ) -> Utility:
     """Minus the summed squared error in predicting new data at the design `at`.
 
-    `at` may also be a function of the chosen design. `where(design)` weights the predicted points:
-    return a mask to leave out those that were observed. Both apply to every predictive criterion.
+    Args:
+        at: The design at which to predict, or a function of the chosen design that gives it.
+        where: `where(design)` weights the predicted points. Return a mask to leave out those that
+            were observed.
+        method: As for `information_gain`.
+        **options: As for `information_gain`.
     """
     return Prediction(at, None, where, method, options)
 
@@ -88,7 +92,16 @@ def prediction_error(
 def response_variance(
     response: Response, at: Any, *, where: Where = None, method: str = "auto", **options: Any
 ) -> Utility:
-    """Minus the summed posterior variance of the noise-free surface `response(theta, at)`."""
+    """Minus the summed posterior variance of the noise-free surface `response(theta, at)`.
+
+    Args:
+        response: `response(theta, at)` returns an array.
+        at: The design at which to predict, or a function of the chosen design that gives it.
+        where: `where(design)` weights the predicted points. Return a mask to leave out those that
+            were observed.
+        method: As for `information_gain`.
+        **options: As for `information_gain`.
+    """
     held = hold_function("response", response, "(theta, at) -> array")
     return Prediction(at, held, where, method, options)
 
@@ -104,7 +117,14 @@ def coverage(
 ) -> Utility:
     """The number of new data at `at` that fall within `half_width` of their predictive mean.
 
-    With `response`, it is the noise-free surface that is predicted.
+    Args:
+        at: The design at which to predict, or a function of the chosen design that gives it.
+        half_width: One number, or one for each predicted point.
+        response: `response(theta, at)` is a noise-free surface, to predict in place of new data.
+        where: `where(design)` weights the predicted points. Return a mask to leave out those that
+            were observed.
+        method: As for `information_gain`.
+        **options: As for `information_gain`.
     """
     if not (trees.as_array("half_width", half_width) > 0).all():
         raise ValueError("half_width must be positive.")
@@ -122,7 +142,15 @@ def exceedance(
 ) -> Utility:
     """The number of correct calls of whether new data at `at` exceed `threshold`.
 
-    Each call is the side that the predictive finds more likely. With `response`, it is the
-    noise-free surface that is called.
+    Each call is the side that the predictive finds more likely.
+
+    Args:
+        at: The design at which to predict, or a function of the chosen design that gives it.
+        threshold: One number, or one for each predicted point.
+        response: `response(theta, at)` is a noise-free surface, to predict in place of new data.
+        where: `where(design)` weights the predicted points. Return a mask to leave out those that
+            were observed.
+        method: As for `information_gain`.
+        **options: As for `information_gain`.
     """
     return Exceedance(at, response, where, method, options, threshold)

@@ -9,6 +9,7 @@ from jaxdesign.cli import main
 from tests import models
 
 
+@pytest.mark.brief
 def test_run_prints_figures_that_add_up_and_writes_its_files(tmp_path, capsys):
     source, saved, picture, table = (
         tmp_path / name for name in ("mine.py", "a.nc", "a.png", "a.csv")

@@ -9,6 +9,8 @@ from jax import random
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import program
 
+pytestmark = pytest.mark.brief
+
 WORDS = np.random.default_rng(0).integers(2**32, size=(32, 2), dtype=np.uint32)
 RATES = np.linspace(0.5, 3, 96, dtype=np.float32).reshape(32, 3)
 

@@ -31,6 +31,7 @@ def test_wide_steps_give_the_known_answers(one, wide, key):
     assert abs(one.error(key)) < one.tolerance
 
 
+@pytest.mark.brief
 def test_wide_steps_climb_and_learn(wide, key):
     problem = jd.Problem(models.SLOPE_WITH_LIKELIHOOD, jd.spaces.Box(0, 1, 3))
     result = jd.optimize(key, problem, method="gradient")
@@ -39,6 +40,7 @@ def test_wide_steps_climb_and_learn(wide, key):
     assert learned == pytest.approx(np.log(2) / 2, abs=0.04)
 
 
+@pytest.mark.brief
 def test_products_are_exact_unless_the_user_has_chosen(key):
     def trace():
         prior = jd.Prior(lambda key: jax.random.normal(key, (2,)))

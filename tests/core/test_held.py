@@ -12,6 +12,8 @@ import jaxdesign as jd
 from jaxdesign.core.held import Held, current
 from tests import models
 
+pytestmark = pytest.mark.brief
+
 KEY = jax.random.key(0)
 SETTINGS = types.SimpleNamespace(factor=1.0)
 WEIGHTS = np.ones(2)

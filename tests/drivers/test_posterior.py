@@ -29,6 +29,7 @@ def check(particles, mean, sd):
         for name in ("paper", ("skewed", "discrete")[index % 2])
     ],
 )
+@pytest.mark.brief
 def test_defaults_match_the_exact_posterior(key, name, method):
     model, observed, mean, sd = models.POSTERIORS[name]
     particles = jd.posterior(key, model, observed, method=method)
@@ -145,6 +146,7 @@ def test_conflict_with_the_prior_is_warned_of(key, model):
     assert models.mentions(jd.posterior(key, model, jd.Observed(14.0, 1.0)), "conflict")
 
 
+@pytest.mark.slow
 def test_pmc_fits_its_last_generation_to_the_budget(key):
     observed = jd.Observed([1.0, 0.5, -0.5], [1.0, 1.0, 1.0])
     for budget in (3e5, 5e5, 8e5):

@@ -55,6 +55,7 @@ def value(functions, utility, design=DOSES):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.brief
 def test_the_determinant_against_its_closed_form(family):
     functions, weights, tolerance = FAMILIES[family]
     expected = np.linalg.slogdet((BASIS.T * weights) @ BASIS)[1]

@@ -38,11 +38,13 @@ def is_bracketed(found, exact):
     assert (found.kind, found.warnings) == ("estimate", [])
 
 
+@pytest.mark.brief
 def test_forty_nats_with_a_likelihood(key):
     found = jd.evaluate(key, jd.Problem(DIRECT, WIDE), 1000.0, num_samples=4096)
     is_bracketed(found, SIZE * np.log1p(1e6) / 2)
 
 
+@pytest.mark.brief
 def test_forty_nats_from_the_simulator_alone(key):
     problem = jd.Problem(jd.Model(VECTOR, DIRECT.simulate.value), WIDE)
     found = jd.evaluate(key, problem, 1000.0, num_samples=4096)

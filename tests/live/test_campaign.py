@@ -64,6 +64,7 @@ def test_a_mistyped_datum_is_absorbed_warned_of_and_taken_back(prepared):
         campaign.undo()
 
 
+@pytest.mark.slow
 def test_a_round_of_another_shape_is_absorbed_in_full(prepared):
     campaign = copy.copy(prepared)
     campaign.observe(KEYS[0], 1.0, 1.0)
@@ -71,6 +72,7 @@ def test_a_round_of_another_shape_is_absorbed_in_full(prepared):
     assert belief.mean() == pytest.approx(0.75, abs=0.05) and belief.method == "tempered"
 
 
+@pytest.mark.brief
 def test_the_stimulus_is_the_exact_grid_s_best():
     campaign, grid, generator = (
         jd.Campaign(jd.examples.psychometric()),
@@ -97,6 +99,7 @@ def _squared(key, theta, design):
     return design * theta**2 + 0.3 * jax.random.normal(key)
 
 
+@pytest.mark.brief
 def test_rehearsed_campaigns_are_calibrated_and_keep_both_modes():
     model = jd.Model(
         models.NORMAL, _squared, lambda y, theta, d: jstats.norm.logpdf(y, d * theta**2, 0.3)

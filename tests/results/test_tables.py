@@ -9,6 +9,8 @@ from hypothesis import strategies
 import jaxdesign as jd
 from jaxdesign.core import tables
 
+pytestmark = pytest.mark.brief
+
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "version_1"
 
 

@@ -123,6 +123,7 @@ def augmented_paper(multiple):
 
 
 @pytest.mark.parametrize(("multiple", "printed"), [(1, 0.0048), (4, 0.0149), (16, 0.0170)])
+@pytest.mark.brief
 def test_table_1(key, multiple, printed):
     samples = jd.sample(
         key,
@@ -157,6 +158,7 @@ def test_split_update_moves_where_the_papers_sampler_is_stuck(key):
 
 
 @pytest.mark.parametrize("options", [{}, PAPER], ids=["split", "joint"])
+@pytest.mark.slow
 def test_chunk_size_progress_and_thinning_do_not_change_the_chain(key, options):
     run = functools.partial(
         jd.sample, key, jd.examples.paper(), num_replicates=50, num_steps=1000, **options
@@ -166,6 +168,7 @@ def test_chunk_size_progress_and_thinning_do_not_change_the_chain(key, options):
     np.testing.assert_array_equal(run(thin=7, chunk_size=100).designs, whole[:, 6::7])
 
 
+@pytest.mark.slow
 def test_float32_holds_with_thousands_of_replicates(key):
     samples = jd.sample(key, jd.examples.paper(), num_replicates=4000, num_steps=4000, num_chains=2)
     # Near its maximum the marginal is exponential, with rate J U'(1) / U(1).

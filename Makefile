@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+NOTEBOOKS ?= notebooks/*.ipynb
 BIN = $(VENV)/bin
 
 .PHONY: demo test test-brief test-all lint docs notebooks benchmark trials
@@ -26,7 +27,8 @@ docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/manual
 
 notebooks: $(VENV)/.installed-test $(VENV)/.installed-docs
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace $(or $(NOTEBOOKS),notebooks/*.ipynb)
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace $(NOTEBOOKS)
+	$(BIN)/python docs/tidy_notebooks.py $(NOTEBOOKS)
 
 benchmark: $(VENV)/.installed-test $(VENV)/.installed-peers
 	$(BIN)/python -m tests.benchmarks $(BENCHMARKS)

@@ -119,7 +119,13 @@ class Particles(Unweighted, Report):
     def _stored(self) -> dict[str, Any]:
         fields = {name: getattr(self, name) for name in ("values", "log_weights", *self._saved)}
         fitted = None if self.likelihood is None else self.likelihood.stored()
-        return {**fields, "likelihood": fitted, "warnings": list(self.warnings)}
+        records = [(record.data, record.design) for record in self.observed]
+        return {
+            **fields,
+            "observed": records,
+            "likelihood": fitted,
+            "warnings": list(self.warnings),
+        }
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("particles", f"{len(self.log_weights):,} ({self.ess:,.0f} effective, distinct)")]

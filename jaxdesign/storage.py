@@ -22,7 +22,9 @@ _PLAIN = {"Evaluation": Evaluation, "Result": Result, "Samples": Samples}
 
 def _particles(fields: dict[str, Any]) -> Particles:
     particles = Particles(fields["values"], fields["log_weights"])
-    vars(particles).update(fields)
+    vars(particles).update(
+        fields, observed=[Observed(*pair) for pair in fields.get("observed", [])]
+    )
     if (fitted := fields["likelihood"]) is not None:
         coordinates = object.__new__(Coordinates)
         vars(coordinates).update(fitted["coordinates"], layout=None, shapes=None)

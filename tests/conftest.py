@@ -92,9 +92,8 @@ def python():
         process.communicate()
 
 
-@pytest.fixture
-def compilations():
-    """A list that grows by one at each compilation."""
+@pytest.fixture(scope="session")
+def compilations_so_far():
     seen = []
 
     def listen(event, *_, **__):
@@ -102,5 +101,11 @@ def compilations():
             seen.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    return seen
+
+
+@pytest.fixture
+def compilations(compilations_so_far):
+    """A list that grows by one at each compilation."""
+    compilations_so_far.clear()
+    return compilations_so_far

@@ -56,6 +56,20 @@ def test_the_spread_of_skewed_effects_against_quadrature(key):
         jd.evaluate(key, jd.Problem(model, jd.spaces.Box(1, 2), jd.utilities.fisher()), 2.0)
 
 
+@pytest.mark.slow
+def test_a_density_of_effects_without_its_constant_is_caught(key):
+    model = jd.population(
+        stats.lognorm(0.5),
+        lambda sd: jd.Prior(
+            lambda key: sd * jax.random.normal(key), lambda x: -((x / sd) ** 2) / 2
+        ),
+        lambda key, own, sd, design: own + jax.random.normal(key),
+        lambda reading, own, sd, design: jstats.norm.logpdf(reading, own),
+        num_subjects=3,
+    )
+    assert models.mentions(jd.posterior(key, model, jd.Observed([1.0, 0, 2], 0.0)), "its constant")
+
+
 @pytest.mark.brief
 def test_poped_s_published_figures_for_warfarin(key):
     found = jd.compare(key, jd.examples.warfarin(local=True), {"usual": USUAL_HOURS})

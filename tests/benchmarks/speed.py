@@ -190,10 +190,13 @@ def run():
 def nested():
     names = {}
     exec(PYRO, names)
+    started = time.perf_counter()
+    our_nested(5000)()
+    first = time.perf_counter() - started
     (theirs, their_value), (ours, value) = timed(names["run"], 3), timed(our_nested(5000), 8)
     print(
         f"nested: Pyro {theirs:.2f} s ({their_value:.3f}); {theirs / ours:.0f}x compiled "
-        f"({value:.3f})"
+        f"({value:.3f}), {theirs / first:.2f}x with compilation"
     )
     peaks = [
         peak_gigabytes(call)

@@ -27,11 +27,12 @@ def wide():
     ],
     ids=lambda one: one.name,
 )
+@pytest.mark.brief
 def test_wide_steps_give_the_known_answers(one, wide, key):
     assert abs(one.error(key)) < one.tolerance
 
 
-@pytest.mark.brief
+@pytest.mark.slow
 def test_wide_steps_climb_and_learn(wide, key):
     problem = jd.Problem(models.SLOPE_WITH_LIKELIHOOD, jd.spaces.Box(0, 1, 3))
     result = jd.optimize(key, problem, method="gradient")

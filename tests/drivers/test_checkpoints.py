@@ -30,7 +30,8 @@ RUNS = {
 
 def fields(result):
     names = {*vars(result), *getattr(result, "_host", ())} - {"_table"}
-    return {name: getattr(result, name) for name in names}
+    found = {name: getattr(result, name) for name in names}
+    return found | {"observed": [(r.data, r.design) for r in found.get("observed", [])]}
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -131,6 +132,7 @@ def test_a_file_of_format_version_2_opens_with_its_plan():
 
 
 @pytest.mark.parametrize("name", [*RUNS, "evaluate"])
+@pytest.mark.brief
 def test_results_survive_saving_and_work_in_arviz(name, tmp_path):
     result = jd.evaluate(KEY, models.TWO_PEAKS, [0.2, 0.85]) if name == "evaluate" else RUNS[name]()
     result.save(tmp_path / "saved.nc")
@@ -178,6 +180,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert jd.load(path).values == [1.0] and list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.brief
 def test_files_of_format_version_1_open_whole():
     assert jd.load(FIXTURES / "result.nc").design == pytest.approx(0.85, abs=0.004)
     assert jd.load(FIXTURES / "samples.nc").designs.shape == (4, 600)
@@ -190,3 +193,9 @@ def test_files_of_format_version_1_open_whole():
     assert campaign.observations[0].data == 1 and campaign.belief.mean() == pytest.approx(
         0.5, abs=0.2
     )
+
+
+def test_a_campaign_of_format_version_2_opens_whole():
+    campaign = jd.load(FIXTURES.with_name("version_2") / "campaign.nc")
+    assert campaign.to_frame().to_numpy().tolist() == [[1, 1], [2, 0.5]]
+    assert campaign.belief.mean() == pytest.approx(2 / 2.25, abs=0.15)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdesign import checks
 from jaxdesign.abc import hierarchical, tempered
 from jaxdesign.abc.comparison import CONFLICT
 from jaxdesign.abc.hierarchical import Chains, Cohort, Study
@@ -68,6 +69,29 @@ def _cohorts(model: Model, records: list[Observed]) -> list[Cohort]:
     return [trees.concatenate(group) for group in groups.values()]
 
 
+def _draw_both(subjects: Subjects, key: Any, theta: PyTree, row: PyTree) -> PyTree:
+    effects_key, data_key = keys.split(keys.from_user(key), 2)
+    effects = subjects.draw_effects(effects_key, theta, row)
+    return effects, subjects.draw_data(data_key, effects, theta, row)
+
+
+def _both_log_prob(subjects: Subjects, both: PyTree, theta: PyTree, row: PyTree) -> Any:
+    effects, data = both
+    return subjects.effects_log_prob(effects, theta, row) + subjects.log_likelihood(
+        data, effects, theta, row
+    )
+
+
+def _density_doubts(model: Model, rows: PyTree, ledger: Ledger) -> list[str]:
+    """A density of the effects that drops its constant would bias their spread in silence."""
+    partial = jax.tree_util.Partial
+    joint = Model(
+        model.prior, partial(_draw_both, model.subjects), partial(_both_log_prob, model.subjects)
+    )
+    found = checks.likelihood_warnings(joint, model.prior, rows, ledger)
+    return [f"{text} The effects' log_prob counts too, with its constant." for text in found]
+
+
 def _without_strays(chains: Chains, heights: np.ndarray) -> Chains:
     """A chain that is caught in a poor mode starts again from one that is not."""
     low, high = np.quantile(heights, [0.25, 0.75])
@@ -128,7 +152,8 @@ def sample(
     draws = _kept(outputs)
     latents = draws.reshape(-1, draws.shape[2])
     picks = np.linspace(0, len(latents) - 1, count).round().astype(int)
-    particles, doubts = Particles(tempered.decode(source, latents[picks])), []
+    particles = Particles(tempered.decode(source, latents[picks]))
+    doubts = _density_doubts(model, cohorts[0].rows, ledger)
     if (ratio := _spread_ratio(draws)) > _MIXED:
         doubts.append(
             f"The chains over the subjects' effects have not mixed (R-hat {ratio:.2f}), so the "

@@ -274,7 +274,7 @@ def posterior(
     records = list(observed) if isinstance(observed, Sequence) else [observed]
     count = check_count("num_particles", num_particles, 2)
     is_plain = tolerances is None and distance is None and likelihood is None
-    if method == "auto" and is_plain and by_subjects.applies(model, records):
+    if method in ("auto", "tempered") and is_plain and by_subjects.applies(model, records):
         return _of_population(key, model, records, count, checkpoint, devices, progress)
     evidence = Evidence(model, observed)
     repeats = check_count("num_simulations", num_simulations)

@@ -6,7 +6,7 @@ import nbformat
 
 
 def is_progress(output):
-    return output.get("name") == "stderr" and "\r" in output.text
+    return output.get("name") == "stderr" and ("\r" in output.text or "Tqdm" in output.text)
 
 
 for path in sys.argv[1:]:

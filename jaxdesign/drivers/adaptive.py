@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.compilation import kernel
-from jaxdesign.core.errors import announce, check_count
+from jaxdesign.core.errors import announce, check_count, design_doubt
 from jaxdesign.core.labels import indexed
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
@@ -16,6 +16,11 @@ from jaxdesign.live import rounds, search
 from jaxdesign.live.filter import History, State
 from jaxdesign.live.rig import Rig, obstacle
 from jaxdesign.problem import Problem, up_to_date
+
+_HASTY = design_doubt(
+    "a round has too many coordinates for the quick search, which may lose a tenth of the gain. "
+    "Split it into smaller rounds, or use jd.Campaign, which then searches in full."
+)
 
 
 class Adaptive(NamedTuple):
@@ -82,7 +87,8 @@ def adaptive(problem: Problem, num_rounds: int, *, num_particles: int = 4096) ->
         raise ValueError(f"jd.adaptive cannot run this problem: {why}, or use jd.Campaign.")
     with jax.core.eval_context():
         rig = Rig(problem, count, Ledger())
-    announce(rig.doubts)
+    is_thorough = rig.is_listed or search.is_thorough(rig.space)
+    announce(rig.doubts if is_thorough else [*rig.doubts, _HASTY])
 
     def init(key: Any) -> State:
         return _init(keys.from_user(key), rig, capacity)

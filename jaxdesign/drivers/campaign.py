@@ -22,6 +22,7 @@ from jaxdesign.drivers.optimization import search
 from jaxdesign.drivers.quick_rounds import QuickRounds
 from jaxdesign.live.filter import History
 from jaxdesign.live.rig import Rig, obstacle
+from jaxdesign.live.search import is_thorough
 from jaxdesign.model import Observed
 from jaxdesign.particles import Particles
 from jaxdesign.prior import Belief
@@ -164,12 +165,13 @@ class Campaign(Report):
         Args:
             key: A JAX random key.
             **options: Those of `optimize`. Any but `progress`, such as `method="auto"`, asks for
-                its full search. So does a utility with a `method` or options of its own.
+                its full search. So does a utility with a `method` or options of its own, and a
+                design of more than 12 coordinates.
         """
         problem = self.problem
         wants_search = options.keys() - {"progress"} or _names_an_estimator(problem.utility)
         quick = None if wants_search else self._rounds(options.get("progress"))
-        if quick is None:
+        if quick is None or not (quick.rig.is_listed or is_thorough(problem.space)):
             return search(key, problem, **options)
         return quick.proposal(host_key(key, "Campaign.propose"))
 

@@ -13,12 +13,14 @@ from jaxdesign.core.struct import PyTree
 from jaxdesign.live.filter import State
 from jaxdesign.live.gains import Bench, Sizes, headroom
 from jaxdesign.live.rig import Rig
+from jaxdesign.spaces.base import Space
 
 SEARCHING, RACING = Sizes(128, 128), Sizes(128, 512)
 NUM_FINALISTS = 4
 NUM_BATCHES = 4  # for each finalist: half to pick the winner, and half to report on it
 _GENERATION = 48  # candidates
 _NUM_PARENTS = 8
+_MOST_COORDINATES, _MOST_REFINEMENTS = 12, 48
 _SCATTERED_GENERATIONS = 2
 _FINEST = 1e-5  # of a range: the smallest jitter, which float32 can still resolve
 _POOL = 8192
@@ -43,8 +45,13 @@ class Finals(NamedTuple):
     figures: Figures  # with axes (design, batch)
 
 
+def is_thorough(space: Space) -> bool:
+    """Whether so short a search can be trusted. With more coordinates it loses several per cent."""
+    return space.num_coordinates <= _MOST_COORDINATES
+
+
 def _num_generations(rig: Rig) -> int:
-    return _SCATTERED_GENERATIONS + 1 + min(rig.space.num_coordinates, 48)
+    return _SCATTERED_GENERATIONS + 1 + min(rig.space.num_coordinates, _MOST_REFINEMENTS)
 
 
 def num_simulations(rig: Rig) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdesign import checks
 from jaxdesign.beliefs.pool import pooled
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import check_type
@@ -18,6 +19,8 @@ from jaxdesign.plots.canvas import MOST_PANELS, axes_for, histogram, safe, safe_
 from jaxdesign.prior import Belief, draw_many
 from jaxdesign.problem import Problem
 from jaxdesign.results.optimum import Result
+
+_CURVES, _EXTERNAL_CURVES = 4000, 500  # behind a predictive band
 
 
 def _draws(key: Any, belief: Belief, count: int) -> PyTree:
@@ -74,8 +77,9 @@ def predictive(
         reach = space.decode(np.random.default_rng(0).random((2000, space.dimension)))
         low = min([reach.min(), *(np.min(record.design) for record in records)])
         grid = np.unique(np.linspace(low, reach.max(), 240).astype(like.dtype))
-    grid, thetas = trees.as_array("grid", grid), _draws(key, problem.belief, 500)
-    subkeys = keys.derive(keys.from_user(key), np.arange(500, 1000))
+    count = _EXTERNAL_CURVES if checks.profile(problem.model, like).external else _CURVES
+    grid, thetas = trees.as_array("grid", grid), _draws(key, problem.belief, count)
+    subkeys = keys.derive(keys.from_user(key), count + np.arange(count))
 
     def curves(thetas: PyTree, at: Any) -> Any:
         if response is not None:
@@ -83,12 +87,14 @@ def predictive(
         data = simulate_trial(problem.model, problem.belief, at, subkeys, thetas).data
         subjects = problem.model.subjects
         return (
-            data if subjects is None else jax.vmap(subjects.by_subject)(data)[:, 0].reshape(500, -1)
+            data
+            if subjects is None
+            else jax.vmap(subjects.by_subject)(data)[:, 0].reshape(count, -1)
         )
 
     across = curves if like.shape or response else jax.vmap(curves, (None, 0), 1)
     data = jax.jit(across)(thetas, grid)
-    if getattr(data, "shape", None) != (500, len(grid)):
+    if getattr(data, "shape", None) != (count, len(grid)):
         raise ValueError("The simulator does not give one datum for each point: pass response=.")
     low, middle, high = np.nanquantile(np.asarray(data, float), [0.05, 0.5, 0.95], axis=0)
     (panel,) = axes_for(ax)

@@ -177,3 +177,8 @@ def test_options_ask_for_a_full_search_and_a_full_update():
     for key, datum in zip(KEYS, np.linspace(-1, 2, 12)):
         assert "recovered" in campaign.observe(key, datum, 0.8).method
     assert_exact(campaign, tolerance=0.2)
+
+
+def test_a_rehearsal_of_large_rounds_is_warned_of():
+    with pytest.warns(jd.DesignWarning, match="too many coordinates"):
+        jd.adaptive(jd.Problem(models.SLOPE_WITH_LIKELIHOOD, jd.spaces.Box(0, 1, 20)), 3)

@@ -90,6 +90,7 @@ def test_external_results_do_not_depend_on_the_workers(key):
 
 
 @pytest.mark.parametrize(("utility", "budget"), [("own", 20_000), ("information", 5000)])
+@pytest.mark.slow
 def test_optimize_honours_a_budget_of_external_simulations(key, utility, budget):
     calls = []
     problem = external_problem(

@@ -21,7 +21,9 @@ COUNTS = jd.Model(
 )
 
 
-@BOTH
+@pytest.mark.parametrize(
+    "model", [models.SLOPE_WITH_LIKELIHOOD, pytest.param(models.SLOPE, marks=pytest.mark.slow)]
+)
 def test_designs_of_different_sizes_are_compared(model, key):
     designs = {"usual": [0.5, 0.5], "wide": [1.0, 3.0], "long": [1.0, 1.0, 1.0]}
     found = jd.compare(key, jd.Problem(model, jd.spaces.Box(0, 1, 2)), designs, num_samples=8192)
@@ -36,7 +38,7 @@ def test_designs_of_different_sizes_are_compared(model, key):
     assert len(jd.plots.comparison(found).get_yticklabels()) == 3
 
 
-@pytest.mark.parametrize("likelihood", [True, False])
+@pytest.mark.parametrize("likelihood", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_a_skewed_sd_and_assurance_against_quadrature(likelihood, key):
     model = COUNTS if likelihood else jd.Model(COUNTS.prior, COUNTS.simulate)
     problem = jd.Problem(

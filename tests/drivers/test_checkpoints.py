@@ -50,6 +50,7 @@ def test_ctrl_c_keeps_the_best_so_far_and_the_checkpoint_resumes(name, tmp_path,
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_a_run_killed_in_another_process_resumes_exactly(name, python, tmp_path):
     path = tmp_path / "run"
     script = """

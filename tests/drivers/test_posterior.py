@@ -110,6 +110,7 @@ def test_gaussian_kernel_with_several_simulations_adds_its_variance(key):
     check(particles, 2 / 3, (2 / 3) ** 0.5)
 
 
+@pytest.mark.slow
 def test_fitted_likelihood_serves_another_prior_after_saving(key, tmp_path):
     observed = jd.Observed(1.0, 1.0)
     jd.posterior(key, models.SLOPE, observed, method="copula").save(tmp_path / "fit.nc")

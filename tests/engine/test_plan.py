@@ -10,6 +10,7 @@ import jaxdesign as jd
 from tests import models
 
 
+@pytest.mark.slow
 def test_a_hadamard_design_is_found_and_the_plan_says_how(key):
     model = jd.Model(
         jd.Prior(lambda key: jax.random.normal(key, (4,)), stats.norm.logpdf),

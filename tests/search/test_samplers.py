@@ -207,6 +207,7 @@ CONFORMING = {
 
 
 @pytest.mark.parametrize("name", CONFORMING)
+@pytest.mark.slow
 def test_kernels_run_under_jit_vmap_and_scan_with_strict_promotion(key, name):
     kernel = CONFORMING[name]()
 

@@ -85,6 +85,9 @@ class Classical(_OfMatrix):
         correlations = matrix / sizes[:, None] / sizes[None]
         identity = jnp.eye(len(sizes))
         lower = jnp.linalg.cholesky(correlations + _RIDGE * eps * identity)
+        # Differences can leave a singular matrix slightly indefinite, which is no failure.
+        is_indefinite = jnp.isfinite(matrix).all() & ~jnp.isfinite(lower).all()
+        lower = jnp.where(is_indefinite, (_RIDGE * eps) ** 0.5 * identity, lower)
         inverse = jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
         gradients = jax.jacfwd(
             lambda flat: self.part.target(model, key, trees.unflatten(flat, like), design)

@@ -49,6 +49,8 @@ class Race(Stage):
     least_batches: int = 5  # for an error that means something
     most_draws: int = 2**17
     coarseness: float = 2.0  # tolerances; the wrong pick between such near ties costs less than one
+    undecided: float = 5.0  # tolerances of error, beyond which a second opinion is sought
+    second_draws: int = 4096
     apart: float = 0.05  # of a range, between designs that may be separate modes
 
     def _finalists(self, field: Field, scorer: Scorer) -> tuple[np.ndarray, int | None]:
@@ -91,6 +93,34 @@ class Race(Stage):
             values = np.hstack([values, block])
         return values
 
+    def _second_opinion(
+        self,
+        key: keys.Key,
+        field: Field,
+        searcher: Scorer,
+        units: np.ndarray,
+        values: np.ndarray,
+        winner: int,
+    ) -> int:
+        """Where a dear estimator was too noisy to decide, the search's cheap one does."""
+        alive = np.flatnonzero(np.isfinite(values[:, -1]))
+        gaps = values[winner] - values[alive]
+        errors = standard_error(gaps)
+        is_open = (gaps.mean(axis=1) < 2 * errors) & (
+            errors > self.undecided * field.tolerance(searcher)
+        )
+        rows = np.array([winner, *alive[is_open]])
+        affordable = searcher.ledger.affords(searcher.cost._replace(nanoseconds=0)) // (
+            2 * len(rows)
+        )
+        count = min(self.second_draws // searcher.estimator.batch_size, affordable)
+        if len(rows) == 1 or count < self.least_batches:
+            return winner
+        again = searcher.values(keys.derive(key, -1), units[rows], count)
+        leads = again - again[0]
+        best = int(leads.mean(axis=1).argmax())
+        return int(rows[best]) if leads[best].mean() > standard_error(leads[best]) else winner
+
     def _modes(
         self, key: keys.Key, scorer: Scorer, units: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
@@ -130,6 +160,8 @@ class Race(Stage):
         if even is not None and np.isfinite(finishers[even]):
             lead = values[winner] - values[even]
             winner = winner if lead.mean() > standard_error(lead) else even
+        if judge is not searcher and not searcher.estimator.learns:
+            winner = self._second_opinion(key, field, searcher, units, values, winner)
         gaps = [gap[np.isfinite(gap)] for gap in values[winner] - values]
         shortfalls = np.array([gap.mean() for gap in gaps])
         order = np.lexsort([shortfalls, np.arange(len(units)) != winner])

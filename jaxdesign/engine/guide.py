@@ -19,6 +19,7 @@ from jaxdesign.spaces import points
 class Guide(Stage):
     name = "guide"
     num_kept: int = 3
+    climbs: bool = True  # whether its stages need a gradient in the design
     stages: tuple[Stage, ...] = (
         Explore(share=0.1, jobs_each=2),
         Ascend(share=0.4, num_starts=12, most_rounds=2),
@@ -28,7 +29,7 @@ class Guide(Stage):
     )
 
     def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
-        guide = guide_of(scorer) if scorer.gradient == "pathwise" else None
+        guide = guide_of(scorer) if scorer.gradient == "pathwise" or not self.climbs else None
         if guide is None:
             return field.replace(
                 note="skipped, as this problem has no smooth information matrix"

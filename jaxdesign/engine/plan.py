@@ -23,6 +23,7 @@ from jaxdesign.results.plan import ESTIMATOR, Step
 
 _FEW_COORDINATES = 2  # which a dense scatter and exchange settle faster than a gradient compiles
 _LEAST_JOBS_TO_CLIMB = 200
+_QUIET = "the information matrix finds starts with little noise"
 
 
 def _climb(scorer: Scorer, method: str) -> list[Stage]:
@@ -30,7 +31,7 @@ def _climb(scorer: Scorer, method: str) -> list[Stage]:
     stages: list[Stage] = [Sharpen(wants_gradient=not is_spsa)]
     if not is_spsa and any(term.has_guide for term in estimator.terms):
         stages += [
-            Guide(share=0.35, reason="the information matrix finds starts with little noise"),
+            Guide(share=0.35, reason=_QUIET),
             Sharpen(wants_gradient=True),
         ]
     stages.append(Ascend(share=0.4, most_rounds=3, use_spsa=is_spsa))
@@ -73,6 +74,19 @@ def _refine(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]
             Sharpen(),
             anneal.Anneal(share=0.55, method=method, options=options, reason="it was asked for"),
             polish,
+        ]
+    has_guide = any(term.has_guide for term in scorer.estimator.terms)
+    if method == "auto" and not num_real and has_guide and not scorer.traits.profile.is_discrete:
+        guide = Guide(
+            share=0.4,
+            climbs=False,
+            stages=(Explore(share=0.1, jobs_each=2), Exchange(num_incumbents=8)),
+            reason=_QUIET,
+        )
+        return [
+            Sharpen(),
+            guide,
+            Exchange(share=0.5, num_incumbents=1, patience=2, reason="the space is discrete"),
         ]
     if method == "exchange":
         reason = "it was asked for"

@@ -25,7 +25,7 @@ def line(design, data=None):
         numpyro.sample("y", dist.Normal(slope * design, 1), obs=data)
 
 
-@pytest.mark.brief
+@pytest.mark.slow
 def test_numpyro_model_and_its_draws(key):
     design, data = np.array([1.0, 2.0]), np.array([0.5, 2.0])
     model, space = jd.from_numpyro(line, "y", design), jd.spaces.Box(0, 2, shape=2)

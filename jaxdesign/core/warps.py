@@ -25,15 +25,6 @@ def _arcsinh(x: Array) -> Array:
     return jnp.where(size < 0.02, x * (1 - near * (1 / 6 - near * 3 / 40)), far)
 
 
-def _sinh(x: Array) -> Array:
-    if trees.namespace(x) is np:
-        return np.sinh(x)
-    # XLA's own is several times slower on the CPU. The series keeps the digits of a small value.
-    growth, square = jnp.exp(x), jnp.minimum(x * x, 1)
-    series = x * (1 + square / 6 * (1 + square / 20 * (1 + square / 42 * (1 + square / 72))))
-    return jnp.where(square < 0.04, series, (growth - 1 / growth) / 2)
-
-
 class Warp(NamedTuple):
     """A standardised asinh: linear when `width` is large, a logarithm when it is small."""
 
@@ -47,7 +38,9 @@ class Warp(NamedTuple):
         return (_arcsinh((values - self.anchor) / self.width) - self.centre) / self.scale
 
     def inverse(self, warped: Array) -> Array:
-        return self.anchor + self.width * _sinh(warped * self.scale + self.centre)
+        # A checkpoint of format 1 holds a digest of this trace, so its operations must not change.
+        xp = trees.namespace(warped, self.anchor)
+        return self.anchor + self.width * xp.sinh(warped * self.scale + self.centre)
 
     def mean(self, means: Array, sds: Array) -> Array:
         """The mean of `inverse` of a normal: E sinh(a + bZ) = sinh(a) exp(b^2 / 2)."""

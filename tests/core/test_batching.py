@@ -67,7 +67,7 @@ def both_ways(words, rates, *, function):
 
 @pytest.mark.parametrize("x64", [False, True])
 def test_random_streams_are_the_same_bit_for_bit(x64):
-    with (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(x64):
+    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(x64):
         np.testing.assert_equal(*both_ways(WORDS, RATES, function=streams))
 
 

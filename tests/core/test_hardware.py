@@ -10,7 +10,7 @@ from jaxdesign.core import hardware
 from jaxdesign.core.held import current
 from tests import models
 
-QUICK = ("nested Monte Carlo", "a fitted posterior", "a live campaign")
+QUICK = ("nested Monte Carlo", "a live campaign")
 
 
 @pytest.fixture

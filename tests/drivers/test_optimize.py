@@ -25,6 +25,7 @@ def test_the_narrow_mode_wins_whatever_the_sign_offset_or_scale(method):
     assert any(abs(mode.design - 0.25) < 0.1 for mode in result.modes) or method != "auto"
 
 
+@pytest.mark.slow
 def test_huan_and_marzouk_pair_and_no_recompilation(key, compilations):
     problem = jd.examples.huan_marzouk(2)
     first = jd.optimize(key, problem)

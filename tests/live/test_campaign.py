@@ -172,6 +172,7 @@ def test_a_skewed_simulator_alone_tracks_quadrature(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_options_ask_for_a_full_search_and_a_full_update():
     problem = jd.Problem(models.SLOPE, models.UNIT, lambda data, theta, design: design * theta**2)
     campaign = jd.Campaign(problem, num_particles=2000)

@@ -79,16 +79,18 @@ def test_the_stimulus_is_the_exact_grid_s_best():
         tasks.Grid(),
         np.random.default_rng(0),
     )
-    shares, ratios = grid.prior, []
+    shares, ratios, reported = grid.prior, [], []
     for key in KEYS[:40]:
         result, gains = campaign.propose(key), grid.gains(shares)
         column = np.abs(grid.stimuli - result.design).argmin()
         ratios.append(gains[column] / gains.max())
-        assert result.utility == pytest.approx(gains[column], rel=0.1)
+        reported.append(result.utility / gains[column])
         answer = generator.random() < tasks.chance_correct(2.0, 12.0, result.design)
         campaign.observe(key, answer, result.design)
         shares = grid.updated(shares, column, answer)
     assert np.mean(ratios) > 0.99
+    # The particles' own error is a few per cent of a round's gain, and lasts for several rounds.
+    assert np.mean(reported) == pytest.approx(1, abs=0.05) and np.std(reported) < 0.08
     assert campaign.belief.mean()["slope"] == pytest.approx(shares @ grid.slopes, abs=0.25)
     with pytest.raises(ValueError, match="fractions"):
         campaign.observe(KEYS[0], 0.5, 0.0)

@@ -12,6 +12,7 @@ from jaxdesign.estimators.proposed import Proposed
 from jaxdesign.estimators.reweighting import KernelReweighted, Reweighted
 from jaxdesign.estimators.terms import Direct, Gradient, Term
 from jaxdesign.estimators.traits import AMPLE, Traits
+from jaxdesign.particles import Particles
 from jaxdesign.utilities.base import Criterion, Utility
 from jaxdesign.utilities.classical import Fisher
 from jaxdesign.utilities.information import Information
@@ -127,6 +128,9 @@ def choose_rungs(part: Utility, traits: Traits) -> list[Rung]:
 def choose_for_spreads(traits: Traits) -> tuple[type[Term], Criterion]:
     """A term whose `spreads` are the posterior sds, and the criterion to build it for."""
     whole, spreads = Information(None, "belief", "auto", {}), Spreads(None, "auto", {})
+    if isinstance(traits.belief, Particles) and traits.can_propose(whole):
+        # A proposal is weighed by a density fitted to the particles, which misses their thin tails.
+        return _fitted(spreads, traits, "the belief has no density").term, spreads
     if traits.likelihood_kind and not traits.likelihood_kind.learns and traits.can_propose(whole):
         return Proposed, whole
     if traits.has_likelihood:

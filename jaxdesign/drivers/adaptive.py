@@ -87,8 +87,7 @@ def adaptive(problem: Problem, num_rounds: int, *, num_particles: int = 4096) ->
         raise ValueError(f"jd.adaptive cannot run this problem: {why}, or use jd.Campaign.")
     with jax.core.eval_context():
         rig = Rig(problem, count, Ledger())
-    is_thorough = rig.is_listed or search.is_thorough(rig.space)
-    announce(rig.doubts if is_thorough else [*rig.doubts, _HASTY])
+    announce(rig.doubts if search.is_thorough(rig) else [*rig.doubts, _HASTY])
 
     def init(key: Any) -> State:
         return _init(keys.from_user(key), rig, capacity)

@@ -171,7 +171,7 @@ class Campaign(Report):
         problem = self.problem
         wants_search = options.keys() - {"progress"} or _names_an_estimator(problem.utility)
         quick = None if wants_search else self._rounds(options.get("progress"))
-        if quick is None or not (quick.rig.is_listed or is_thorough(problem.space)):
+        if quick is None or not is_thorough(quick.rig):
             return search(key, problem, **options)
         return quick.proposal(host_key(key, "Campaign.propose"))
 

@@ -13,6 +13,7 @@ from jaxdesign.core import keys, normals, tracing, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree, Struct
+from jaxdesign.estimators.terms import copies
 from jaxdesign.model import Model
 
 _STEP = 0.02  # of a scale, in a central difference: well above a solver's tolerance
@@ -131,7 +132,7 @@ class Expected(Matrix):
         if not self.num_normals:
             return model.draw_data_rows(
                 keys.derive(key, jnp.arange(self.num_draws)),
-                jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_draws, *x.shape)), theta),
+                copies(theta, self.num_draws),
                 design,
             )
         axes = self.num_normals**0.5 * jnp.eye(self.num_normals)

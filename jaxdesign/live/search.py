@@ -13,7 +13,6 @@ from jaxdesign.core.struct import PyTree
 from jaxdesign.live.filter import State
 from jaxdesign.live.gains import Bench, Sizes, headroom
 from jaxdesign.live.rig import Rig
-from jaxdesign.spaces.base import Space
 
 SEARCHING, RACING = Sizes(128, 128), Sizes(128, 512)
 NUM_FINALISTS = 4
@@ -45,9 +44,9 @@ class Finals(NamedTuple):
     figures: Figures  # with axes (design, batch)
 
 
-def is_thorough(space: Space) -> bool:
+def is_thorough(rig: Rig) -> bool:
     """Whether so short a search can be trusted. With more coordinates it loses several per cent."""
-    return space.num_coordinates <= _MOST_COORDINATES
+    return rig.is_listed or rig.space.num_coordinates <= _MOST_COORDINATES
 
 
 def _num_generations(rig: Rig) -> int:

@@ -15,12 +15,12 @@ from jaxdesign.drivers.optimization import optimize
 from jaxdesign.drivers.sampling import sample
 from jaxdesign.drivers.sweeping import sweep
 from jaxdesign.drivers.windowing import windows
-from jaxdesign.host_simulator import external
-from jaxdesign.model import Model, Observed, rivals
-from jaxdesign.numpyro_model.front import from_numpyro
-from jaxdesign.particles import Particles
-from jaxdesign.populations import population
-from jaxdesign.prior import Prior
+from jaxdesign.models.external import external
+from jaxdesign.models.model import Model, Observed, rivals
+from jaxdesign.models.numpyro_model.front import from_numpyro
+from jaxdesign.models.particles import Particles
+from jaxdesign.models.populations import population
+from jaxdesign.models.prior import Prior
 from jaxdesign.problem import Problem
 from jaxdesign.results.evaluation import Evaluation
 from jaxdesign.results.optimum import Result

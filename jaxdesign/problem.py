@@ -11,9 +11,9 @@ from jaxdesign.core.errors import check_type
 from jaxdesign.core.held import current
 from jaxdesign.core.struct import Struct
 from jaxdesign.core.trees import describe
-from jaxdesign.model import Model
-from jaxdesign.particles import Particles
-from jaxdesign.prior import Belief, as_prior
+from jaxdesign.models.model import Model
+from jaxdesign.models.particles import Particles
+from jaxdesign.models.prior import Belief, as_prior
 from jaxdesign.spaces.composite import as_space
 from jaxdesign.utilities.base import Criterion, Utility, as_utility
 from jaxdesign.utilities.information import information_gain

@@ -9,8 +9,8 @@ from jaxdesign.core import files, saved_files, trees
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.warps import Warp
 from jaxdesign.drivers.campaign import Campaign
-from jaxdesign.model import Observed
-from jaxdesign.particles import Particles
+from jaxdesign.models.model import Observed
+from jaxdesign.models.particles import Particles
 from jaxdesign.problem import Problem
 from jaxdesign.results.evaluation import Evaluation
 from jaxdesign.results.optimum import Alternative, Result

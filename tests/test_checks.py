@@ -8,8 +8,8 @@ from jax.scipy import stats
 from jax.tree_util import Partial
 
 import jaxdesign as jd
-from jaxdesign import checks
 from jaxdesign.core.ledger import Ledger
+from jaxdesign.models import checks
 
 
 def draw_prior(scales, key):

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxdesign as jd
 from jaxdesign.core import keys
-from jaxdesign.prior import as_prior, draw_many
+from jaxdesign.models.prior import as_prior, draw_many
 from tests import models
 
 CONTINUOUS = [

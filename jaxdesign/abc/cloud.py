@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign import checks
 from jaxdesign.abc.comparison import Comparison
 from jaxdesign.abc.source import Source, difference_step
 from jaxdesign.beliefs.evidence import KERNELS, Evidence, log_kernel
@@ -16,7 +15,8 @@ from jaxdesign.core.compilation import as_algorithm, batch_keys
 from jaxdesign.core.errors import check_count, check_option
 from jaxdesign.core.held import current
 from jaxdesign.core.struct import Array, PyTree, Struct
-from jaxdesign.model import Model
+from jaxdesign.models import checks
+from jaxdesign.models.model import Model
 
 
 class State(NamedTuple):

@@ -19,7 +19,7 @@ from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import PyTree
-from jaxdesign.subjects import Subjects
+from jaxdesign.models.subjects import Subjects
 
 _LOCATING_DRAWS = 16  # of the effects, which show how their centre and spread follow theta
 _FRESH_SHARE = 0.2  # of a subject's proposals, which come from the population

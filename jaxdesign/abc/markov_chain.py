@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxdesign.abc import cloud
 from jaxdesign.abc.cloud import Info, Settings, State
 from jaxdesign.core import keys
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 
 
 def step(key: keys.Key, state: State, settings: Settings) -> tuple[State, Info]:

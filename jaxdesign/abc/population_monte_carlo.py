@@ -16,7 +16,7 @@ from jaxdesign.core import gaussians, keys, trees, weights
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys, spread
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 
 _QUANTILE = 0.25
 _ANCESTORS_AT_ONCE = 256

@@ -10,7 +10,7 @@ from jaxdesign.abc.cloud import Info, Settings, State
 from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 
 
 def step(key: keys.Key, state: State, settings: Settings) -> tuple[State, Info]:

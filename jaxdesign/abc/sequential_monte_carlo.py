@@ -13,7 +13,7 @@ from jaxdesign.abc import cloud
 from jaxdesign.abc.cloud import Info, Settings, State
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 
 _RETAINED = 0.45
 _MOVES_WANTED = 1.5  # accepted, for each particle

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.beliefs.coordinates import Coordinates
-from jaxdesign.beliefs.pool import pooled
+from jaxdesign.beliefs.resampling import resampled
 from jaxdesign.core import gaussians, keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree, Struct
-from jaxdesign.prior import Belief, draw_many
+from jaxdesign.models.prior import Belief, draw_many
 
 _FITTED_DRAWS = 8192
 
@@ -57,7 +57,7 @@ def source_of(prior: Belief, belief: Belief) -> Source:
     """The belief with a density: its own, or that of a mixture fitted to its draws."""
     if not belief.is_weighted and belief.has_density:
         return Source(belief)
-    plain = pooled(keys.PILOT, belief, Ledger(), 2**22)
+    plain = resampled(keys.PILOT, belief, Ledger(), 2**22)
     thetas, _ = draw_many(plain, keys.PILOT, count=_FITTED_DRAWS)
     return Source(prior).smoothed(thetas, np.full(_FITTED_DRAWS, -np.log(_FITTED_DRAWS)))
 

@@ -15,8 +15,8 @@ from jaxdesign.core import keys
 from jaxdesign.core.errors import check_count, check_number, check_option
 from jaxdesign.core.held import current, hold_function
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.model import Model
-from jaxdesign.prior import Belief
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief
 
 
 class Augmented(Belief):

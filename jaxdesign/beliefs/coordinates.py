@@ -13,7 +13,7 @@ import numpy as np
 from jaxdesign.core import keys, precision, trees
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.core.warps import fit_warp
-from jaxdesign.prior import Belief, draw_many
+from jaxdesign.models.prior import Belief, draw_many
 
 _PILOT_DRAWS = 4096
 

@@ -13,7 +13,7 @@ from jaxdesign.core import keys, precision, tracing, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import check_type
 from jaxdesign.core.struct import Array, PyTree, Struct
-from jaxdesign.model import Model, Observed
+from jaxdesign.models.model import Model, Observed
 
 KERNELS: dict[str, Callable[[Array], Array]] = {
     "uniform": lambda ratio: jnp.where(ratio <= 1, 0.0, -jnp.inf),

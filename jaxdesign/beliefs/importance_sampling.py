@@ -16,8 +16,8 @@ from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, check_option
 from jaxdesign.core.held import current
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.model import Model
-from jaxdesign.prior import Belief, Unweighted, as_prior, draw_many
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief, Unweighted, as_prior, draw_many
 
 _DEGREES_OF_FREEDOM = 7
 _NUM_STARTS = 8

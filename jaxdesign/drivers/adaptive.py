@@ -14,7 +14,7 @@ from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
 from jaxdesign.live import rounds, search
 from jaxdesign.live.filter import History, State
-from jaxdesign.live.rig import Rig, obstacle
+from jaxdesign.live.setup import Setup, obstacle
 from jaxdesign.problem import Problem, up_to_date
 
 _HASTY = design_doubt(
@@ -29,8 +29,8 @@ class Adaptive(NamedTuple):
     update: Callable[[Any, State, PyTree, PyTree], State]
 
 
-def _best(key: keys.Key, rig: Rig, state: State) -> PyTree:
-    return rig.space.decode(search.finals(key, rig, state).units[0])
+def _best(key: keys.Key, setup: Setup, state: State) -> PyTree:
+    return setup.space.decode(search.finals(key, setup, state).units[0])
 
 
 _init, _propose = kernel(rounds.init, "capacity"), kernel(_best)
@@ -86,23 +86,23 @@ def adaptive(problem: Problem, num_rounds: int, *, num_particles: int = 4096) ->
     if why := obstacle(problem):
         raise ValueError(f"jd.adaptive cannot run this problem: {why}, or use jd.Campaign.")
     with jax.core.eval_context():
-        rig = Rig(problem, count, Ledger())
-    announce(rig.doubts if search.is_thorough(rig) else [*rig.doubts, _HASTY])
+        setup = Setup(problem, count, Ledger())
+    announce(setup.doubts if search.is_thorough(setup) else [*setup.doubts, _HASTY])
 
     def init(key: Any) -> State:
-        return _init(keys.from_user(key), rig, capacity)
+        return _init(keys.from_user(key), setup, capacity)
 
     def propose(key: Any, state: State) -> PyTree:
-        return _propose(keys.from_user(key), rig, state)
+        return _propose(keys.from_user(key), setup, state)
 
     def update(key: Any, state: State, data: PyTree, design: PyTree) -> State:
         record = History(
             _fitted("The data", data, state.history.data),
-            _fitted("The design", indexed(design, rig.space.labels), state.history.designs),
+            _fitted("The design", indexed(design, setup.space.labels), state.history.designs),
         )
-        return _update(keys.from_user(key), rig, state, *record, False)
+        return _update(keys.from_user(key), setup, state, *record, False)
 
     # A snapshot holds only the functions that have been called, so call them all before an edit.
-    state = _init.eval_shape(keys.PILOT, rig, capacity)
-    _propose.eval_shape(keys.PILOT, rig, state)
+    state = _init.eval_shape(keys.PILOT, setup, capacity)
+    _propose.eval_shape(keys.PILOT, setup, state)
     return Adaptive(init, propose, update)

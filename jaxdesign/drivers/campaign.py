@@ -21,11 +21,11 @@ from jaxdesign.drivers.inference.front import default_budget, infer
 from jaxdesign.drivers.optimization import search
 from jaxdesign.drivers.quick_rounds import QuickRounds
 from jaxdesign.live.filter import History
-from jaxdesign.live.rig import Rig, obstacle
 from jaxdesign.live.search import is_thorough
-from jaxdesign.model import Observed
-from jaxdesign.particles import Particles
-from jaxdesign.prior import Belief
+from jaxdesign.live.setup import Setup, obstacle
+from jaxdesign.models.model import Observed
+from jaxdesign.models.particles import Particles
+from jaxdesign.models.prior import Belief
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.optimum import Result
 from jaxdesign.spaces import points
@@ -68,7 +68,7 @@ class Campaign(Report):
     ) -> None:
         self.num_particles, self.observations, self.belief = num_particles, observations, belief
         self._problem = problem
-        self._rig: Rig | None = None
+        self._setup: Setup | None = None
         self._quick: QuickRounds | None = None  # None until it is needed, and after a full update
         self._tracked = belief  # the one that `_quick` stands for; a user may assign another
         self._before: tuple[Belief | None, QuickRounds | None] | None = None  # the latest round
@@ -140,12 +140,12 @@ class Campaign(Report):
             return self._quick
         if obstacle(self._first_problem) or not all(map(self._is_usual, self.observations)):
             return None
-        if self._rig is None:
+        if self._setup is None:
             with session(self.problem.model, self._usual.designs, None, progress) as ledger:
-                self._rig = Rig(self._first_problem, self.num_particles, ledger)
+                self._setup = Setup(self._first_problem, self.num_particles, ledger)
         belief = self.belief if self.observations else None
         assert belief is None or isinstance(belief, Particles)
-        quick = QuickRounds.of(self._rig, self.observations, belief)
+        quick = QuickRounds.of(self._setup, self.observations, belief)
         quick.rehearse()
         self._quick, self._tracked = quick, self.belief
         return quick
@@ -171,7 +171,7 @@ class Campaign(Report):
         problem = self.problem
         wants_search = options.keys() - {"progress"} or _names_an_estimator(problem.utility)
         quick = None if wants_search else self._rounds(options.get("progress"))
-        if quick is None or not is_thorough(quick.rig):
+        if quick is None or not is_thorough(quick.setup):
             return search(key, problem, **options)
         return quick.proposal(host_key(key, "Campaign.propose"))
 

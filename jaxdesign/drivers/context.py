@@ -4,14 +4,14 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from jaxdesign import checks
 from jaxdesign.core import keys, trees
 from jaxdesign.core.checkpoints import Checkpoint
 from jaxdesign.core.compilation import on_devices
 from jaxdesign.core.errors import check_option
 from jaxdesign.core.ledger import UNLIMITED, Cost, Ledger, running
 from jaxdesign.core.struct import PyTree
-from jaxdesign.model import Model
+from jaxdesign.models import checks
+from jaxdesign.models.model import Model
 
 
 def host_key(key: Any, driver: str, *arguments: Any) -> keys.Key:

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign import checks
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.errors import check_count
 from jaxdesign.core.ledger import Ledger
@@ -15,8 +14,9 @@ from jaxdesign.drivers.context import host_key, session
 from jaxdesign.estimators import assembly, measurement
 from jaxdesign.estimators.measurement import Measurement
 from jaxdesign.estimators.scoring import Scorer, failure_warnings
-from jaxdesign.estimators.terms import Lesson
+from jaxdesign.estimators.terms import Training
 from jaxdesign.estimators.traits import inspect
+from jaxdesign.models import checks
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.evaluation import Evaluation
 from jaxdesign.spaces import points
@@ -43,9 +43,9 @@ def reporting_scorer(
         designs, np.unique(np.linspace(0, count - 1, _MOST_PILOT_DESIGNS).astype(int))
     )
     units = np.array([space.encode(design) for design in trees.rows_of(pilots)], float)
-    pool_key, train_key, check_key = keys.split(key, 3)
+    belief_key, train_key, check_key = keys.split(key, 3)
     traits = inspect(
-        pool_key,
+        belief_key,
         problem,
         units,
         ledger,
@@ -54,11 +54,13 @@ def reporting_scorer(
         job_size=job_size,
         num_samples=num_samples or math.inf,
     )
-    lesson = Lesson(min(assembly.TRAINING_DRAWS * min(count**0.25, 2), affordable))
+    schedule = Training(min(assembly.TRAINING_DRAWS * min(count**0.25, 2), affordable))
     scorer = assembly.for_report(assembly.build_scorer(traits))
     ledger.stage("learning")
-    scorer = assembly.sharpened(scorer.trained(train_key, designs, lesson), designs, is_report=True)
-    again = Lesson(min(assembly.TRAINING_DRAWS, affordable), first_rate=0.5)
+    scorer = assembly.sharpened(
+        scorer.trained(train_key, designs, schedule), designs, is_report=True
+    )
+    again = Training(min(assembly.TRAINING_DRAWS, affordable), first_rate=0.5)
     return measurement.checked(check_key, scorer, designs, again)
 
 

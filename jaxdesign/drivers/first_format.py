@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdesign import checks
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.held import Held
 from jaxdesign.core.struct import PyTree
-from jaxdesign.model import Model
+from jaxdesign.models import checks
+from jaxdesign.models.model import Model
 from jaxdesign.problem import Problem
 
 _ROUNDING = 1e-4

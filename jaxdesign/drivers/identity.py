@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdesign import checks
 from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers import first_format
-from jaxdesign.model import Model
-from jaxdesign.particles import Particles
-from jaxdesign.prior import Belief, draw_many
+from jaxdesign.models import checks
+from jaxdesign.models.model import Model
+from jaxdesign.models.particles import Particles
+from jaxdesign.models.prior import Belief, draw_many
 from jaxdesign.problem import Problem
 
 _NUM_PROBES, _NUM_EXTERNAL_PROBES = 256, 2

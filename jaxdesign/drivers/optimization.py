@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign import checks
 from jaxdesign.core import keys, trees
 from jaxdesign.core.checkpoints import Checkpoint
 from jaxdesign.core.errors import check_count, check_option
@@ -15,10 +14,11 @@ from jaxdesign.core.ledger import UNLIMITED, Cost, Ledger
 from jaxdesign.drivers import identity
 from jaxdesign.drivers.context import host_key, session
 from jaxdesign.engine import anneal, conclusion, plan
-from jaxdesign.engine.stage import Field
+from jaxdesign.engine.stage import Candidates
 from jaxdesign.estimators.assembly import build_scorer
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.estimators.traits import Traits, inspect
+from jaxdesign.models import checks
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.optimum import Result
 from jaxdesign.results.plan import Step
@@ -63,7 +63,7 @@ def _default_limit(scorer: Scorer) -> Cost:
     return Cost(math.inf, max(nanoseconds, _USUAL_BATCHES * scorer.cost.nanoseconds))
 
 
-def _first_field(key: keys.Key, space: Space, checkpoint: Checkpoint | None) -> Field:
+def _first_candidates(key: keys.Key, space: Space, checkpoint: Checkpoint | None) -> Candidates:
     known = [space.naive()]
     if space.num_coordinates <= 2:
         known += [np.zeros(space.dimension), np.ones(space.dimension)]
@@ -73,7 +73,7 @@ def _first_field(key: keys.Key, space: Space, checkpoint: Checkpoint | None) -> 
         )
         known += [space.encode(design) for design in trees.rows_of(designs)]
     scatter = points.everywhere(space, keys.generator(key), 1024)
-    return Field(np.concatenate([points.feasible(space, np.array(known, float)), scatter]))
+    return Candidates(np.concatenate([points.feasible(space, np.array(known, float)), scatter]))
 
 
 def _method_warnings(method: str, space: Space, steps: list[Step]) -> list[str]:
@@ -157,9 +157,9 @@ def search(
     if checkpoint is not None:
         settings = ("optimize", method, budget, _settings(options))
         journal = Checkpoint(checkpoint, identity.of_problem(key, problem, settings))
-    pool_key, field_key, search_key = keys.split(key, 3)
+    belief_key, start_key, search_key = keys.split(key, 3)
     with session(problem.model, space.template(), devices, progress, journal, limit) as ledger:
-        scorer = build_scorer(_inspected(pool_key, problem, ledger, method, budget))
+        scorer = build_scorer(_inspected(belief_key, problem, ledger, method, budget))
         if budget is None:
             ledger.limit = ledger.spent.plus(_default_limit(scorer))
         elif scorer.jobs_left < _LEAST_BATCHES:
@@ -170,11 +170,13 @@ def search(
         steps = plan.estimator_steps(scorer)
         stages = plan.choose(scorer, method, options)
         try:
-            field = plan.run(
-                search_key, stages, _first_field(field_key, space, journal), scorer, steps
+            candidates = plan.run(
+                search_key, stages, _first_candidates(start_key, space, journal), scorer, steps
             )
         except KeyboardInterrupt:
             if (best := conclusion.best_so_far(scorer)) is None:
                 raise
-            field = best
-    return conclusion.result(field.doubting(*_method_warnings(method, space, steps)), scorer, steps)
+            candidates = best
+    return conclusion.result(
+        candidates.doubting(*_method_warnings(method, space, steps)), scorer, steps
+    )

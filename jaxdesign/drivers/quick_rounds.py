@@ -17,9 +17,9 @@ from jaxdesign.engine.finals import FLAT
 from jaxdesign.estimators.scoring import standard_error
 from jaxdesign.live import rounds, search
 from jaxdesign.live.filter import History, State
-from jaxdesign.live.rig import Rig
-from jaxdesign.model import Observed
-from jaxdesign.particles import Particles
+from jaxdesign.live.setup import Setup
+from jaxdesign.models.model import Observed
+from jaxdesign.models.particles import Particles
 from jaxdesign.results.optimum import Alternative, Result
 from jaxdesign.results.plan import ESTIMATOR, Plan, Step
 from jaxdesign.spaces import points
@@ -41,8 +41,8 @@ _finals = program()(search.finals)
 
 
 @program(is_brief=True)
-def _example_data(rig: Rig, state: State, design: PyTree) -> PyTree:
-    return rig.model.draw_data(
+def _example_data(setup: Setup, state: State, design: PyTree) -> PyTree:
+    return setup.model.draw_data(
         keys.PILOT, trees.take(state.particles, state.log_weights.argmax()), design
     )
 
@@ -60,19 +60,19 @@ def _doubts(figures: search.Figures, is_flat: bool) -> list[str]:
 
 @dataclasses.dataclass(frozen=True)
 class QuickRounds:
-    rig: Rig
+    setup: Setup
     state: State
 
     @classmethod
-    def of(cls, rig: Rig, records: list[Observed], belief: Particles | None) -> Self:
+    def of(cls, setup: Setup, records: list[Observed], belief: Particles | None) -> Self:
         """At the round after `records`, whose posterior is `belief`."""
-        row = jax.eval_shape(lambda: rounds.blank_history(rig, 1))
+        row = jax.eval_shape(lambda: rounds.blank_history(setup, 1))
         capacity = int(np.clip(_HISTORY_ELEMENTS // trees.size(row), _LEAST_ROUNDS, _MOST_ROUNDS))
         while capacity <= len(records):
             capacity *= 2
-        state = _init(keys.PILOT, rig, capacity=capacity)
+        state = _init(keys.PILOT, setup, capacity=capacity)
         if belief is None:
-            return cls(rig, state)
+            return cls(setup, state)
         known = trees.stack([History(record.data, record.design) for record in records])
         history = jax.tree.map(
             lambda rows, blank: np.concatenate([rows, blank[len(rows) :]]).astype(blank.dtype),
@@ -80,13 +80,15 @@ class QuickRounds:
             state.history,
         )
         thetas, logs = belief.values, belief.log_weights
-        if len(logs) != rig.num_particles:
+        if len(logs) != setup.num_particles:
             generator = keys.generator(keys.PILOT)
             thetas = trees.take(
-                thetas, generator.choice(len(logs), rig.num_particles, p=np.exp(logs))
+                thetas, generator.choice(len(logs), setup.num_particles, p=np.exp(logs))
             )
-            logs = np.zeros(rig.num_particles)
-        return cls(rig, _resumed(keys.PILOT, rig, history, np.int32(len(records)), thetas, logs))
+            logs = np.zeros(setup.num_particles)
+        return cls(
+            setup, _resumed(keys.PILOT, setup, history, np.int32(len(records)), thetas, logs)
+        )
 
     @property
     def is_full(self) -> bool:
@@ -94,12 +96,12 @@ class QuickRounds:
 
     def rehearse(self) -> None:
         """Run each program once, so that none is left to compile."""
-        design = self.rig.space.decode(_finals(keys.PILOT, self.rig, self.state).units[0])
-        data = _example_data(self.rig, self.state, design)
-        _update(keys.PILOT, self.rig, self.state, data, design, np.False_)
+        design = self.setup.space.decode(_finals(keys.PILOT, self.setup, self.state).units[0])
+        data = _example_data(self.setup, self.state, design)
+        _update(keys.PILOT, self.setup, self.state, data, design, np.False_)
 
     def observed(self, key: keys.Key, record: Observed) -> Self:
-        state = _update(key, self.rig, self.state, record.data, record.design, np.False_)
+        state = _update(key, self.setup, self.state, record.data, record.design, np.False_)
         if state.num_refused > self.state.num_refused:
             raise DesignError(
                 f"The likelihood of {trees.show(record.data)} is zero or NaN for every particle, "
@@ -110,17 +112,17 @@ class QuickRounds:
     def undone(self, last_kept: Observed) -> Self:
         """Without the latest round. The particles start again from the prior."""
         earlier = self.state._replace(num_rounds=self.state.num_rounds - np.int32(2))
-        state = _update(keys.PILOT, self.rig, earlier, last_kept.data, last_kept.design, np.True_)
+        state = _update(keys.PILOT, self.setup, earlier, last_kept.data, last_kept.design, np.True_)
         if state.num_refused > earlier.num_refused:
             raise DesignError("The earlier rounds could not be absorbed again; nothing changed.")
         return dataclasses.replace(self, state=state)
 
     def belief(self, before: Self) -> Particles:
-        state, count = self.state, self.rig.num_particles
+        state, count = self.state, self.setup.num_particles
         particles = Particles(state.particles, state.log_weights)
-        particles.method = "filter" + self.rig.likelihood.suffix
+        particles.method = "filter" + self.setup.likelihood.suffix
         doubts = [_SURPRISING] if state.num_surprises > before.state.num_surprises else []
-        coordinates = self.rig.source.coordinates
+        coordinates = self.setup.source.coordinates
         heaviest = trees.take(
             state.particles, np.argsort(-state.log_weights)[:: max(count // 256, 1)]
         )
@@ -129,12 +131,12 @@ class QuickRounds:
         distinct = len(np.unique(state.cloud.latents[np.isfinite(state.log_weights), 0]))
         if distinct < min(100, count / 4):
             doubts.append(f"The particles have collapsed to {distinct}. Raise num_particles.")
-        particles.warnings = announce([*self.rig.doubts, *doubts])
+        particles.warnings = announce([*self.setup.doubts, *doubts])
         return particles
 
     def proposal(self, key: keys.Key) -> Result:
-        rig, space, half = self.rig, self.rig.space, search.NUM_BATCHES // 2
-        units, figures = _finals(key, rig, self.state)
+        setup, space, half = self.setup, self.setup.space, search.NUM_BATCHES // 2
+        units, figures = _finals(key, setup, self.state)
         units = points.ordered(space, units.astype(float))
         designs = space.decode(units)
         if not np.isfinite(figures.rank[0]).all():
@@ -159,19 +161,25 @@ class QuickRounds:
             for row in rows
             if np.isfinite(shortfalls[row])
         ]
-        is_flat = len(rig.bank) > 1 and bool(shortfalls[-1] <= errors[-1] + 1e-6 * abs(utility))
-        slack, bounds = float(own.slack.mean()), None
-        if rig.likelihood.is_exact and any(gain.is_bound for gain in rig.gains):
-            bounds = (utility - 2 * error + min(slack, 0), utility + 2 * error + max(slack, 0))
-        estimator = " and ".join(dict.fromkeys(gain.label for gain in rig.gains))
-        method, num_simulations = "list" if rig.is_listed else "jitter", search.num_simulations(rig)
-        reason = "the space is small" if rig.is_listed else "the best design may lie at any scale"
+        is_flat = len(setup.bank) > 1 and bool(shortfalls[-1] <= errors[-1] + 1e-6 * abs(utility))
+        bound_gap, bounds = float(own.bound_gap.mean()), None
+        if setup.likelihood.is_exact and any(gain.is_bound for gain in setup.gains):
+            bounds = (
+                utility - 2 * error + min(bound_gap, 0),
+                utility + 2 * error + max(bound_gap, 0),
+            )
+        estimator = " and ".join(dict.fromkeys(gain.label for gain in setup.gains))
+        method, num_simulations = (
+            "list" if setup.is_listed else "jitter",
+            search.num_simulations(setup),
+        )
+        reason = "the space is small" if setup.is_listed else "the best design may lie at any scale"
         return Result(
             design=finalists[0].design,
             utility=utility,
             stderr=error,
-            estimator=estimator + rig.likelihood.suffix,
-            kind="lower bound" if slack > _TIGHT_NATS else "estimate",
+            estimator=estimator + setup.likelihood.suffix,
+            kind="lower bound" if bound_gap > _TIGHT_NATS else "estimate",
             bounds=bounds,
             method=method,
             flat=is_flat,
@@ -184,7 +192,7 @@ class QuickRounds:
             ),
             num_simulations=num_simulations,
             num_failed=round(float(own.failed.sum()) * search.RACING.outer),
-            warnings=announce([*rig.doubts, *_doubts(own, is_flat)]),
+            warnings=announce([*setup.doubts, *_doubts(own, is_flat)]),
             plan=Plan(
                 [
                     Step(ESTIMATOR, f"{estimator}, because a round must be quick"),
@@ -192,5 +200,5 @@ class QuickRounds:
                 ]
             ),
             labels=space.labels,
-            names=rig.names,
+            names=setup.names,
         )

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign import checks
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.checkpoints import REPLAY_VERSION, SAMPLERS_UNCHANGED_SINCE, Checkpoint
 from jaxdesign.core.errors import (
@@ -19,6 +18,7 @@ from jaxdesign.core.files import PathLike
 from jaxdesign.core.struct import Array
 from jaxdesign.drivers import identity
 from jaxdesign.drivers.context import host_key, session
+from jaxdesign.models import checks
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.samples import Samples
 from jaxdesign.search import moves, stretches

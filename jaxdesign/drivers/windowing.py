@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from scipy import stats
 
-from jaxdesign import checks
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import check_number
 from jaxdesign.core.ledger import Ledger
@@ -16,8 +15,9 @@ from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.context import host_key, session
 from jaxdesign.estimators import assembly
 from jaxdesign.estimators.scoring import Scorer, failure_warnings, standard_error
-from jaxdesign.estimators.terms import Lesson
+from jaxdesign.estimators.terms import Training
 from jaxdesign.estimators.traits import inspect
+from jaxdesign.models import checks
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.answers import Windows
 from jaxdesign.results.optimum import Result
@@ -75,8 +75,8 @@ def _scorer(
     scorer = assembly.build_scorer(
         inspect(key, problem, units, ledger, "search", job_size=job_size)
     )
-    lesson = Lesson(min(2 * assembly.TRAINING_DRAWS, _SIMULATING_NANOSECONDS / each))
-    scorer = scorer.trained(key, nearby, lesson)
+    schedule = Training(min(2 * assembly.TRAINING_DRAWS, _SIMULATING_NANOSECONDS / each))
+    scorer = scorer.trained(key, nearby, schedule)
     return assembly.sharpened(scorer, around.designs(around.centre[None]), is_report=False)
 
 

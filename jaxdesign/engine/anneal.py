@@ -12,7 +12,7 @@ from jaxdesign.core import keys, memory, trees, weights
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, check_count, design_doubt
 from jaxdesign.core.ledger import Cost
-from jaxdesign.engine.stage import Field, Stage
+from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.engine.tournament import tournament
 from jaxdesign.estimators.estimator import Estimator
 from jaxdesign.estimators.scoring import Scorer
@@ -205,7 +205,9 @@ class Anneal(Stage):
     def title(self, scorer: Scorer) -> str:
         return self.method
 
-    def _target(self, key: keys.Key, field: Field, scorer: Scorer, allowance: float) -> Target:
+    def _target(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer, allowance: float
+    ) -> Target:
         space, schedule = scorer.space, self.options.get("schedule")
         default = int(np.clip(allowance**0.5 / 24, 2, 64))
         if schedule is not None and not isinstance(schedule, str) and not callable(schedule):
@@ -219,30 +221,40 @@ class Anneal(Stage):
         )
         target = Target(scorer.estimator, belief, space, count, redraw=False)
         return made_positive(
-            target, scorer, space.decode(np.concatenate([field.units[:4], scatter])), rescale=True
+            target,
+            scorer,
+            space.decode(np.concatenate([candidates.units[:4], scatter])),
+            rescale=True,
         )
 
-    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
+    def __call__(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer
+    ) -> tuple[Candidates, Scorer]:
         pilot_key, run_key, rank_key = keys.split(key, 3)
         ledger, jobs = scorer.ledger, scorer.jobs_left
         allowance = (1 - self.ranking_share) * jobs * scorer.cost.simulations
-        target, before = self._target(pilot_key, field, scorer, allowance), ledger.num_simulations
+        target, before = (
+            self._target(pilot_key, candidates, scorer, allowance),
+            ledger.num_simulations,
+        )
         options = {name: value for name, value in self.options.items() if name != "num_replicates"}
         if self.method == "mueller":
-            crowd = _chains(run_key, scorer, target, field.units, allowance, options)
+            crowd = _chains(run_key, scorer, target, candidates.units, allowance, options)
         else:
             crowd = _particles(run_key, scorer, target, self.method, allowance, options)
         if self.options.keys() & SIZES:
             ledger.waive(Cost(max(ledger.num_simulations - before - allowance, 0)))
         units = np.concatenate(
-            [_clusters(scorer.space, crowd, self.num_clusters, self.radius), field.units[:2]]
+            [_clusters(scorer.space, crowd, self.num_clusters, self.radius), candidates.units[:2]]
         )
         units = units[
             tournament(
                 rank_key, scorer, units, min(int(self.ranking_share * jobs), 512), keep=4
             ).order
         ]
-        found = field.replace(units=units[points.separated(units, 4, self.radius)], crowd=crowd[:2])
+        found = candidates.replace(
+            units=units[points.separated(units, 4, self.radius)], crowd=crowd[:2]
+        )
         return found.doubting(*crowd.doubts), scorer
 
 

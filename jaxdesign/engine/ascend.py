@@ -10,10 +10,10 @@ import dataclasses
 import numpy as np
 
 from jaxdesign.core import keys
-from jaxdesign.engine.stage import Field, Stage
+from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.estimators.choice import choose_gradient
 from jaxdesign.estimators.scoring import Scorer, standard_error
-from jaxdesign.estimators.terms import Lesson
+from jaxdesign.estimators.terms import Training
 from jaxdesign.spaces import points
 
 _MOMENTUM, _MEMORY = 0.8, 0.98
@@ -34,7 +34,7 @@ class Ascend(Stage):
     tail_share: float = 0.4  # of a round, which is averaged
     steps_per_check: int = 4  # for each batch that tests what a round gained
     use_spsa: bool = False
-    rehearsal: Lesson = Lesson(
+    rehearsal: Training = Training(
         512, first_rate=0.3, last_rate=0.3
     )  # at each step, if it must follow
 
@@ -110,8 +110,10 @@ class Ascend(Stage):
             )
         return scorer.ledger.affords(step)
 
-    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
-        units, retired = field.units[: self.num_starts], field.units[self.num_starts :]
+    def __call__(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer
+    ) -> tuple[Candidates, Scorer]:
+        units, retired = candidates.units[: self.num_starts], candidates.units[self.num_starts :]
         while len(units) > 1 and self._affordable_steps(scorer, len(units)) < 2 * self.first_steps:
             units, retired = units[:-1], np.concatenate([units[-1:], retired])
         note = "there was no budget for it"
@@ -136,10 +138,10 @@ class Ascend(Stage):
             # A start that lags may only be slow, so half of them go on.
             kept = -(-len(units) // 2)
             units, retired = ranked[:kept], np.concatenate([ranked[kept:], retired])
-            field = field.replace(value=float(values.mean(axis=1).max()))
-            scorer.ledger.log(utility=field.value, leader=units[0])
+            candidates = candidates.replace(value=float(values.mean(axis=1).max()))
+            scorer.ledger.log(utility=candidates.value, leader=units[0])
             note = f"its share was spent after {index + 1} rounds"
-            if abs(gain) + error < field.tolerance(scorer):
+            if abs(gain) + error < candidates.tolerance(scorer):
                 note = f"converged in {index + 1} rounds"
                 break
-        return field.replace(units=np.concatenate([units, retired]), note=note), scorer
+        return candidates.replace(units=np.concatenate([units, retired]), note=note), scorer

@@ -1,4 +1,4 @@
-"""From the last field of a search to its `Result`."""
+"""From the last candidates of a search to its `Result`."""
 
 import math
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdesign.core import trees
 from jaxdesign.engine.finals import ALONE, Standing
-from jaxdesign.engine.stage import Field
+from jaxdesign.engine.stage import Candidates
 from jaxdesign.estimators.measurement import Measurement
 from jaxdesign.estimators.scoring import Scorer, failure_warnings
 from jaxdesign.results.optimum import Alternative, Result
@@ -25,7 +25,7 @@ def history_of(rows: list[dict[str, Any]]) -> dict[str, np.ndarray]:
     return {name: np.array([row.get(name, math.nan) for row in rows]) for name in _HISTORY}
 
 
-def best_so_far(scorer: Scorer) -> Field | None:
+def best_so_far(scorer: Scorer) -> Candidates | None:
     rows = [row for row in scorer.ledger.history if row.get("leader") is not None]
     if not rows:
         return None
@@ -38,21 +38,27 @@ def best_so_far(scorer: Scorer) -> Field | None:
         batch_means=np.empty((1, 0)),
         doubts=[*scorer.doubts, _INTERRUPTED],
     )
-    return Field(rows[-1]["leader"][None], measurement=tuple(found))
+    return Candidates(rows[-1]["leader"][None], measurement=tuple(found))
 
 
-def result(field: Field, scorer: Scorer, steps: list[Step]) -> Result:
-    assert field.measurement is not None
+def result(candidates: Candidates, scorer: Scorer, steps: list[Step]) -> Result:
+    assert candidates.measurement is not None
     space, ledger = scorer.space, scorer.ledger
-    found, standing = Measurement(*field.measurement), Standing(*(field.standing or ALONE))
-    utility, designs = float(found.value[0]), space.decode(points.canonical(space, field.units))
+    found, standing = (
+        Measurement(*candidates.measurement),
+        Standing(*(candidates.standing or ALONE)),
+    )
+    utility, designs = (
+        float(found.value[0]),
+        space.decode(points.canonical(space, candidates.units)),
+    )
     finalists = [
         Alternative(design, utility - float(shortfall), float(shortfall), float(error))
         for design, shortfall, error in zip(
             trees.rows_of(designs), standing.shortfalls, standing.errors
         )
     ]
-    crowd, log_weights = field.crowd or (field.units, np.zeros(len(field.units)))
+    crowd, log_weights = candidates.crowd or (candidates.units, np.zeros(len(candidates.units)))
     return Result(
         design=finalists[0].design,
         utility=utility,
@@ -70,7 +76,7 @@ def result(field: Field, scorer: Scorer, steps: list[Step]) -> Result:
         num_simulations=ledger.num_simulations,
         num_failed=ledger.outcomes.num_failed,
         warnings=ledger.announce(
-            [*found.doubts, *field.doubts, *failure_warnings(ledger.outcomes)]
+            [*found.doubts, *candidates.doubts, *failure_warnings(ledger.outcomes)]
         ),
         plan=Plan(steps),
         labels=space.labels,

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxdesign.core import keys
-from jaxdesign.engine.stage import Field, Stage
+from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.engine.tournament import tournament
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.spaces import points
@@ -31,9 +31,13 @@ class Exchange(Stage):
     jobs_each: int = 3  # for each challenger, at first
 
     def _improved(
-        self, key: keys.Key, field: Field, scorer: Scorer, unit: np.ndarray, patience: int
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer, unit: np.ndarray, patience: int
     ) -> np.ndarray:
-        space, generator, tolerance = scorer.space, keys.generator(key), field.tolerance(scorer)
+        space, generator, tolerance = (
+            scorer.space,
+            keys.generator(key),
+            candidates.tolerance(scorer),
+        )
         far = self.far_share if space.continuous.any() else max(self.far_share, 0.8)
         width = min(12 + 4 * space.num_coordinates, self.most_challengers)
         radius, effort, idle = self.first_radius, self.jobs_each, 0
@@ -67,27 +71,31 @@ class Exchange(Stage):
                 effort *= 2
         return unit
 
-    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
-        units = field.units[: int(np.clip(scorer.jobs_left // 100, 1, self.num_incumbents))].copy()
-        rest = field.units[len(units) :]
+    def __call__(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer
+    ) -> tuple[Candidates, Scorer]:
+        units = candidates.units[
+            : int(np.clip(scorer.jobs_left // 100, 1, self.num_incumbents))
+        ].copy()
+        rest = candidates.units[len(units) :]
         if len(units) > 1:  # a short turn for each, to see whose mode is highest
             for row in range(len(units)):
                 with scorer.ledger.within(0.4 / (len(units) - 0.4 * row)):
                     units[row] = self._improved(
-                        keys.derive(key, row), field, scorer, units[row], self.patience // 2
+                        keys.derive(key, row), candidates, scorer, units[row], self.patience // 2
                     )
             jobs = min(scorer.jobs_left // 8, 64 * len(units))
-            tolerance = field.tolerance(scorer)
+            tolerance = candidates.tolerance(scorer)
             units = units[
                 tournament(
                     keys.derive(key, -1), scorer, units, jobs, keep=len(units), tolerance=tolerance
                 ).order
             ]
-        leader = self._improved(keys.derive(key, -2), field, scorer, units[0], self.patience)
+        leader = self._improved(keys.derive(key, -2), candidates, scorer, units[0], self.patience)
         note = "converged" if scorer.jobs_left >= 8 else "its share was spent"
-        # The starts stay in the field: exchanges may have carried every incumbent to one mode.
-        others = [units[1:], field.units[: len(units)], rest]
-        return field.replace(units=np.concatenate([leader[None], *others]), note=note), scorer
+        # The starts stay in the candidates: exchanges may have carried every incumbent to one mode.
+        others = [units[1:], candidates.units[: len(units)], rest]
+        return candidates.replace(units=np.concatenate([leader[None], *others]), note=note), scorer
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -129,10 +137,17 @@ class Corners(Stage):
                 break
         return unit
 
-    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
-        count, tolerance = min(self.num_incumbents, len(field.units)), field.tolerance(scorer) / 50
+    def __call__(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer
+    ) -> tuple[Candidates, Scorer]:
+        count, tolerance = (
+            min(self.num_incumbents, len(candidates.units)),
+            candidates.tolerance(scorer) / 50,
+        )
         units = np.array(
-            [self._swept(key, scorer, unit, tolerance) for unit in field.units[:count]]
+            [self._swept(key, scorer, unit, tolerance) for unit in candidates.units[:count]]
         )
         order = tournament(keys.derive(key, 0), scorer, units, 8 * count, keep=count).order
-        return field.replace(units=np.concatenate([units[order], field.units[count:]])), scorer
+        return candidates.replace(
+            units=np.concatenate([units[order], candidates.units[count:]])
+        ), scorer

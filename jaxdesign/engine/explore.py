@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxdesign.core import keys
 from jaxdesign.core.errors import design_doubt
-from jaxdesign.engine.stage import Field, Stage
+from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.engine.tournament import tournament
 from jaxdesign.estimators import assembly
 from jaxdesign.estimators.choice import choose_gradient
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.estimators.terms import Lesson
+from jaxdesign.estimators.terms import Training
 from jaxdesign.results.plan import ESTIMATOR
 from jaxdesign.spaces import points
 
@@ -27,10 +27,12 @@ class Explore(Stage):
     radius: float = 0.1  # of each range; nearer designs are taken to share a mode
     least_designs: int = 12  # with fewer, the design is doubted
 
-    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
+    def __call__(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer
+    ) -> tuple[Candidates, Scorer]:
         space, jobs = scorer.space, min(scorer.jobs_left, self.jobs_each * self.most_designs)
         count = min(jobs // 3 if jobs > 100 else jobs, self.most_designs)
-        units = points.distinct(space, field.units[: max(count, 2)])
+        units = points.distinct(space, candidates.units[: max(count, 2)])
         ranking = tournament(key, scorer, units, jobs, keep=max(len(units) // 9, 2))
         units = units[ranking.order]
         scorer.ledger.log(utility=ranking.best, leader=units[0])
@@ -41,14 +43,14 @@ class Explore(Stage):
             for row, x in enumerate(places)
         ]
         order = np.argsort(on_slope, kind="stable")
-        found = field.replace(
+        found = candidates.replace(
             units=units[order[points.separated(places[order], self.num_kept, self.radius)]],
             value=ranking.best,
             worst=units[-1] if len(units) > 1 else None,
             spread=float(np.ptp(ranking.means)),
             note=f"{len(units)} designs",
         )
-        if len(units) < min(self.least_designs, len(points.distinct(space, field.units[:64]))):
+        if len(units) < min(self.least_designs, len(points.distinct(space, candidates.units[:64]))):
             found = found.doubting(
                 design_doubt("the budget allowed only a few designs to be compared. Raise it.")
             )
@@ -57,15 +59,17 @@ class Explore(Stage):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Learn(Stage):
-    """Train the scorer's networks on the field's designs, or around its leaders."""
+    """Train the scorer's networks on the candidates's designs, or around its leaders."""
 
     name = "learn"
-    lesson: Lesson = Lesson(assembly.TRAINING_DRAWS)
+    schedule: Training = Training(assembly.TRAINING_DRAWS)
     num_leaders: int | None = None
     reach: float = 0.1  # of each range, around a leader
 
-    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
-        space, generator, units = scorer.space, keys.generator(key), field.units
+    def __call__(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer
+    ) -> tuple[Candidates, Scorer]:
+        space, generator, units = scorer.space, keys.generator(key), candidates.units
         if self.num_leaders is None:
             # The best designs are often at corners, where a scatter has none.
             units = np.concatenate(
@@ -78,7 +82,7 @@ class Learn(Stage):
                 for x in leaders
             ]
             units = np.concatenate([*near, scorer.traits.units])
-        return field.replace(note=""), scorer.trained(key, space.decode(units), self.lesson)
+        return candidates.replace(note=""), scorer.trained(key, space.decode(units), self.schedule)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -89,8 +93,12 @@ class Sharpen(Stage):
     changes_terms = True
     wants_gradient: bool = False
 
-    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
-        sharper = assembly.sharpened(scorer, scorer.space.decode(field.units[:1]), is_report=False)
+    def __call__(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer
+    ) -> tuple[Candidates, Scorer]:
+        sharper = assembly.sharpened(
+            scorer, scorer.space.decode(candidates.units[:1]), is_report=False
+        )
         if self.wants_gradient:
             sharper = assembly.with_terms(
                 sharper, sharper.estimator.terms
@@ -98,7 +106,7 @@ class Sharpen(Stage):
             sharper = sharper.replace(
                 gradient=choose_gradient(sharper.estimator.terms, scorer.traits)[0]
             )
-        return field.replace(note=changes_between(scorer, sharper)), sharper
+        return candidates.replace(note=changes_between(scorer, sharper)), sharper
 
 
 def changes_between(before: Scorer, after: Scorer) -> str:

@@ -8,10 +8,10 @@ import numpy as np
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import design_doubt
 from jaxdesign.engine.explore import changes_between
-from jaxdesign.engine.stage import Field, Stage
+from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.estimators import assembly, measurement
 from jaxdesign.estimators.scoring import Scorer, standard_error
-from jaxdesign.estimators.terms import Lesson
+from jaxdesign.estimators.terms import Training
 from jaxdesign.spaces import points
 
 FLAT = design_doubt(
@@ -21,7 +21,7 @@ FLAT = design_doubt(
 
 
 class Standing(NamedTuple):
-    """Of the field's first designs, against the winner."""
+    """Of the candidates's first designs, against the winner."""
 
     shortfalls: np.ndarray
     errors: np.ndarray
@@ -53,14 +53,14 @@ class Race(Stage):
     second_draws: int = 4096
     apart: float = 0.05  # of a range, between designs that may be separate modes
 
-    def _finalists(self, field: Field, scorer: Scorer) -> tuple[np.ndarray, int | None]:
+    def _finalists(self, candidates: Candidates, scorer: Scorer) -> tuple[np.ndarray, int | None]:
         """And the place of the even design among them."""
         space = scorer.space
-        tidy = points.canonical(space, field.units)
+        tidy = points.canonical(space, candidates.units)
         radius = 1e-4 if space.continuous.all() else 0
         kept = points.separated(points.stretched(space, tidy), self.num_finalists, radius)
         # A network has only seen a design's runs in the order that it was trained with.
-        units = field.units[kept] if scorer.estimator.learns else tidy[kept]
+        units = candidates.units[kept] if scorer.estimator.learns else tidy[kept]
         even = points.feasible(space, space.naive()[None])
         if not len(even):
             return units, None
@@ -72,7 +72,7 @@ class Race(Stage):
         )
 
     def _run(
-        self, key: keys.Key, field: Field, scorer: Scorer, units: np.ndarray, count: int
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer, units: np.ndarray, count: int
     ) -> np.ndarray:
         """Values with axes (design, batch). A clearly beaten design has NaN from then on."""
         values = scorer.values(key, units, count)
@@ -82,7 +82,7 @@ class Race(Stage):
             gaps = values[alive[values[alive].mean(axis=1).argmax()]] - values[alive]
             errors = standard_error(gaps)
             is_open = (gaps.mean(axis=1) < 3 * errors) & (
-                errors > self.coarseness * field.tolerance(scorer)
+                errors > self.coarseness * candidates.tolerance(scorer)
             )
             alive = alive[is_open | (gaps == 0).all(axis=1)]
             more = min(values.shape[1], scorer.jobs_left // (2 * len(alive)))
@@ -96,7 +96,7 @@ class Race(Stage):
     def _second_opinion(
         self,
         key: keys.Key,
-        field: Field,
+        candidates: Candidates,
         searcher: Scorer,
         units: np.ndarray,
         values: np.ndarray,
@@ -107,7 +107,7 @@ class Race(Stage):
         gaps = values[winner] - values[alive]
         errors = standard_error(gaps)
         is_open = (gaps.mean(axis=1) < 2 * errors) & (
-            errors > self.undecided * field.tolerance(searcher)
+            errors > self.undecided * candidates.tolerance(searcher)
         )
         rows = np.array([winner, *alive[is_open]])
         affordable = searcher.ledger.affords(searcher.cost._replace(nanoseconds=0)) // (
@@ -137,43 +137,49 @@ class Race(Stage):
             )
         return is_mode
 
-    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
+    def __call__(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer
+    ) -> tuple[Candidates, Scorer]:
         searcher, space = scorer, scorer.space
         scorer = assembly.sharpened(
-            assembly.for_report(scorer), space.decode(field.units[:1]), is_report=True
+            assembly.for_report(scorer), space.decode(candidates.units[:1]), is_report=True
         )
-        field = field.replace(note=changes_between(searcher, scorer), standing=tuple(ALONE))
+        candidates = candidates.replace(
+            note=changes_between(searcher, scorer), standing=tuple(ALONE)
+        )
         # A fitted posterior's constant is the same for every design, so its search form will do.
         judge = (
             scorer if any(term.judges_on_report for term in scorer.estimator.terms) else searcher
         )
-        units, even = self._finalists(field, judge)
+        units, even = self._finalists(candidates, judge)
         affordable = judge.ledger.affords(judge.cost._replace(nanoseconds=0)) // (len(units) + 1)
         count = min(
             max(self.first_draws // judge.estimator.batch_size, self.least_batches), affordable
         )
         if count < 2:
-            return field, scorer
-        values = self._run(key, field, judge, units, count)
+            return candidates, scorer
+        values = self._run(key, candidates, judge, units, count)
         finishers = np.where(np.isfinite(values[:, -1]), np.nanmean(values, axis=1), -np.inf)
         winner = int(finishers.argmax())
         if even is not None and np.isfinite(finishers[even]):
             lead = values[winner] - values[even]
             winner = winner if lead.mean() > standard_error(lead) else even
         if judge is not searcher and not searcher.estimator.learns:
-            winner = self._second_opinion(key, field, searcher, units, values, winner)
+            winner = self._second_opinion(key, candidates, searcher, units, values, winner)
         gaps = [gap[np.isfinite(gap)] for gap in values[winner] - values]
         shortfalls = np.array([gap.mean() for gap in gaps])
         order = np.lexsort([shortfalls, np.arange(len(units)) != winner])
         judge.ledger.log(utility=values[winner].mean(), leader=units[winner])
         is_flat = False
-        if field.worst is not None:
+        if candidates.worst is not None:
             # The finalists' mean, unlike the winner's, has not been selected on these draws.
             many = int(np.clip(judge.jobs_left, count, values.shape[1]))
             reference = np.nanmean(values, axis=0)
-            poor = judge.values(key, field.worst[None], count)[0]
+            poor = judge.values(key, candidates.worst[None], count)[0]
             if many > count and not _clearly_below(poor, reference[:count]):
-                poor = np.append(poor, judge.values(key, field.worst[None], many - count, count))
+                poor = np.append(
+                    poor, judge.values(key, candidates.worst[None], many - count, count)
+                )
             is_flat = not _clearly_below(poor, reference[: len(poor)]) and not _clearly_below(
                 poor, values[0, : len(poor)]
             )
@@ -182,8 +188,8 @@ class Race(Stage):
             is_mode = self._modes(key, judge, units[order], values[order, :count])
         errors = np.array([standard_error(gap) for gap in gaps])
         standing = Standing(shortfalls[order], errors[order], is_mode, bool(is_flat))
-        field = field.replace(units=units[order], standing=tuple(standing))
-        return field.doubting(FLAT) if is_flat else field, scorer
+        candidates = candidates.replace(units=units[order], standing=tuple(standing))
+        return candidates.doubting(FLAT) if is_flat else candidates, scorer
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -194,18 +200,20 @@ class Score(Stage):
     changes_terms = True
     least_batches: int = 16
     most_draws: int = 2**17
-    lesson: Lesson = Lesson(assembly.TRAINING_DRAWS, first_rate=0.5)  # at the winner alone
+    schedule: Training = Training(assembly.TRAINING_DRAWS, first_rate=0.5)  # at the winner alone
     wanted_error: float = 0.003  # of the value
 
-    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
-        winner, ledger = scorer.space.decode(field.units[:1]), scorer.ledger
+    def __call__(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer
+    ) -> tuple[Candidates, Scorer]:
+        winner, ledger = scorer.space.decode(candidates.units[:1]), scorer.ledger
         with ledger.within(0.3, is_timed=False):
-            scorer = scorer.trained(keys.derive(key, 2), winner, self.lesson)
-        scorer = measurement.checked(keys.derive(key, 0), scorer, winner, self.lesson)
+            scorer = scorer.trained(keys.derive(key, 2), winner, self.schedule)
+        scorer = measurement.checked(keys.derive(key, 0), scorer, winner, self.schedule)
         count = max(min(self.least_batches, ledger.affords(scorer.cost._replace(nanoseconds=0))), 2)
         batch = scorer.batches(keys.derive(key, 1), winner, count)
         means = scorer.filled(batch)
-        wanted = self.wanted_error * min(abs(means.mean()), 4 * field.spread or np.inf)
+        wanted = self.wanted_error * min(abs(means.mean()), 4 * candidates.spread or np.inf)
         needed = count * (standard_error(means)[0] / max(wanted, 1e-300)) ** 2 if wanted else count
         more = (
             int(
@@ -221,32 +229,34 @@ class Score(Stage):
             )
         found = measurement.summarise(scorer, batch, winner)
         ledger.log(utility=float(found.value[0]))
-        return field.replace(measurement=tuple(found), note=""), scorer
+        return candidates.replace(measurement=tuple(found), note=""), scorer
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Verify(Score):
     """Score by simulation the winner of a search on an approximation, and compare the two."""
 
-    lesson: Lesson = Lesson(assembly.TRAINING_DRAWS / 2)  # each draw is a whole study
+    schedule: Training = Training(assembly.TRAINING_DRAWS / 2)  # each draw is a whole study
     least_share: float = 0.75  # of the approximation; a fitted bound alone seldom loses more
     negligible: float = 0.1  # nats
 
-    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
-        traits = dataclasses.replace(scorer.traits, units=field.units[:1], purpose="evaluate")
+    def __call__(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer
+    ) -> tuple[Candidates, Scorer]:
+        traits = dataclasses.replace(scorer.traits, units=candidates.units[:1], purpose="evaluate")
         exact = assembly.for_report(assembly.build_scorer(traits))
-        exact = assembly.sharpened(exact, scorer.space.decode(field.units[:1]), is_report=True)
-        field, exact = super().__call__(key, field, exact)
-        assert field.measurement is not None
-        found = float(measurement.Measurement(*field.measurement).value[0])
-        field = field.replace(
-            note=f"by {exact.estimator.label}; the approximation gave {field.value:.3g}"
+        exact = assembly.sharpened(exact, scorer.space.decode(candidates.units[:1]), is_report=True)
+        candidates, exact = super().__call__(key, candidates, exact)
+        assert candidates.measurement is not None
+        found = float(measurement.Measurement(*candidates.measurement).value[0])
+        candidates = candidates.replace(
+            note=f"by {exact.estimator.label}; the approximation gave {candidates.value:.3g}"
         )
-        if found < self.least_share * field.value - self.negligible:
+        if found < self.least_share * candidates.value - self.negligible:
             why = (
-                f"it was chosen on a linearised model, which promises {field.value:.3g}, but "
+                f"it was chosen on a linearised model, which promises {candidates.value:.3g}, but "
                 f"simulation confirms only {found:.3g}. Compare the design that the utility gives "
                 'with method="learned".'
             )
-            field = field.doubting(design_doubt(why))
-        return field, exact
+            candidates = candidates.doubting(design_doubt(why))
+        return candidates, exact

@@ -1,4 +1,4 @@
-"""A whole search on a cheap stand-in for the utility, whose winners join the field."""
+"""A whole search on a cheap stand-in for the utility, whose winners join the candidates."""
 
 import dataclasses
 
@@ -8,7 +8,7 @@ from jaxdesign.core import keys
 from jaxdesign.engine.ascend import Ascend
 from jaxdesign.engine.exchange import Corners, Exchange
 from jaxdesign.engine.explore import Explore
-from jaxdesign.engine.stage import Field, Stage
+from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.engine.tournament import tournament
 from jaxdesign.estimators.assembly import guide_of
 from jaxdesign.estimators.scoring import Scorer
@@ -28,16 +28,20 @@ class Guide(Stage):
         Ascend(num_starts=2, first_rate=0.03, most_rounds=2),
     )
 
-    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
+    def __call__(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer
+    ) -> tuple[Candidates, Scorer]:
         guide = guide_of(scorer) if scorer.gradient == "pathwise" or not self.climbs else None
         if guide is None:
-            return field.replace(
+            return candidates.replace(
                 note="skipped, as this problem has no smooth information matrix"
             ), scorer
         ledger, space = scorer.ledger, scorer.space
         history = list(ledger.history)
-        guided = Field(
-            np.concatenate([field.units[:8], points.everywhere(space, keys.generator(key), 128)])
+        guided = Candidates(
+            np.concatenate(
+                [candidates.units[:8], points.everywhere(space, keys.generator(key), 128)]
+            )
         )
         try:
             for index, stage in enumerate(self.stages):
@@ -48,12 +52,12 @@ class Guide(Stage):
         found = guided.units[
             points.separated(points.canonical(space, guided.units), self.num_kept, 0.02)
         ]
-        units = np.concatenate([found, field.units[: self.num_kept]])
+        units = np.concatenate([found, candidates.units[: self.num_kept]])
         ranking = tournament(keys.derive(key, -1), scorer, units, 4 * len(units), keep=len(units))
         units = units[ranking.order]
         ledger.log(utility=ranking.best, leader=units[0])
         note = "its design leads" if ranking.order[0] < len(found) else "its designs were beaten"
-        rest = field.units[self.num_kept :]
-        return field.replace(
+        rest = candidates.units[self.num_kept :]
+        return candidates.replace(
             units=np.concatenate([units, rest]), value=ranking.best, note=note
         ), scorer

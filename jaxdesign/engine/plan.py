@@ -15,10 +15,10 @@ from jaxdesign.engine.explore import Explore, Learn, Sharpen
 from jaxdesign.engine.finals import Race, Score, Verify
 from jaxdesign.engine.guide import Guide
 from jaxdesign.engine.pool import Pool
-from jaxdesign.engine.stage import Field, Stage
+from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.estimators.assembly import TRAINING_DRAWS
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.estimators.terms import Lesson
+from jaxdesign.estimators.terms import Training
 from jaxdesign.results.plan import ESTIMATOR, Step
 
 _FEW_COORDINATES = 2  # which a dense scatter and exchange settle faster than a gradient compiles
@@ -36,9 +36,9 @@ def _climb(scorer: Scorer, method: str) -> list[Stage]:
         ]
     stages.append(Ascend(share=0.4, most_rounds=3, use_spsa=is_spsa))
     if any(term.learns and not term.follows_design for term in estimator.terms):
-        lesson = Lesson(TRAINING_DRAWS / 2, first_rate=0.5)
+        schedule = Training(TRAINING_DRAWS / 2, first_rate=0.5)
         stages.append(
-            Learn(share=0.2, lesson=lesson, num_leaders=3, reason="again, near the leaders")
+            Learn(share=0.2, schedule=schedule, num_leaders=3, reason="again, near the leaders")
         )
     if (
         not any(term.follows_design for term in estimator.terms)
@@ -142,12 +142,14 @@ def estimator_steps(scorer: Scorer) -> list[Step]:
     ]
 
 
-def _outcome(stage: Stage, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
+def _outcome(
+    stage: Stage, key: keys.Key, candidates: Candidates, scorer: Scorer
+) -> tuple[Candidates, Scorer]:
     if stage.changes_terms:
-        return stage(key, field, scorer)
+        return stage(key, candidates, scorer)
 
     def compute() -> Any:
-        moved, trained = stage(key, field, scorer)
+        moved, trained = stage(key, candidates, scorer)
         return vars(moved), jax.tree.leaves(
             trained.estimator.terms
         ) if trained.estimator.learns else None
@@ -157,12 +159,16 @@ def _outcome(stage: Stage, key: keys.Key, field: Field, scorer: Scorer) -> tuple
         scorer = scorer.replace(
             estimator=scorer.estimator._replace(terms=refilled(scorer.estimator.terms, leaves))
         )
-    return Field(**fields), scorer
+    return Candidates(**fields), scorer
 
 
 def run(
-    key: keys.Key, stages: Sequence[Stage], field: Field, scorer: Scorer, steps: list[Step]
-) -> Field:
+    key: keys.Key,
+    stages: Sequence[Stage],
+    candidates: Candidates,
+    scorer: Scorer,
+    steps: list[Step],
+) -> Candidates:
     """Each stage is added to `steps` as it ends, so that Ctrl-C leaves an account."""
     ledger = scorer.ledger
     for index, stage in enumerate(stages):
@@ -170,14 +176,14 @@ def run(
         ledger.stage(stage.title(scorer))
         reason = stage.why(scorer)
         with ledger.within(stage.share):
-            field, scorer = _outcome(
-                stage, keys.derive(key, index), dataclasses.replace(field, note=""), scorer
+            candidates, scorer = _outcome(
+                stage, keys.derive(key, index), dataclasses.replace(candidates, note=""), scorer
             )
-        if reason or field.note:
+        if reason or candidates.note:
             steps.append(
-                Step(ledger.stage_name, reason, field.note, ledger.num_simulations - before)
+                Step(ledger.stage_name, reason, candidates.note, ledger.num_simulations - before)
             )
         if ledger.checkpoint and ledger.history:
-            designs = scorer.space.decode(field.units[:32])
+            designs = scorer.space.decode(candidates.units[:32])
             ledger.checkpoint.milestone = {"stage": stage.name, "designs": jax.tree.leaves(designs)}
-    return field
+    return candidates

@@ -17,7 +17,7 @@ from jaxdesign.core.errors import all_failed, describe_draw, design_doubt, value
 from jaxdesign.core.ledger import Cost, Outcomes
 from jaxdesign.core.struct import PyTree
 from jaxdesign.engine.finals import FLAT, Standing
-from jaxdesign.engine.stage import Field, Stage
+from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.engine.surface import Surface, fit_surface
 from jaxdesign.estimators.estimator import Estimator
 from jaxdesign.estimators.pooled import Rows
@@ -117,11 +117,11 @@ class Pool(Stage):
     def _concluded(
         self,
         generator: np.random.Generator,
-        field: Field,
+        candidates: Candidates,
         scorer: Scorer,
         outlook: _Outlook,
         units: np.ndarray,
-    ) -> Field:
+    ) -> Candidates:
         """The best of `units` on the surface, unless it fails to beat the even design."""
         space = scorer.space
         even = points.feasible(space, space.naive()[None])
@@ -140,27 +140,29 @@ class Pool(Stage):
         standing = Standing(
             means[winner] - means[rows], gaps[rows].std(axis=1), np.array(rows) == winner, is_flat
         )
-        field = field.replace(
+        candidates = candidates.replace(
             units=units[rows],
             value=float(means[winner]),
             spread=span,
             standing=tuple(standing),
             note=note,
         )
-        scorer.ledger.log(utility=field.value, leader=units[winner])
+        scorer.ledger.log(utility=candidates.value, leader=units[winner])
         regret = -gaps.min(axis=0).mean()
         if is_flat:
-            return field.doubting(FLAT)
-        if regret > self.most_regret * field.scale(scorer):
-            return field.doubting(
+            return candidates.doubting(FLAT)
+        if regret > self.most_regret * candidates.scale(scorer):
+            return candidates.doubting(
                 design_doubt(
                     f"with so few simulations, another may be about {regret:.2g} better. "
                     "Raise the budget."
                 )
             )
-        return field
+        return candidates
 
-    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
+    def __call__(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer
+    ) -> tuple[Candidates, Scorer]:
         space, ledger, estimator = scorer.space, scorer.ledger, scorer.estimator
         generator = keys.generator(key)
         index = next(place for place, term in enumerate(estimator.terms) if term.pools)
@@ -196,15 +198,15 @@ class Pool(Stage):
             ledger.log(utility=means.max(), leader=units[rows[means.argmax()]])
             batch = _around(space, generator, peaks, size, radius)
         near = _around(space, generator, peaks, self.num_candidates // 2, self.last_radius)
-        field = self._concluded(
-            generator, field, scorer, outlook, np.concatenate([units[rows], near])
+        candidates = self._concluded(
+            generator, candidates, scorer, outlook, np.concatenate([units[rows], near])
         )
-        if abs(factor) * appraisal.flattery > self.most_flattery * field.scale(scorer):
-            field = field.doubting(
+        if abs(factor) * appraisal.flattery > self.most_flattery * candidates.scale(scorer):
+            candidates = candidates.doubting(
                 value_doubt(
                     "the posterior was fitted to so few simulations that it understates the "
                     "utility. Raise the budget."
                 )
             )
         terms = [pooled if term.pools else term for term in estimator.terms]
-        return field, scorer.replace(estimator=estimator._replace(terms=terms))
+        return candidates, scorer.replace(estimator=estimator._replace(terms=terms))

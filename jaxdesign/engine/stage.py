@@ -15,7 +15,7 @@ _TOLERANCE = 0.002  # of what the design can change: a tenth of a shortfall that
 
 
 @dataclasses.dataclass(frozen=True)
-class Field:
+class Candidates:
     """Candidate designs as points of the cube, best first, and what is known of them."""
 
     units: np.ndarray
@@ -68,8 +68,10 @@ class Stage(abc.ABC):
         return self.reason
 
     @abc.abstractmethod
-    def __call__(self, key: keys.Key, field: Field, scorer: Scorer) -> tuple[Field, Scorer]:
-        """Improve the field or the scorer, and stop when that no longer pays.
+    def __call__(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer
+    ) -> tuple[Candidates, Scorer]:
+        """Improve the candidates or the scorer, and stop when that no longer pays.
 
         Every simulation goes through the scorer, whose `jobs_left` is what the stage may spend.
         Randomness comes from `key` alone, so that a checkpoint can replay the stage.

@@ -7,12 +7,12 @@ from jaxdesign.core.errors import value_doubt
 from jaxdesign.core.memory import power_of_two
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.choice import choose_rungs
-from jaxdesign.estimators.divergence import divergence
 from jaxdesign.estimators.estimator import Estimator
+from jaxdesign.estimators.fitted.divergence import divergence
 from jaxdesign.estimators.likelihoods.base import Exact
-from jaxdesign.estimators.nested import Nested
+from jaxdesign.estimators.nested.monte_carlo import Nested
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.estimators.terms import Direct, Lesson, Term
+from jaxdesign.estimators.terms import Direct, Term, Training
 from jaxdesign.estimators.traits import Traits
 from jaxdesign.problem import Problem
 from jaxdesign.utilities.base import Plain
@@ -107,7 +107,7 @@ def _next_rung(scorer: Scorer, index: int, designs: PyTree, is_report: bool) -> 
     if moved.estimator.learns and not scorer.estimator.learns:
         everywhere = trees.concatenate([designs, traits.problem.space.decode(traits.units)])
         with scorer.ledger.within(0.3):
-            moved = moved.trained(keys.PILOT, everywhere, Lesson(TRAINING_DRAWS))
+            moved = moved.trained(keys.PILOT, everywhere, Training(TRAINING_DRAWS))
     if not rung.is_last_resort:
         return moved
     # Both err on the low side here, so the higher is the better.

@@ -12,9 +12,9 @@ from jaxdesign.core.batching import over_rows
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.likelihoods.base import Likelihood
-from jaxdesign.estimators.terms import Lesson, Scores, Term, Trial, copies, shielded
-from jaxdesign.model import Model
-from jaxdesign.prior import Belief
+from jaxdesign.estimators.terms import Scores, Term, Training, Trial, copies, shielded
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief
 
 # A gap between the bounds is warned of beyond this many nats, and this share of the gain.
 _LOOSE_NATS, _LOOSE_SHARE = 0.15, 0.1
@@ -143,10 +143,10 @@ class Bounded(Term):
         belief: Belief,
         designs: PyTree,
         ledger: Ledger,
-        lesson: Lesson,
+        schedule: Training,
     ) -> Self:
         return self._replace(
-            likelihood=self.likelihood.trained(key, model, belief, designs, ledger, lesson)
+            likelihood=self.likelihood.trained(key, model, belief, designs, ledger, schedule)
         )
 
     def for_report(self) -> Self:
@@ -161,7 +161,7 @@ class Bounded(Term):
         if self.is_report and not self.likelihood.is_exact:
             averaged, at_truth = (
                 at_truth.values,
-                at_truth._replace(slack=averaged - at_truth.values),
+                at_truth._replace(bound_gap=averaged - at_truth.values),
             )
         return at_truth._replace(values=jnp.where(worked, averaged, jnp.nan))
 
@@ -169,13 +169,13 @@ class Bounded(Term):
     def _remedy(self) -> str:
         """Why the bound is loose, and what tightens it."""
 
-    def doubt(self, collapse: float, slack: float, value: float) -> str | None:
-        is_loose = slack > max(_LOOSE_NATS, _LOOSE_SHARE * abs(value))
+    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
+        is_loose = bound_gap > max(_LOOSE_NATS, _LOOSE_SHARE * abs(value))
         if collapse > _SATURATED or (is_loose and self.likelihood.is_exact):
             return f"it is a lower bound that understates the gain, because {self._remedy()}."
         if is_loose:
             return (
-                f"the fitted likelihood promises {slack:.2g} nats more than it gains on new "
+                f"the fitted likelihood promises {bound_gap:.2g} nats more than it gains on new "
                 "simulations. Give the model a log_likelihood."
             )
         return None

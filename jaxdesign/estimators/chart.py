@@ -12,7 +12,7 @@ from jaxdesign.core import gaussians, keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import PyTree, Struct
 from jaxdesign.core.warps import fit_warp
-from jaxdesign.prior import Belief
+from jaxdesign.models.prior import Belief
 
 _TIED = 1e-4  # of an entry's sd: what is left of it, given the others, if they determine it
 _TAIL = 16  # draws whose spacing tells a hard edge from a thin tail

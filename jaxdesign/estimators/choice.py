@@ -2,17 +2,17 @@
 
 from typing import NamedTuple
 
-from jaxdesign.estimators.classical import Classical, Linearised
-from jaxdesign.estimators.learned import Learned
-from jaxdesign.estimators.matrices import count_subject_normals
-from jaxdesign.estimators.mixture import Mixture
-from jaxdesign.estimators.nested import MarginalEntropy, Nested
+from jaxdesign.estimators.fitted.learned import Learned
+from jaxdesign.estimators.fitted.mixture import Mixture
+from jaxdesign.estimators.information.classical import Classical, Linearised
+from jaxdesign.estimators.information.matrices import count_subject_normals
+from jaxdesign.estimators.nested.monte_carlo import MarginalEntropy, Nested
+from jaxdesign.estimators.nested.reweighting import KernelReweighted, Reweighted
 from jaxdesign.estimators.pooled import Pooled
 from jaxdesign.estimators.proposed import Proposed
-from jaxdesign.estimators.reweighting import KernelReweighted, Reweighted
 from jaxdesign.estimators.terms import Direct, Gradient, Term
 from jaxdesign.estimators.traits import AMPLE, Traits
-from jaxdesign.particles import Particles
+from jaxdesign.models.particles import Particles
 from jaxdesign.utilities.base import Criterion, Utility
 from jaxdesign.utilities.classical import Fisher
 from jaxdesign.utilities.information import Information

@@ -15,16 +15,16 @@ from jaxdesign.core.struct import PyTree, Struct
 from jaxdesign.estimators.terms import (
     Direct,
     Gradient,
-    Lesson,
     Scores,
     Term,
+    Training,
     Trial,
     copies,
     shielded,
     simulate_trial,
 )
-from jaxdesign.model import Model
-from jaxdesign.prior import Belief
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief
 
 _NANOSECONDS_PER_BATCH = 3e4  # beyond its arithmetic
 
@@ -33,7 +33,7 @@ class Batch(NamedTuple):
     """The replicates of one batch at one design, summarised. Means are over those that worked."""
 
     mean: PyTree
-    slack: PyTree  # for each term
+    bound_gap: PyTree  # for each term
     collapse: PyTree  # for each term
     worst: PyTree
     best: PyTree
@@ -92,11 +92,11 @@ class Estimator(Struct):
         simulating = simulations * simulation_nanoseconds if self.reads_data else 0
         return Cost(simulations, _NANOSECONDS_PER_BATCH + own + simulating)
 
-    def trained(self, key: keys.Key, designs: PyTree, ledger: Ledger, lesson: Lesson) -> Self:
-        share = lesson.num_simulations / max(sum(term.learns for term in self.terms), 1)
-        lesson = lesson._replace(num_simulations=share)
+    def trained(self, key: keys.Key, designs: PyTree, ledger: Ledger, schedule: Training) -> Self:
+        share = schedule.num_simulations / max(sum(term.learns for term in self.terms), 1)
+        schedule = schedule._replace(num_simulations=share)
         terms = [
-            t.trained(key, self.model, self.belief, designs, ledger, lesson) for t in self.terms
+            t.trained(key, self.model, self.belief, designs, ledger, schedule) for t in self.terms
         ]
         return self._replace(terms=terms)
 
@@ -113,7 +113,7 @@ class Estimator(Struct):
         zeros = jnp.zeros(len(worked))
         return Scores(
             values=jnp.where(worked, values, jnp.nan),
-            slack=jnp.stack([zeros + part.slack for part in parts], axis=1),
+            bound_gap=jnp.stack([zeros + part.bound_gap for part in parts], axis=1),
             collapse=jnp.stack([zeros + part.collapse for part in parts], axis=1),
         )
 
@@ -174,7 +174,7 @@ def _summary(scores: Scores, thetas: PyTree) -> Batch:
 
     return Batch(
         mean=origin + mean(scores.values - origin),
-        slack=mean(scores.slack),
+        bound_gap=mean(scores.bound_gap),
         collapse=mean(scores.collapse),
         worst=jnp.where(worked, scores.values, jnp.inf).min(),
         best=jnp.where(worked, scores.values, -jnp.inf).max(),

@@ -11,8 +11,8 @@ from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.assembly import with_terms
 from jaxdesign.estimators.estimator import Batch
 from jaxdesign.estimators.scoring import Scorer, standard_error
-from jaxdesign.estimators.terms import Lesson
-from jaxdesign.particles import Particles
+from jaxdesign.estimators.terms import Training
+from jaxdesign.models.particles import Particles
 from jaxdesign.utilities.information import Information
 
 _TIGHT_NATS, _TIGHT_SHARE = 0.05, 0.02  # between bounds that make an estimate
@@ -35,12 +35,12 @@ class Measurement(NamedTuple):
 
 def _doubts(scorer: Scorer, batch: Batch, value: np.ndarray) -> list[str]:
     estimator, belief = scorer.estimator, scorer.traits.belief
-    collapse, slack = batch.collapse.mean(axis=1), batch.slack.mean(axis=1)
+    collapse, bound_gap = batch.collapse.mean(axis=1), batch.bound_gap.mean(axis=1)
     found = []
     for index, (term, factor) in enumerate(zip(estimator.terms, estimator.factors)):
-        row = int(np.argmax(collapse[:, index] + slack[:, index]))
+        row = int(np.argmax(collapse[:, index] + bound_gap[:, index]))
         own = (value[row] - estimator.offset) / (factor or 1)
-        if doubt := term.doubt(collapse[row, index], slack[row, index], own):
+        if doubt := term.doubt(collapse[row, index], bound_gap[row, index], own):
             found.append(value_doubt(doubt))
     (factor, part), *others = scorer.traits.problem.utility.summands()
     is_gain = isinstance(part, Information) and not others and factor > 0
@@ -68,14 +68,14 @@ def summarise(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
     value = means.mean(axis=1)
     bounds, is_lower = None, any(term.kind == "lower bound" for term in terms)
     if not is_lower and any(term.has_bounds for term in terms):
-        ends = np.stack([means, means + batch.slack @ factors])
+        ends = np.stack([means, means + batch.bound_gap @ factors])
         margins = 2 * np.hypot(standard_error(ends), scorer.offset_error)
         bounds = (
             (ends.mean(axis=2) - margins).min(axis=0),
             (ends.mean(axis=2) + margins).max(axis=0),
         )
         tight = np.maximum(_TIGHT_NATS * factors.max(), _TIGHT_SHARE * np.abs(value))
-        is_lower = bool(((batch.slack @ factors).mean(axis=1) > tight).any())
+        is_lower = bool(((batch.bound_gap @ factors).mean(axis=1) > tight).any())
     return Measurement(
         value=value,
         stderr=np.hypot(standard_error(means), scorer.offset_error),
@@ -87,7 +87,7 @@ def summarise(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
     )
 
 
-def checked(key: keys.Key, scorer: Scorer, designs: PyTree, lesson: Lesson) -> Scorer:
+def checked(key: keys.Key, scorer: Scorer, designs: PyTree, schedule: Training) -> Scorer:
     """Try richer fits. A fit errs low, so what they gain shows what the scorer may be missing."""
     terms = scorer.estimator.terms
     richer = [term.richer() for term in terms]
@@ -103,7 +103,7 @@ def checked(key: keys.Key, scorer: Scorer, designs: PyTree, lesson: Lesson) -> S
     if scorer.ledger.affords(cost) < 2 or scorer.traits.affordable < 4 * cost.simulations:
         return scorer
     with scorer.ledger.within(0.4, is_timed=False):
-        rival = rival.trained(keys.derive(key, 0), designs, lesson)
+        rival = rival.trained(keys.derive(key, 0), designs, schedule)
     before, after = (
         s.filled(s.batches(keys.derive(key, 1), sample, count)) for s in (scorer, rival)
     )

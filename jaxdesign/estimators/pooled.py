@@ -23,8 +23,9 @@ from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree
 from jaxdesign.core.warps import fit_views, fit_warp
-from jaxdesign.estimators import contrast, training
-from jaxdesign.estimators.fitted import Fitted
+from jaxdesign.estimators.fitted import training
+from jaxdesign.estimators.fitted.base import Fitted
+from jaxdesign.estimators.nested import contrast
 from jaxdesign.estimators.structure import design_rows, likely_num_rows
 from jaxdesign.estimators.terms import Scores, Trial, copies, targets_of
 from jaxdesign.utilities.base import Criterion
@@ -81,7 +82,7 @@ class Pooled(Fitted):
         self.root = np.linalg.cholesky(covariance).astype(trees.real_dtype())
         self.whitener = np.linalg.inv(self.root)
         networks = [self._initial_network(generator) for _ in range(_NUM_MEMBERS)]
-        self.students = trees.stack([training.Student.of(network) for network in networks])
+        self.students = trees.stack([training.TrainState.of(network) for network in networks])
 
     @classmethod
     def build(cls, part: Criterion, traits: Any) -> Self:
@@ -121,7 +122,7 @@ class Pooled(Fitted):
         each = 2000 * self.num_runs + 4 * _NUM_CONTRASTS * len(self.root) ** 2
         return Cost(0, _NUM_MEMBERS * each * batch_size)
 
-    def doubt(self, collapse: float, slack: float, value: float) -> str | None:
+    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
         if collapse <= _SATURATED:
             return None
         return (
@@ -270,7 +271,7 @@ def _solved(precision: Array, shift: Array) -> tuple[Array, Array]:
 
 @program()
 def _fit(term: Pooled, key: keys.Key, bank: Rows, count: Array, steps: Array) -> tuple[Any, ...]:
-    def train(student: training.Student, fold: Array) -> training.Student:
+    def train(train_state: training.TrainState, fold: Array) -> training.TrainState:
         def objective(network: Any, subkey: keys.Key) -> Array:
             group_key, fold_key = keys.split(subkey, 2)
             groups = keys.index(group_key, count // _NUM_MEMBERS, (_ROWS_PER_STEP,))
@@ -280,11 +281,13 @@ def _fit(term: Pooled, key: keys.Key, bank: Rows, count: Array, steps: Array) ->
             squares = sum((part**2).sum() for name, part in network.items() if "bias" not in name)
             return term.loss(network, rows) + _DECAY * squares / (2 * count)
 
-        def step(index: Array, student: training.Student) -> training.Student:
-            slope = jax.grad(objective)(student.network, keys.derive(keys.derive(key, fold), index))
-            return student.descended(slope, 1 - index / steps)
+        def step(index: Array, train_state: training.TrainState) -> training.TrainState:
+            slope = jax.grad(objective)(
+                train_state.network, keys.derive(keys.derive(key, fold), index)
+            )
+            return train_state.descended(slope, 1 - index / steps)
 
-        return jax.lax.fori_loop(jnp.zeros_like(steps), steps, step, student)
+        return jax.lax.fori_loop(jnp.zeros_like(steps), steps, step, train_state)
 
     students = jax.vmap(train)(term.students, jnp.arange(_NUM_MEMBERS))
 

@@ -54,8 +54,8 @@ class _Sample(NamedTuple):
         evidence = jnp.logaddexp(terms[:, 0], others)
         gains = self.logs - evidence[:, None]
         averaged = (jnp.exp(terms - evidence[:, None]) * gains).sum(axis=1)
-        slack = jnp.minimum(evidence - others, -math.log(jnp.finfo(terms.dtype).eps))
-        return Scores(-evidence, slack, jnp.exp(terms[:, 0] - evidence)), averaged, gains
+        bound_gap = jnp.minimum(evidence - others, -math.log(jnp.finfo(terms.dtype).eps))
+        return Scores(-evidence, bound_gap, jnp.exp(terms[:, 0] - evidence)), averaged, gains
 
 
 def _degrees(chart: Chart) -> int:
@@ -236,11 +236,11 @@ class Proposed(Bounded):
         if self.nuisance is not None:
             # The lower bound on a difference takes the upper bound on what is subtracted.
             given, given_averaged, _ = samples[1].bounds()
-            looseness = given.slack if self.is_report else 0
+            looseness = given.bound_gap if self.is_report else 0
             averaged = averaged - given_averaged - looseness
             scores = Scores(
                 values=scores.values - given.values - looseness,
-                slack=scores.slack + given.slack,
+                bound_gap=scores.bound_gap + given.bound_gap,
                 collapse=jnp.maximum(scores.collapse, given.collapse),
             )
         return self._chosen(scores, averaged, jnp.isfinite(own))

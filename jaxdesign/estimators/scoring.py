@@ -22,7 +22,7 @@ from jaxdesign.core.ledger import Cost, Ledger, Outcomes
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.choice import Rung
 from jaxdesign.estimators.estimator import Batch, Estimator
-from jaxdesign.estimators.terms import Gradient, Lesson
+from jaxdesign.estimators.terms import Gradient, Training
 from jaxdesign.estimators.traits import Traits
 from jaxdesign.spaces.base import Space
 
@@ -112,10 +112,10 @@ class Scorer:
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
-    def trained(self, key: keys.Key, designs: PyTree, lesson: Lesson) -> Self:
+    def trained(self, key: keys.Key, designs: PyTree, schedule: Training) -> Self:
         if not self.estimator.learns:
             return self
-        return self.replace(estimator=self.estimator.trained(key, designs, self.ledger, lesson))
+        return self.replace(estimator=self.estimator.trained(key, designs, self.ledger, schedule))
 
     def _run(
         self,

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdesign import checks
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.terms import Gradient
+from jaxdesign.models import checks
 from jaxdesign.problem import Problem
 from jaxdesign.spaces import points
 from jaxdesign.utilities.base import AboutTheta, Criterion

@@ -9,7 +9,7 @@ from jaxdesign.estimators import assembly
 from jaxdesign.estimators.choice import choose_for_spreads
 from jaxdesign.estimators.estimator import Estimator
 from jaxdesign.estimators.scoring import Scorer, standard_error
-from jaxdesign.estimators.terms import Lesson
+from jaxdesign.estimators.terms import Training
 
 _LEAST_BATCHES, _MOST_BATCHES = 4, 16
 _NANOSECONDS = 1e9  # for each design
@@ -24,7 +24,7 @@ def _for_spreads(key: keys.Key, scorer: Scorer, designs: PyTree) -> Scorer:
     kind, criterion = choose_for_spreads(scorer.traits)
     built = assembly.with_terms(scorer, [kind.build(criterion, scorer.traits).for_report()])
     return built.trained(
-        key, designs, Lesson(min(assembly.TRAINING_DRAWS, scorer.traits.affordable))
+        key, designs, Training(min(assembly.TRAINING_DRAWS, scorer.traits.affordable))
     )
 
 

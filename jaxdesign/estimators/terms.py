@@ -12,8 +12,8 @@ from jaxdesign.core import keys
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.ledger import Cost, Ledger
 from jaxdesign.core.struct import PyTree, Struct
-from jaxdesign.model import Model
-from jaxdesign.prior import Belief
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief
 from jaxdesign.utilities.base import Criterion, Plain
 
 # A pathwise gradient moves the data with the design. A score-function gradient holds them fixed.
@@ -91,11 +91,11 @@ class Scores(NamedTuple):
     """Each has an entry for each replicate, or is one number for all."""
 
     values: Array
-    slack: ArrayLike = 0.0  # how much higher the value may be: the upper bound less the lower
+    bound_gap: ArrayLike = 0.0  # how much higher the value may be: the upper bound less the lower
     collapse: ArrayLike = 0.0  # the weight of the heaviest inner draws: near 1 when too few count
 
 
-class Lesson(NamedTuple):
+class Training(NamedTuple):
     """A stretch of training. Its rate, a share of the usual one, falls in a line."""
 
     num_simulations: float
@@ -112,7 +112,7 @@ class Term(Struct, abc.ABC):
     _static: ClassVar[tuple[str, ...]] = ()
     label = "Monte Carlo"  # for `Result.estimator`
     kind = "estimate"  # or "lower bound"
-    has_bounds = False  # whether value + slack is an upper bound
+    has_bounds = False  # whether value + bound_gap is an upper bound
     is_smooth = True  # whether its derivative in the design means anything
     learns = False  # whether it must be `trained` on the designs that it will score
     pools = False  # whether the `Pool` stage must fit it, on simulations at many designs
@@ -168,7 +168,7 @@ class Term(Struct, abc.ABC):
         belief: Belief,
         designs: PyTree,
         ledger: Ledger,
-        lesson: Lesson,
+        schedule: Training,
     ) -> Self:
         """A copy that has learned more about these designs."""
         return self
@@ -186,7 +186,7 @@ class Term(Struct, abc.ABC):
         return self
 
     def sharper(self) -> Self | None:
-        """A dearer copy with less collapse or slack, if there is one."""
+        """A dearer copy with less collapse or bound_gap, if there is one."""
         return None
 
     def richer(self) -> Self | None:
@@ -205,7 +205,7 @@ class Term(Struct, abc.ABC):
         """Each replicate's posterior sds. By default they are its scores for `Spreads`."""
         return self.scores(key, trial).values
 
-    def doubt(self, collapse: float, slack: float, value: float) -> str | None:
+    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
         """What is wrong with a value that has these mean diagnostics, and the remedy."""
         return None
 

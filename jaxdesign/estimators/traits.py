@@ -14,8 +14,7 @@ import jax
 import numpy as np
 from scipy import special, stats
 
-from jaxdesign import checks
-from jaxdesign.beliefs.pool import pooled
+from jaxdesign.beliefs.resampling import resampled
 from jaxdesign.core import keys, precision, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import program
@@ -30,8 +29,9 @@ from jaxdesign.estimators.likelihoods.base import Exact, Likelihood
 from jaxdesign.estimators.likelihoods.binned import Binned
 from jaxdesign.estimators.likelihoods.location_scale import LocationScale
 from jaxdesign.estimators.terms import Term, targets_of
-from jaxdesign.model import Model
-from jaxdesign.prior import Belief, draw_many
+from jaxdesign.models import checks
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief, draw_many
 from jaxdesign.problem import Problem
 from jaxdesign.utilities.base import AboutTheta, Criterion
 from jaxdesign.utilities.information import Information
@@ -291,5 +291,5 @@ def inspect(
     each = checks.profile(problem.model, problem.space.template()).simulation_nanoseconds
     simulations, belief = min(2**24, 5e9 / each, 32 * job_size), problem.belief
     most = simulations / belief.simulations_per_draw if belief.simulations_per_draw else 2**20
-    belief = pooled(key, belief, ledger, int(most))
+    belief = resampled(key, belief, ledger, int(most))
     return Traits(problem, belief, units, purpose, affordable, job_size, ledger, num_samples)

@@ -17,8 +17,8 @@ from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators.training import Student
-from jaxdesign.live.rig import Rig
+from jaxdesign.estimators.fitted.training import TrainState
+from jaxdesign.live.setup import Setup
 
 _RETAINED = 0.5  # of the effective size, by a step of tempering; and of all, before a move
 _MOST_STAGES = 200
@@ -50,7 +50,7 @@ class State(NamedTuple):
     cloud: Cloud
     history: History
     recent: Array  # the last designs, as points of the cube
-    student: Student | None  # a learned likelihood, as refitted to the particles
+    train_state: TrainState | None  # a learned likelihood, as refitted to the particles
     num_rounds: Array
     num_surprises: Array
     num_refused: Array
@@ -60,9 +60,11 @@ class State(NamedTuple):
         return self.cloud.log_weights
 
 
-def log_likelihoods(rig: Rig, history: History, thetas: PyTree, first: Array, end: Array) -> Array:
+def log_likelihoods(
+    setup: Setup, history: History, thetas: PyTree, first: Array, end: Array
+) -> Array:
     """Of the rounds from `first` to before `end`, for each theta."""
-    likelihood, model = rig.likelihood, rig.model
+    likelihood, model = setup.likelihood, setup.model
 
     def add(index: Array, total: Array) -> Array:
         data, design = trees.take(history, index)
@@ -74,14 +76,14 @@ def log_likelihoods(rig: Rig, history: History, thetas: PyTree, first: Array, en
     return jax.lax.fori_loop(first, end, add, jnp.zeros(trees.length(thetas)))
 
 
-def decoded(rig: Rig, latents: Array) -> PyTree:
-    return over_rows(rig.source.coordinates.decode, latents)
+def decoded(setup: Setup, latents: Array) -> PyTree:
+    return over_rows(setup.source.coordinates.decode, latents)
 
 
-def fresh_cloud(key: keys.Key, rig: Rig) -> Cloud:
-    count = rig.num_particles
-    _, latents = over_rows(rig.source.draw, batch_keys(key, count))
-    log_densities = over_rows(rig.source.log_density, latents)
+def fresh_cloud(key: keys.Key, setup: Setup) -> Cloud:
+    count = setup.num_particles
+    _, latents = over_rows(setup.source.draw, batch_keys(key, count))
+    log_densities = over_rows(setup.source.log_density, latents)
     return Cloud(
         latents=latents,
         log_weights=jax.nn.log_softmax(jnp.where(log_densities > -jnp.inf, 0.0, -jnp.inf)),
@@ -178,18 +180,18 @@ def _rise(log_weights: Array, pending: Array, limit: Array) -> Array:
 
 
 def absorbed(
-    key: keys.Key, rig: Rig, history: History, cloud: Cloud, first: Array, end: Array
+    key: keys.Key, setup: Setup, history: History, cloud: Cloud, first: Array, end: Array
 ) -> Cloud:
     """With the rounds from `first` to before `end`."""
     count = len(cloud.latents)
 
     def at(latents: Array) -> _Walkers:
-        thetas, zero = decoded(rig, latents), jnp.zeros_like(first)
+        thetas, zero = decoded(setup, latents), jnp.zeros_like(first)
         settled, pending = jax.lax.map(
-            lambda span: log_likelihoods(rig, history, thetas, *span),
+            lambda span: log_likelihoods(setup, history, thetas, *span),
             (jnp.stack([zero, first]), jnp.stack([first, end])),
         )
-        return _Walkers(latents, over_rows(rig.source.log_density, latents) + settled, pending)
+        return _Walkers(latents, over_rows(setup.source.log_density, latents) + settled, pending)
 
     def stage(now: _Tempering) -> _Tempering:
         limit = 1 - now.temperature
@@ -211,7 +213,7 @@ def absorbed(
     def is_unfinished(now: _Tempering) -> Array:
         return (now.temperature < 1) & (now.stage < _MOST_STAGES) & now.is_sound
 
-    pending = log_likelihoods(rig, history, decoded(rig, cloud.latents), first, end)
+    pending = log_likelihoods(setup, history, decoded(setup, cloud.latents), first, end)
     start = _Tempering(
         stage=jnp.zeros((), jnp.int32),
         temperature=jnp.zeros((), pending.dtype),

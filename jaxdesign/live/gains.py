@@ -16,13 +16,13 @@ from jax.typing import ArrayLike
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.struct import PyTree, Struct
-from jaxdesign.estimators import contrast
 from jaxdesign.estimators.bounded import Scene
-from jaxdesign.estimators.classical import Classical
+from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.likelihoods.base import Likelihood
-from jaxdesign.estimators.reweighting import judged
+from jaxdesign.estimators.nested import contrast
+from jaxdesign.estimators.nested.reweighting import judged
 from jaxdesign.estimators.terms import Scores, Trial
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 from jaxdesign.utilities.base import Criterion, Plain, Utility
 from jaxdesign.utilities.classical import Fisher
 from jaxdesign.utilities.information import Information
@@ -67,14 +67,14 @@ class Gain(Struct, abc.ABC):
     """One summand of a utility."""
 
     label = "Monte Carlo"
-    is_bound = False  # whether it errs low, by at most its slack
+    is_bound = False  # whether it errs low, by at most its bound_gap
 
-    def draws(self, key: keys.Key, model: Model, pool: PyTree, sizes: Sizes) -> Draws:
-        """`pool` is equally weighted, and any run of its rows is spread over the particles."""
+    def draws(self, key: keys.Key, model: Model, sample: PyTree, sizes: Sizes) -> Draws:
+        """`sample` is equally weighted, and any run of its rows is spread over the particles."""
         return Draws(
             subkeys=keys.derive(key, jnp.arange(sizes.outer)),
-            outer=trees.take(pool, slice(sizes.outer)),
-            inner=trees.take(pool, slice(sizes.inner)),
+            outer=trees.take(sample, slice(sizes.outer)),
+            inner=trees.take(sample, slice(sizes.inner)),
         )
 
     def num_simulations(self, sizes: Sizes) -> int:
@@ -89,8 +89,8 @@ class Mean(Gain):
     def __init__(self, utility: Plain) -> None:
         self.utility = utility
 
-    def draws(self, key: keys.Key, model: Model, pool: PyTree, sizes: Sizes) -> Draws:
-        return super().draws(key, model, pool, Sizes(sizes.inner, sizes.inner))
+    def draws(self, key: keys.Key, model: Model, sample: PyTree, sizes: Sizes) -> Draws:
+        return super().draws(key, model, sample, Sizes(sizes.inner, sizes.inner))
 
     def num_simulations(self, sizes: Sizes) -> int:
         return sizes.inner if self.utility.reads_data else 0
@@ -144,18 +144,18 @@ def _contrasted(own: Array, rivals: Array, has_own: bool) -> Scores:
     nearest = -jnp.where(gaps > -_FARTHEST, gaps, -_FARTHEST).max(axis=0)
     return Scores(
         values=bounds.values + (ratios * logs).sum(axis=0) / (1 + total),
-        slack=jnp.maximum(bounds.slack, nearest - math.log(count)),
+        bound_gap=jnp.maximum(bounds.bound_gap, nearest - math.log(count)),
         collapse=bounds.collapse,
     )
 
 
-def headroom(slack: ArrayLike) -> Array:
+def headroom(bound_gap: ArrayLike) -> Array:
     """Roughly what a contrastive bound misses, which still ranks designs where it saturates.
 
-    A small slack is halved. A large one is the squared distance to the nearest rival in posterior
+    A small bound_gap is halved. A large one is the squared distance to the nearest rival in posterior
     sds, whose logarithm grows with the gain (Kozachenko and Leonenko 1987).
     """
-    return jnp.log1p(slack) / 2
+    return jnp.log1p(bound_gap) / 2
 
 
 class Contrast(Gain):
@@ -170,10 +170,10 @@ class Contrast(Gain):
 
 
 def _with_neighbours(
-    key: keys.Key, model: Model, part: Criterion, pool: PyTree, count: int
+    key: keys.Key, model: Model, part: Criterion, sample: PyTree, count: int
 ) -> Draws:
-    pool = trees.take(pool, slice(_NEIGHBOURHOOD))
-    targets = over_rows(lambda theta: part.target(model, key, theta, None), pool)
+    sample = trees.take(sample, slice(_NEIGHBOURHOOD))
+    targets = over_rows(lambda theta: part.target(model, key, theta, None), sample)
     targets = (targets - targets.mean(axis=0)) / (targets.std(axis=0) + 1e-30)
     anchors = jnp.argsort(targets[:, 0])[(2 * jnp.arange(count) + 1) * len(targets) // (2 * count)]
     distances = ((targets.T[:, anchors, None] - targets.T[:, None]) ** 2).sum(axis=0)
@@ -183,9 +183,9 @@ def _with_neighbours(
     nearest = jax.lax.top_k(-distances, _NUM_NEIGHBOURS)[1]
     return Draws(
         subkeys=keys.derive(key, jnp.arange(count)),
-        outer=trees.take(pool, anchors),
+        outer=trees.take(sample, anchors),
         inner=None,
-        neighbours=trees.take(pool, nearest),
+        neighbours=trees.take(sample, nearest),
     )
 
 
@@ -197,16 +197,16 @@ class PartContrast(Gain):
     def __init__(self, part: Criterion) -> None:
         self.part = part
 
-    def draws(self, key: keys.Key, model: Model, pool: PyTree, sizes: Sizes) -> Draws:
-        near = _with_neighbours(key, model, self.part, pool, sizes.outer)
-        return near._replace(inner=trees.take(pool, slice(-sizes.inner, None)))
+    def draws(self, key: keys.Key, model: Model, sample: PyTree, sizes: Sizes) -> Draws:
+        near = _with_neighbours(key, model, self.part, sample, sizes.outer)
+        return near._replace(inner=trees.take(sample, slice(-sizes.inner, None)))
 
     def scores(self, bench: Bench, draws: Draws) -> Scores:
         scene = bench.scene(draws)
         own, near = scene.own_and(draws.neighbours)
         whole = _contrasted(own, scene.table(draws.inner), has_own=False)
         given = _contrasted(own, near.T, has_own=False)
-        values = whole.values + headroom(whole.slack) - given.values - headroom(given.slack)
+        values = whole.values + headroom(whole.bound_gap) - given.values - headroom(given.bound_gap)
         return Scores(jnp.where(jnp.isfinite(own), values, jnp.nan), collapse=whole.collapse)
 
 
@@ -223,10 +223,10 @@ class Listed(Gain):
     def __init__(self, outcomes: PyTree) -> None:
         self.outcomes = outcomes
 
-    def draws(self, key: keys.Key, model: Model, pool: PyTree, sizes: Sizes) -> Draws:
+    def draws(self, key: keys.Key, model: Model, sample: PyTree, sizes: Sizes) -> Draws:
         # A theta costs only a column of the table here, so it can afford more of them.
         return Draws(
-            key[None], None, trees.take(pool, slice(max(8 * sizes.outer, 2 * sizes.inner)))
+            key[None], None, trees.take(sample, slice(max(8 * sizes.outer, 2 * sizes.inner)))
         )
 
     def num_simulations(self, sizes: Sizes) -> int:
@@ -256,8 +256,8 @@ class PartListed(Listed):
         super().__init__(outcomes)
         self.part = part
 
-    def draws(self, key: keys.Key, model: Model, pool: PyTree, sizes: Sizes) -> Draws:
-        return _with_neighbours(key, model, self.part, pool, sizes.outer)
+    def draws(self, key: keys.Key, model: Model, sample: PyTree, sizes: Sizes) -> Draws:
+        return _with_neighbours(key, model, self.part, sample, sizes.outer)
 
     def scores(self, bench: Bench, draws: Draws) -> Scores:
         flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws.neighbours)

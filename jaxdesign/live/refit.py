@@ -12,10 +12,10 @@ from jaxdesign.abc.source import Source
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators import training
+from jaxdesign.estimators.fitted import training
 from jaxdesign.live.filter import State, log_likelihoods
-from jaxdesign.live.rig import Rig
-from jaxdesign.prior import Unweighted
+from jaxdesign.live.setup import Setup
+from jaxdesign.models.prior import Unweighted
 
 _STEPS = 300
 _FIRST_RATE = 0.3  # of the usual one, falling to zero
@@ -43,22 +43,22 @@ def is_due(num_rounds: Array) -> Array:
     return (num_rounds >= 2) & (num_rounds & (num_rounds - 1) == 0)
 
 
-def refitted(key: keys.Key, rig: Rig, state: State) -> State:
+def refitted(key: keys.Key, setup: Setup, state: State) -> State:
     pick_key, past_key, bank_key, step_key = keys.split(key, 4)
     cloud, half = state.cloud, (_NUM_DESIGNS // 2,)
-    even = cloud.latents[weights.resample(pick_key, cloud.log_weights, rig.num_particles)]
+    even = cloud.latents[weights.resample(pick_key, cloud.log_weights, setup.num_particles)]
     past = trees.take(state.history.designs, keys.index(past_key, state.num_rounds, half))
-    others = rig.space.decode(trees.take(rig.bank, keys.index(bank_key, len(rig.bank), half)))
+    others = setup.space.decode(trees.take(setup.bank, keys.index(bank_key, len(setup.bank), half)))
     designs = jax.tree.map(lambda *parts: jnp.concatenate(parts), past, others)
-    belief, learner = _Surroundings(rig.source, even), rig.likelihood
+    belief, learner = _Surroundings(setup.source, even), setup.likelihood
 
-    def step(index: Array, student: training.Student) -> training.Student:
+    def step(index: Array, train_state: training.TrainState) -> training.TrainState:
         rate, subkey = _FIRST_RATE * (1 - index / _STEPS), keys.derive(step_key, index)
-        return training.stepped(learner, student, rig.model, belief, subkey, designs, rate)  # type: ignore[arg-type]
+        return training.stepped(learner, train_state, setup.model, belief, subkey, designs, rate)  # type: ignore[arg-type]
 
-    student = jax.lax.fori_loop(0, _STEPS, step, state.student)
-    log_densities = over_rows(rig.source.log_density, cloud.latents) + log_likelihoods(
-        rig.with_student(student),
+    train_state = jax.lax.fori_loop(0, _STEPS, step, state.train_state)
+    log_densities = over_rows(setup.source.log_density, cloud.latents) + log_likelihoods(
+        setup.with_train_state(train_state),
         state.history,
         state.particles,
         jnp.zeros_like(state.num_rounds),
@@ -67,4 +67,4 @@ def refitted(key: keys.Key, rig: Rig, state: State) -> State:
     is_alive = cloud.log_weights > -jnp.inf
     logs = jnp.where(is_alive, cloud.log_weights + log_densities - cloud.log_densities, -jnp.inf)
     cloud = cloud._replace(log_weights=jax.nn.log_softmax(logs), log_densities=log_densities)
-    return state._replace(cloud=cloud, student=student)
+    return state._replace(cloud=cloud, train_state=train_state)

@@ -17,7 +17,7 @@ from jaxdesign.live.filter import (
     fresh_cloud,
     log_likelihoods,
 )
-from jaxdesign.live.rig import Rig
+from jaxdesign.live.setup import Setup
 
 _NUM_RECENT = 16  # designs, around which the search looks closely
 _NUM_PREDICTED = 256
@@ -25,51 +25,56 @@ _SURPRISE = 5.0  # nats below the least probable of the predicted outcomes: abou
 _LOST = 3.0  # nats of mean log density: a restart that ends so much lower has missed a narrow mode
 
 
-def blank_history(rig: Rig, capacity: int) -> History:
-    design = rig.space.template()
-    data = jax.eval_shape(rig.model.draw_data, keys.PILOT, rig.model.prior.template(), design)
+def blank_history(setup: Setup, capacity: int) -> History:
+    design = setup.space.template()
+    data = jax.eval_shape(setup.model.draw_data, keys.PILOT, setup.model.prior.template(), design)
     return trees.zeros_like(History(data, design), capacity)
 
 
-def _started(rig: Rig, cloud: Cloud, history: History, num_rounds: Array) -> State:
+def _started(setup: Setup, cloud: Cloud, history: History, num_rounds: Array) -> State:
     last = jnp.maximum(num_rounds - 1 - jnp.arange(_NUM_RECENT), 0)
-    recent = jax.vmap(rig.space.encode)(trees.take(history.designs, last))
+    recent = jax.vmap(setup.space.encode)(trees.take(history.designs, last))
     zero = jnp.zeros((), jnp.int32)
     return State(
-        particles=decoded(rig, cloud.latents),
+        particles=decoded(setup, cloud.latents),
         cloud=cloud,
         history=history,
         recent=recent.astype(trees.real_dtype()),
-        student=jax.tree.map(jnp.asarray, getattr(rig.likelihood, "student", None)),
+        train_state=jax.tree.map(jnp.asarray, getattr(setup.likelihood, "train_state", None)),
         num_rounds=num_rounds,
         num_surprises=zero,
         num_refused=zero,
     )
 
 
-def init(key: keys.Key, rig: Rig, capacity: int) -> State:
-    cloud, history = fresh_cloud(key, rig), blank_history(rig, capacity)
-    return _started(rig, cloud, history, jnp.zeros((), jnp.int32))
+def init(key: keys.Key, setup: Setup, capacity: int) -> State:
+    cloud, history = fresh_cloud(key, setup), blank_history(setup, capacity)
+    return _started(setup, cloud, history, jnp.zeros((), jnp.int32))
 
 
 def resumed(
-    key: keys.Key, rig: Rig, history: History, num_rounds: Array, thetas: PyTree, log_weights: Array
+    key: keys.Key,
+    setup: Setup,
+    history: History,
+    num_rounds: Array,
+    thetas: PyTree,
+    log_weights: Array,
 ) -> State:
     """From particles that already stand for this history."""
-    subkeys = keys.derive(key, jnp.arange(rig.num_particles))
-    latents = over_rows(rig.source.coordinates.encode, subkeys, thetas)
-    log_densities = over_rows(rig.source.log_density, latents) + log_likelihoods(
-        rig, history, thetas, jnp.zeros_like(num_rounds), num_rounds
+    subkeys = keys.derive(key, jnp.arange(setup.num_particles))
+    latents = over_rows(setup.source.coordinates.encode, subkeys, thetas)
+    log_densities = over_rows(setup.source.log_density, latents) + log_likelihoods(
+        setup, history, thetas, jnp.zeros_like(num_rounds), num_rounds
     )
     alive = jax.nn.log_softmax(jnp.where(log_densities > -jnp.inf, log_weights, -jnp.inf))
     cloud = Cloud(latents, alive, log_densities, is_sound=jnp.array(True))
-    return _started(rig, cloud, history, num_rounds)
+    return _started(setup, cloud, history, num_rounds)
 
 
-def _least_expected(key: keys.Key, rig: Rig, state: State, design: PyTree) -> Array:
+def _least_expected(key: keys.Key, setup: Setup, state: State, design: PyTree) -> Array:
     """The lowest log density of theta and the data together, among predicted rounds."""
     picks = weights.resample(key, state.log_weights, _NUM_PREDICTED)
-    thetas, model, likelihood = trees.take(state.particles, picks), rig.model, rig.likelihood
+    thetas, model, likelihood = trees.take(state.particles, picks), setup.model, setup.likelihood
     data = model.draw_data_rows(keys.derive(key, jnp.arange(_NUM_PREDICTED)), thetas, design)
     setting = likelihood.setting(key, model, design)
 
@@ -87,7 +92,7 @@ def _mean_height(cloud: Cloud) -> Array:
 
 
 def update(
-    key: keys.Key, rig: Rig, state: State, data: PyTree, design: PyTree, restart: Array
+    key: keys.Key, setup: Setup, state: State, data: PyTree, design: PyTree, restart: Array
 ) -> State:
     """With one more round. `restart` discards the particles, and tempers from the prior.
 
@@ -96,21 +101,23 @@ def update(
     """
     refit_key, predict_key, fresh_key, absorb_key = keys.split(key, 4)
     before, index = state, state.num_rounds
-    if rig.likelihood.learns:
+    if setup.likelihood.learns:
         is_due = refit.is_due(index) & ~restart
-        state = jax.lax.cond(is_due, lambda: refit.refitted(refit_key, rig, before), lambda: before)
-    rig = rig.with_student(state.student)
+        state = jax.lax.cond(
+            is_due, lambda: refit.refitted(refit_key, setup, before), lambda: before
+        )
+    setup = setup.with_train_state(state.train_state)
     given = History(data, design)
     record = jax.tree.map(lambda x, rows: jnp.asarray(x).astype(rows.dtype), given, state.history)
     history, design = trees.set_row(state.history, index, record), record.designs
-    floor = _least_expected(predict_key, rig, state, design) - _SURPRISE
+    floor = _least_expected(predict_key, setup, state, design) - _SURPRISE
 
     def attempt(carry: tuple[Array, Cloud, Array]) -> tuple[Array, Cloud, Array]:
         number, kept, _ = carry
         is_afresh = number > 0
-        start = jax.lax.cond(is_afresh, lambda: fresh_cloud(fresh_key, rig), lambda: state.cloud)
+        start = jax.lax.cond(is_afresh, lambda: fresh_cloud(fresh_key, setup), lambda: state.cloud)
         first = jnp.where(is_afresh, 0, index)
-        found = absorbed(keys.derive(absorb_key, number), rig, history, start, first, index + 1)
+        found = absorbed(keys.derive(absorb_key, number), setup, history, start, first, index + 1)
         cloud = trees.select(_mean_height(found) > _mean_height(kept) - _LOST, found, kept)
         is_expected = ~is_afresh & (_mean_height(cloud) > floor)
         return jnp.where(is_expected, 2, number + 1), cloud, is_afresh & ~restart
@@ -119,9 +126,9 @@ def update(
     _, cloud, is_surprising = jax.lax.while_loop(
         lambda carry: carry[0] < 2, attempt, (restart.astype(jnp.int32), nothing, jnp.array(False))
     )
-    unit = rig.space.encode(design).astype(state.recent.dtype)
+    unit = setup.space.encode(design).astype(state.recent.dtype)
     after = state._replace(
-        particles=decoded(rig, cloud.latents),
+        particles=decoded(setup, cloud.latents),
         cloud=cloud,
         history=history,
         recent=jnp.concatenate([unit[None], state.recent[:-1]]),

@@ -12,7 +12,7 @@ from jaxdesign.core import hardware, keys, trees, weights
 from jaxdesign.core.struct import PyTree
 from jaxdesign.live.filter import State
 from jaxdesign.live.gains import Bench, Sizes, headroom
-from jaxdesign.live.rig import Rig
+from jaxdesign.live.setup import Setup
 
 SEARCHING, RACING = Sizes(128, 128), Sizes(128, 512)
 NUM_FINALISTS = 4
@@ -22,8 +22,8 @@ _NUM_PARENTS = 8
 _MOST_COORDINATES, _MOST_REFINEMENTS = 12, 48
 _SCATTERED_GENERATIONS = 2
 _FINEST = 1e-5  # of a range: the smallest jitter, which float32 can still resolve
-_POOL = 8192
-_POOL_STRIDE = 5063  # odd, and near the golden section, so that any run of rows is well spread
+_SAMPLE = 8192
+_SAMPLE_STRIDE = 5063  # odd, and near the golden section, so that any run of rows is well spread
 
 
 class Figures(NamedTuple):
@@ -31,7 +31,7 @@ class Figures(NamedTuple):
 
     value: Array
     variance: Array  # of that value
-    slack: Array
+    bound_gap: Array
     collapse: Array
     failed: Array  # the share of the replicates
     rank: Array  # the value with its headroom, or -inf where the design is not allowed
@@ -44,66 +44,70 @@ class Finals(NamedTuple):
     figures: Figures  # with axes (design, batch)
 
 
-def is_thorough(rig: Rig) -> bool:
+def is_thorough(setup: Setup) -> bool:
     """Whether so short a search can be trusted. With more coordinates it loses several per cent."""
-    return rig.is_listed or rig.space.num_coordinates <= _MOST_COORDINATES
+    return setup.is_listed or setup.space.num_coordinates <= _MOST_COORDINATES
 
 
-def _num_generations(rig: Rig) -> int:
-    return _SCATTERED_GENERATIONS + 1 + min(rig.space.num_coordinates, _MOST_REFINEMENTS)
+def _num_generations(setup: Setup) -> int:
+    return _SCATTERED_GENERATIONS + 1 + min(setup.space.num_coordinates, _MOST_REFINEMENTS)
 
 
-def num_simulations(rig: Rig) -> int:
-    candidates = len(rig.bank) if rig.is_listed else _GENERATION * _num_generations(rig)
+def num_simulations(setup: Setup) -> int:
+    candidates = len(setup.bank) if setup.is_listed else _GENERATION * _num_generations(setup)
     jobs = {SEARCHING: candidates, RACING: NUM_BATCHES * (NUM_FINALISTS + 1)}
-    return sum(n * gain.num_simulations(sizes) for sizes, n in jobs.items() for gain in rig.gains)
+    return sum(n * gain.num_simulations(sizes) for sizes, n in jobs.items() for gain in setup.gains)
 
 
-def _scorer(key: keys.Key, rig: Rig, pool: PyTree, sizes: Sizes) -> Callable[[Array], Figures]:
-    draws = [gain.draws(key, rig.model, pool, sizes) for gain in rig.gains]
+def _scorer(
+    key: keys.Key, setup: Setup, sample: PyTree, sizes: Sizes
+) -> Callable[[Array], Figures]:
+    draws = [gain.draws(key, setup.model, sample, sizes) for gain in setup.gains]
 
     def figures(unit: Array) -> Figures:
-        design = rig.space.decode(unit)
-        bench, parts = Bench(rig.model, rig.likelihood, design), []
-        for factor, gain, own in zip(rig.factors, rig.gains, draws):
+        design = setup.space.decode(unit)
+        bench, parts = Bench(setup.model, setup.likelihood, design), []
+        for factor, gain, own in zip(setup.factors, setup.gains, draws):
             scores = gain.scores(bench, own)
             values = factor * scores.values
             worked = jnp.isfinite(values)
             values = jnp.where(worked, values, jnp.where(worked, values, jnp.inf).min())
-            slack, collapse = (jnp.where(worked, x, 0) for x in (scores.slack, scores.collapse))
+            bound_gap, collapse = (
+                jnp.where(worked, x, 0) for x in (scores.bound_gap, scores.collapse)
+            )
             parts.append(
                 Figures(
                     value=values.mean(),
                     variance=values.var() / len(values),
-                    slack=factor * slack.mean(),
+                    bound_gap=factor * bound_gap.mean(),
                     collapse=collapse.mean(),
                     failed=(~worked).astype(values.dtype).mean(),
-                    rank=values.mean() + factor * headroom(slack).mean(),
+                    rank=values.mean() + factor * headroom(bound_gap).mean(),
                 )
             )
         total = jax.tree.map(lambda *terms: sum(terms), *parts)
-        is_fit = jnp.isfinite(total.rank) & rig.space.allowed(design)
+        is_fit = jnp.isfinite(total.rank) & setup.space.allowed(design)
         return total._replace(rank=jnp.where(is_fit, total.rank, -jnp.inf))
 
     return figures
 
 
-def _jittered(key: keys.Key, rig: Rig, unit: Array, finest: Array) -> Array:
+def _jittered(key: keys.Key, setup: Setup, unit: Array, finest: Array) -> Array:
     """Normal steps on one log-uniform scale, or a fresh value for a coordinate."""
     size = len(unit)
     depth, kind, place, fresh = keys.uniform(keys.derive(key, 0), (4,))
     is_picked = jnp.arange(size) == (place * size).astype(jnp.int32)
     step = 0.5 * finest**depth * keys.normal(keys.derive(key, 1), (size,))
     moved = jnp.clip(unit + jnp.where((kind < 0.6) | is_picked, step, 0), 0, 1)
-    is_exchange = kind > (0.85 if rig.space.continuous.all() else 0.4)
+    is_exchange = kind > (0.85 if setup.space.continuous.all() else 0.4)
     return jnp.where(is_exchange, jnp.where(is_picked, fresh, unit), moved)
 
 
 def _evolved(
-    key: keys.Key, rig: Rig, state: State, score: Callable[[Array], Figures]
+    key: keys.Key, setup: Setup, state: State, score: Callable[[Array], Figures]
 ) -> tuple[Array, Array]:
     """The best designs of all generations, best first, and the worst design."""
-    bank, slots = jnp.asarray(rig.bank), jnp.arange(_GENERATION)
+    bank, slots = jnp.asarray(setup.bank), jnp.arange(_GENERATION)
     jitter = jax.vmap(_jittered, (0, None, 0, 0))
     offset = keys.index(key, len(bank))
 
@@ -119,7 +123,7 @@ def _evolved(
         origins = jnp.where(is_first, earlier, chosen)
         # Half of the steps stay coarse, as most utilities are smooth.
         finest = jnp.where(slots % 4 < 2, _FINEST, math.sqrt(_FINEST))
-        children = jitter(keys.derive(subkeys, 1), rig, origins, finest)
+        children = jitter(keys.derive(subkeys, 1), setup, origins, finest)
         is_scattered = is_first & ((slots % 2 == 0) | (state.num_rounds == 0))
         children = jnp.where(is_scattered[:, None], scattered, children)
         found = hardware.each(lambda unit: score(unit).rank, children)
@@ -132,31 +136,35 @@ def _evolved(
 
     nothing = jnp.full(_NUM_PARENTS, -jnp.inf, bank.dtype)
     start = (bank[:_NUM_PARENTS], nothing, bank[0], -nothing[0])
-    parents, _, worst, _ = jax.lax.fori_loop(0, _num_generations(rig), generation, start)
+    parents, _, worst, _ = jax.lax.fori_loop(0, _num_generations(setup), generation, start)
     return parents[:: _NUM_PARENTS // NUM_FINALISTS], worst
 
 
-def _listed(rig: Rig, score: Callable[[Array], Figures]) -> tuple[Array, Array]:
-    bank = jnp.asarray(rig.bank)
+def _listed(setup: Setup, score: Callable[[Array], Figures]) -> tuple[Array, Array]:
+    bank = jnp.asarray(setup.bank)
     order = jnp.argsort(-hardware.each(lambda unit: score(unit).rank, bank))
     return bank[order[jnp.arange(NUM_FINALISTS) % len(bank)]], bank[order[-1]]
 
 
-def finals(key: keys.Key, rig: Rig, state: State) -> Finals:
-    rig = rig.with_student(state.student)
-    pool_key, search_key, draw_key, race_key = keys.split(key, 4)
-    picks = weights.resample(pool_key, state.log_weights, _POOL)
+def finals(key: keys.Key, setup: Setup, state: State) -> Finals:
+    setup = setup.with_train_state(state.train_state)
+    sample_key, search_key, draw_key, race_key = keys.split(key, 4)
+    picks = weights.resample(sample_key, state.log_weights, _SAMPLE)
 
-    def pool(batch: Array | int) -> PyTree:
-        rows = jnp.arange(_POOL) + batch * (_POOL // (NUM_BATCHES + 1))
-        return trees.take(state.particles, picks[rows * _POOL_STRIDE % _POOL])
+    def sample(batch: Array | int) -> PyTree:
+        rows = jnp.arange(_SAMPLE) + batch * (_SAMPLE // (NUM_BATCHES + 1))
+        return trees.take(state.particles, picks[rows * _SAMPLE_STRIDE % _SAMPLE])
 
-    score = _scorer(draw_key, rig, pool(NUM_BATCHES), SEARCHING)
-    best, worst = _listed(rig, score) if rig.is_listed else _evolved(search_key, rig, state, score)
+    score = _scorer(draw_key, setup, sample(NUM_BATCHES), SEARCHING)
+    best, worst = (
+        _listed(setup, score) if setup.is_listed else _evolved(search_key, setup, state, score)
+    )
     units = jnp.concatenate([best, worst[None]])
 
     def race(batch: Array) -> Figures:
-        return hardware.each(_scorer(keys.derive(race_key, batch), rig, pool(batch), RACING), units)
+        return hardware.each(
+            _scorer(keys.derive(race_key, batch), setup, sample(batch), RACING), units
+        )
 
     figures = jax.tree.map(jnp.transpose, hardware.each(race, jnp.arange(NUM_BATCHES)))
     ranks = figures.rank[:NUM_FINALISTS, : NUM_BATCHES // 2].mean(axis=1)

@@ -6,17 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign import checks
-from jaxdesign.beliefs.pool import pooled
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import check_type
 from jaxdesign.core.held import current
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.terms import simulate_trial
-from jaxdesign.model import Model, Observed
+from jaxdesign.models import checks
+from jaxdesign.models.model import Model, Observed
+from jaxdesign.models.prior import Belief, draw_many
 from jaxdesign.plots.canvas import MOST_PANELS, axes_for, histogram, safe, safe_names
-from jaxdesign.prior import Belief, draw_many
 from jaxdesign.problem import Problem
 from jaxdesign.results.optimum import Result
 

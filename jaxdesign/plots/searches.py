@@ -9,7 +9,7 @@ from jaxdesign.core import trees
 from jaxdesign.core.errors import check_count, check_type
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.evaluation import evaluate
-from jaxdesign.particles import Particles
+from jaxdesign.models.particles import Particles
 from jaxdesign.plots.canvas import MOST_PANELS, axes_for, design_names, histogram
 from jaxdesign.problem import Problem
 from jaxdesign.results.optimum import Result

@@ -229,7 +229,7 @@ def as_kernel(
 ) -> Any:
     problem = up_to_date(problem)
     target, warnings = build_target(
-        problem, num_replicates, on_negative, pool_poor_weights=not temper_densities
+        problem, num_replicates, on_negative, resample_poor_weights=not temper_densities
     )
     if temper_densities:
         target = with_tempered_densities(target)

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign import checks
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.errors import check_count, check_option, check_type
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.estimators.assembly import TRAINING_DRAWS, build_scorer, plain_estimator, sharpened
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.estimators.terms import Lesson
+from jaxdesign.estimators.terms import Training
 from jaxdesign.estimators.traits import inspect
-from jaxdesign.prior import draw_many
+from jaxdesign.models import checks
+from jaxdesign.models.prior import draw_many
 from jaxdesign.problem import Problem
 from jaxdesign.search.target import NEGATIVE_RULES, Target
 from jaxdesign.spaces import points
@@ -54,7 +54,7 @@ def build_target(
     *,
     key: keys.Key = keys.PILOT,
     ledger: Ledger | None = None,
-    pool_poor_weights: bool = False,
+    resample_poor_weights: bool = False,
 ) -> tuple[Target, list[str]]:
     check_type("problem", problem, Problem)
     num_replicates = check_count("num_replicates", num_replicates)
@@ -62,10 +62,12 @@ def build_target(
     space, belief, traced = problem.space, problem.belief, trees.is_traced(problem)
     if traced and on_negative == "shift":
         raise TypeError('on_negative="shift" runs a pilot: build the kernel outside jit and vmap.')
-    pools = pool_poor_weights and belief.is_weighted and not traced
-    pools = pools and weights.effective_size(draw_many(belief, keys.PILOT, count=1024)[1]) < 512
+    resamples = resample_poor_weights and belief.is_weighted and not traced
+    resamples = (
+        resamples and weights.effective_size(draw_many(belief, keys.PILOT, count=1024)[1]) < 512
+    )
     is_redrawn, estimator = on_negative == "redraw", plain_estimator(problem)
-    if estimator is not None and on_negative != "shift" and not pools:
+    if estimator is not None and on_negative != "shift" and not resamples:
         if space.is_constrained and not traced:
             points.scatter(space, keys.generator(keys.PILOT), 1)  # raises if nothing is feasible
         doubts = [
@@ -77,10 +79,10 @@ def build_target(
     traits, designs = inspect(key, problem, units, ledger or Ledger(), "chain"), space.decode(units)
     draws = min(TRAINING_DRAWS, _MOST_TRAINING_NANOSECONDS / traits.profile.simulation_nanoseconds)
     scorer = sharpened(
-        build_scorer(traits).trained(key, designs, Lesson(draws)), designs, is_report=False
+        build_scorer(traits).trained(key, designs, Training(draws)), designs, is_report=False
     )
     target = Target(
-        scorer.estimator, traits.belief if pools else belief, space, num_replicates, is_redrawn
+        scorer.estimator, traits.belief if resamples else belief, space, num_replicates, is_redrawn
     )
     if on_negative == "shift":
         target = made_positive(target, scorer, trees.take(designs, slice(64)), rescale=False)

@@ -15,7 +15,7 @@ from jaxdesign.core import keys, trees
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.estimators.estimator import Estimator
 from jaxdesign.estimators.terms import simulate_trial
-from jaxdesign.prior import Belief
+from jaxdesign.models.prior import Belief
 from jaxdesign.spaces.base import Space
 
 NEGATIVE_RULES = ("reject", "shift", "redraw")

@@ -148,7 +148,7 @@ def to_real(array: Array) -> Array:
     return array.astype(trees.real_dtype())
 
 
-def slack(low: Array, high: Array) -> Array:
+def rounding_margin(low: Array, high: Array) -> Array:
     """How far float32 rounding may carry a design beyond its bounds."""
     xp = trees.namespace(low, high)
     return 1e-6 * xp.maximum(xp.abs(low), xp.abs(high))
@@ -199,7 +199,7 @@ class Bounded(Space):
         return scales_between(self.low.ravel(), self.high.ravel())
 
     def inside(self, design: Array) -> Array:
-        margin = slack(self.low, self.high)
+        margin = rounding_margin(self.low, self.high)
         return ((design >= self.low - margin) & (design <= self.high + margin)).all()
 
     def ordered(self, units: np.ndarray) -> np.ndarray:

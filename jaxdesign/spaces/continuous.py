@@ -8,7 +8,7 @@ import numpy as np
 from jaxdesign.core import precision, trees
 from jaxdesign.core.errors import check_count, check_number
 from jaxdesign.core.struct import Array
-from jaxdesign.spaces.base import Bounded, Scales, Space, scales_between, slack, to_real
+from jaxdesign.spaces.base import Bounded, Scales, Space, rounding_margin, scales_between, to_real
 
 
 def _checked_log(log: bool, low: Any) -> bool:
@@ -153,7 +153,7 @@ class Times(Space):
         return xp.clip(offsets / xp.where(self._free > 0, self._free, 1), 0, 1)
 
     def inside(self, design: Array) -> Array:
-        margin = slack(self.low, self.high)
+        margin = rounding_margin(self.low, self.high)
         spaced = (design[1:] - design[:-1] >= self.min_gap - margin).all()
         return spaced & (design[0] >= self.low - margin) & (design[-1] <= self.high + margin)
 

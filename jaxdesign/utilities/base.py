@@ -14,7 +14,7 @@ from jaxdesign.core import keys, tracing, trees
 from jaxdesign.core.errors import check_count, check_number, check_option
 from jaxdesign.core.held import Held, hold_function
 from jaxdesign.core.struct import Array, PyTree, Struct
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 
 METHODS = ("auto", "likelihood", "mixture", "learned", "abc")
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxdesign.core.errors import check_option
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 from jaxdesign.utilities.base import AboutTheta, Utility
 
 

@@ -10,7 +10,7 @@ from jaxdesign.core import keys, tracing, trees
 from jaxdesign.core.errors import check_number
 from jaxdesign.core.held import hold_function
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 from jaxdesign.utilities.base import Criterion, Utility
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import check_option
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 from jaxdesign.utilities.base import METHODS, AboutTheta, Criterion, Utility
 
 _NATS_THAT_MATTER = 2.5  # for each parameter; beyond it, efficiency is the stricter measure

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxdesign.core import keys, tracing, trees
 from jaxdesign.core.held import Held, hold_function, hold_optional
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 from jaxdesign.utilities.base import Criterion, Utility
 from jaxdesign.utilities.moments import centred, squared_errors
 

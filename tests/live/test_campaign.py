@@ -152,7 +152,7 @@ def _wait(key, rate, design):
 
 def test_a_skewed_simulator_alone_tracks_quadrature(monkeypatch):
     monkeypatch.setattr(
-        "jaxdesign.live.rig._TRAINING_STEPS", 1500
+        "jaxdesign.live.setup._TRAINING_STEPS", 1500
     )  # the refits must make up for it
     campaign = jd.Campaign(
         jd.Problem(jd.Model(models.EXPONENTIAL, _wait), jd.spaces.Box(0, 3)), num_particles=2000

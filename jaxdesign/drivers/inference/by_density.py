@@ -13,8 +13,8 @@ from jaxdesign.core.compilation import batch_keys, program
 from jaxdesign.core.errors import DesignError, all_failed, describe_draw
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.particles import Particles
-from jaxdesign.prior import Belief
+from jaxdesign.models.particles import Particles
+from jaxdesign.models.prior import Belief
 
 _MOST_STAGES = 500
 _IMPOSSIBLE = (

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign import checks
 from jaxdesign.abc import hierarchical, tempered
 from jaxdesign.abc.comparison import CONFLICT
 from jaxdesign.abc.hierarchical import Chains, Cohort, Study
@@ -16,11 +15,12 @@ from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.errors import DesignError, check_type
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
-from jaxdesign.model import Model, Observed
-from jaxdesign.particles import Particles
-from jaxdesign.populations import model_of
-from jaxdesign.prior import Belief, Unweighted
-from jaxdesign.subjects import Subjects
+from jaxdesign.models import checks
+from jaxdesign.models.model import Model, Observed
+from jaxdesign.models.particles import Particles
+from jaxdesign.models.populations import model_of
+from jaxdesign.models.prior import Belief, Unweighted
+from jaxdesign.models.subjects import Subjects
 
 _NUM_CHAINS = 128
 _SWEEPS = 20  # in one call, after which a draw is kept

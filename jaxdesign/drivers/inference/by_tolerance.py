@@ -18,7 +18,7 @@ from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, all_failed, describe_draw
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array
-from jaxdesign.particles import Particles
+from jaxdesign.models.particles import Particles
 
 _STEPS = {
     "rejection": rejection_sampling.step,

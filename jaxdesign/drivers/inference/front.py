@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign import checks
 from jaxdesign.abc import cloud, copula
 from jaxdesign.abc.comparison import AUTOMATIC_TOLERANCE, CONFLICT, Comparison, calibrated
 from jaxdesign.abc.source import Source, source_of
@@ -24,8 +23,9 @@ from jaxdesign.drivers.context import host_key, session
 from jaxdesign.drivers.identity import Identity
 from jaxdesign.drivers.inference import by_density, by_subjects
 from jaxdesign.drivers.inference.by_tolerance import by_tolerance
-from jaxdesign.model import Model, Observed
-from jaxdesign.particles import Particles
+from jaxdesign.models import checks
+from jaxdesign.models.model import Model, Observed
+from jaxdesign.models.particles import Particles
 
 BY_TOLERANCE = ("rejection", "mcmc", "pmc", "smc")
 METHODS = ("auto", *BY_TOLERANCE, "mixture", "copula", "tempered")

@@ -10,10 +10,10 @@ from jax import Array
 from jaxdesign.core import keys
 from jaxdesign.core.ledger import Cost, Ledger
 from jaxdesign.core.struct import PyTree, Struct
-from jaxdesign.estimators import training
-from jaxdesign.estimators.terms import Lesson, Trial
-from jaxdesign.model import Model
-from jaxdesign.prior import Belief
+from jaxdesign.estimators.fitted import training
+from jaxdesign.estimators.terms import Training, Trial
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief
 
 
 class Likelihood(Struct, abc.ABC):
@@ -49,7 +49,7 @@ class Likelihood(Struct, abc.ABC):
         belief: Belief,
         designs: PyTree,
         ledger: Ledger,
-        lesson: Lesson,
+        schedule: Training,
     ) -> Self:
         return self
 
@@ -89,7 +89,7 @@ class LearnedLikelihood(Likelihood):
 
     learns = True
     suffix = " on a learned likelihood"
-    student: training.Student
+    train_state: training.TrainState
     draws_per_step: int
 
     @abc.abstractmethod
@@ -103,7 +103,7 @@ class LearnedLikelihood(Likelihood):
         belief: Belief,
         designs: PyTree,
         ledger: Ledger,
-        lesson: Lesson,
+        schedule: Training,
     ) -> Self:
         step = Cost(self.draws_per_step, 3 * self.draws_per_step * self.per_theta.nanoseconds)
-        return training.trained(self, key, model, belief, designs, ledger, lesson, step)
+        return training.trained(self, key, model, belief, designs, ledger, schedule, step)

@@ -17,11 +17,11 @@ from jaxdesign.core import keys, trees
 from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree
 from jaxdesign.core.warps import atoms_of, fit_views, fit_warp
-from jaxdesign.estimators import training
+from jaxdesign.estimators.fitted import training
 from jaxdesign.estimators.likelihoods.base import LearnedLikelihood
 from jaxdesign.estimators.structure import design_rows
 from jaxdesign.estimators.terms import Trial
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 
 _WIDTH = 48
 _NUM_BINS = 48  # for the values that are not atoms
@@ -85,7 +85,7 @@ class Binned(LearnedLikelihood):
             "out": np.zeros((_WIDTH, bins + 3)),
             "out_bias": np.zeros(bins + 3),
         }
-        self.student = training.Student.of(network)
+        self.train_state = training.TrainState.of(network)
         self.per_theta = Cost(0, count * (300 + 6 * bins))
         self.per_pair = Cost(0, 1 + 0.03 * count * bins)
         self.draws_per_step = max(_READINGS_PER_STEP // count, training.DESIGNS_PER_STEP)
@@ -99,7 +99,7 @@ class Binned(LearnedLikelihood):
 
     def setting(self, key: keys.Key, model: Model, design: PyTree) -> Array:
         rows = self.row_views.forward(design_rows(design, self.num_rows))
-        return jnp.repeat(rows, len(self.student.network["position"]) // self.num_rows, axis=0)
+        return jnp.repeat(rows, len(self.train_state.network["position"]) // self.num_rows, axis=0)
 
     def read(self, model: Model, data: PyTree) -> Array:
         bins = (model.summarise(data)[:, None] > self.edges[None]).sum(axis=1)
@@ -124,7 +124,7 @@ class Binned(LearnedLikelihood):
         return jax.nn.log_softmax(logits)
 
     def log_prob(self, model: Model, setting: Array, seen: Array, theta: PyTree) -> Array:
-        return seen @ self._log_chances(self.student.network, setting, theta).ravel()
+        return seen @ self._log_chances(self.train_state.network, setting, theta).ravel()
 
     def loss(self, network: Any, trial: Trial) -> Array:
         rows = self.setting(keys.PILOT, trial.model, trial.design)

@@ -17,7 +17,7 @@ from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.likelihoods.base import Likelihood
 from jaxdesign.estimators.structure import NoiseLaw, student_location_scale
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 
 _SCALING_KEYS = 4  # two would do, were they never close
 _LEAST_REPEATS, _MOST_REPEATS = 512, 4096

@@ -15,10 +15,10 @@ from jaxdesign.core import keys, trees
 from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree
 from jaxdesign.core.warps import fit_codes, fit_views, fit_warp
-from jaxdesign.estimators import training
+from jaxdesign.estimators.fitted import training
 from jaxdesign.estimators.likelihoods.base import LearnedLikelihood
 from jaxdesign.estimators.terms import Trial
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 
 _WIDTH = 48
 _NUM_COMPONENTS = 3
@@ -53,7 +53,7 @@ class NormalMixture(LearnedLikelihood):
             "shared_mean": np.zeros((_WIDTH, size)),
             "head": head,
         }
-        self.student = training.Student.of(network)
+        self.train_state = training.TrainState.of(network)
         self.per_theta, self.per_pair = Cost(0, 300 + 3 * head.size), Cost(0, 5 + head.size)
 
     @classmethod
@@ -89,7 +89,7 @@ class NormalMixture(LearnedLikelihood):
         return jax.nn.logsumexp(logs)
 
     def log_prob(self, model: Model, setting: Array, seen: Array, theta: PyTree) -> Array:
-        return self._log_density(self.student.network, setting, seen, theta)
+        return self._log_density(self.train_state.network, setting, seen, theta)
 
     def loss(self, network: Any, trial: Trial) -> Array:
         setting = self.setting(keys.PILOT, trial.model, trial.design)

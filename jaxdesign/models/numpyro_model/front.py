@@ -6,13 +6,13 @@ from typing import Any
 from jaxdesign.core.errors import announce
 from jaxdesign.core.protocols import Summary
 from jaxdesign.core.struct import PyTree
-from jaxdesign.model import Model
-from jaxdesign.numpyro_model.plates import latent_plates, population_of
-from jaxdesign.numpyro_model.sites import (
+from jaxdesign.models.model import Model
+from jaxdesign.models.numpyro_model.plates import latent_plates, population_of
+from jaxdesign.models.numpyro_model.sites import (
     program_of,
 )
-from jaxdesign.numpyro_model.translation import Translation
-from jaxdesign.prior import Prior
+from jaxdesign.models.numpyro_model.translation import Translation
+from jaxdesign.models.prior import Prior
 
 
 def from_numpyro(

@@ -10,8 +10,8 @@ from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import Array
 from jaxdesign.core.warps import fit_warp
 from jaxdesign.estimators.terms import targets_of
-from jaxdesign.model import Model
-from jaxdesign.prior import Belief
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief
 from jaxdesign.utilities.information import Information
 
 _DRAWS = 2**16

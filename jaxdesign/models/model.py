@@ -13,8 +13,8 @@ from jaxdesign.core.errors import check_type
 from jaxdesign.core.held import Held, hold_function, hold_optional
 from jaxdesign.core.protocols import OfOutcome, Simulator, Summary
 from jaxdesign.core.struct import Array, PyTree, Struct
-from jaxdesign.prior import Prior, as_prior
-from jaxdesign.subjects import Subjects
+from jaxdesign.models.prior import Prior, as_prior
+from jaxdesign.models.subjects import Subjects
 
 _EXTERNAL = "If it is not written in JAX, wrap it in jd.external(fn, like)."
 

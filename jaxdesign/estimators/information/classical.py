@@ -13,9 +13,9 @@ from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.chart import Chart
 from jaxdesign.estimators.guide import laplace_gain
-from jaxdesign.estimators.matrices import Expected, FirstOrder, Matrix, real_like
+from jaxdesign.estimators.information.matrices import Expected, FirstOrder, Matrix, real_like
 from jaxdesign.estimators.terms import Scores, Term, Trial, copies, shielded
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 from jaxdesign.utilities.classical import Fisher
 
 _BATCH = 32
@@ -114,7 +114,7 @@ class Classical(_OfMatrix):
 
         return self._each(one, trial)
 
-    def doubt(self, collapse: float, slack: float, value: float) -> str | None:
+    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
         if not collapse:
             return None
         return (

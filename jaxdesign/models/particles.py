@@ -8,8 +8,8 @@ import numpy as np
 from jaxdesign.core import datasets, keys, precision, tables, trees, weights
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.draws import read_draws
-from jaxdesign.prior import Unweighted
+from jaxdesign.models.draws import read_draws
+from jaxdesign.models.prior import Unweighted
 
 
 class Particles(Unweighted, Report):

@@ -16,12 +16,12 @@ from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys, program
 from jaxdesign.core.ledger import Cost, Ledger
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators import contrast
 from jaxdesign.estimators.bounded import Bounded, Scene, resampled
 from jaxdesign.estimators.likelihoods.base import Likelihood
+from jaxdesign.estimators.nested import contrast
 from jaxdesign.estimators.terms import Gradient, Scores, Trial, centred, simulate_trial
-from jaxdesign.model import Model
-from jaxdesign.prior import Belief
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief
 
 _FIRST_INNER = 256
 _GROWTH = 4

@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxdesign import scipy_priors
 from jaxdesign.core import frames, keys, tracing, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys, program
 from jaxdesign.core.held import Held, hold_function, hold_optional
 from jaxdesign.core.protocols import LogDensity, Sampler
 from jaxdesign.core.struct import Array, PyTree, Struct
+from jaxdesign.models import scipy_priors
 
 _SCIPY = "A SciPy distribution can be the prior as it is, such as stats.norm(0, 1)."
 

@@ -14,7 +14,7 @@ from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree, Struct
 from jaxdesign.estimators.terms import copies
-from jaxdesign.model import Model
+from jaxdesign.models.model import Model
 
 _STEP = 0.02  # of a scale, in a central difference: well above a solver's tolerance
 _PILOT_THETAS, _PILOT_DRAWS = 4, 2048

@@ -12,8 +12,8 @@ from jaxdesign.core import keys, memory, precision, tracing, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.model import Model
-from jaxdesign.prior import Belief
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief
 
 _NANOSECONDS_PER_OPERATION = 0.25
 _EXTERNAL_NANOSECONDS = 2e5

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdesign.core import tracing, trees
 from jaxdesign.core.struct import PyTree
-from jaxdesign.numpyro_model.sites import (
+from jaxdesign.models.numpyro_model.sites import (
     Program,
     Sites,
     Values,

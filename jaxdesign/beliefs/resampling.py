@@ -7,14 +7,14 @@ from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.errors import DesignError
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.prior import Belief, Unweighted, draw_many
+from jaxdesign.models.prior import Belief, Unweighted, draw_many
 
 _SIZE = 2**16
 _PARTS = 32
 _WANTED_ESS = 2**15
 
 
-class Pool(Unweighted):
+class Resampled(Unweighted):
     """Draws in the order they were made, so that disjoint stretches are independent."""
 
     def __init__(self, values: PyTree) -> None:
@@ -24,11 +24,11 @@ class Pool(Unweighted):
         return trees.take(self.values, self.start + keys.index(key, self.count))
 
     def for_batch(self, index: Array) -> Belief:
-        # Each batch has a stretch of its own, which puts the pool's error into the stderr.
+        # Each batch has a stretch of its own, which puts the sample's error into the stderr.
         return self._replace(start=index % _PARTS * (_SIZE // _PARTS), count=_SIZE // _PARTS)
 
 
-def pooled(key: keys.Key, belief: Belief, ledger: Ledger, most_draws: int) -> Belief:
+def resampled(key: keys.Key, belief: Belief, ledger: Ledger, most_draws: int) -> Belief:
     if not belief.is_weighted:
         return belief
     chunk = min(2**16, 1 << (max(most_draws, 1).bit_length() - 1))
@@ -61,11 +61,13 @@ def pooled(key: keys.Key, belief: Belief, ledger: Ledger, most_draws: int) -> Be
 
     values, size, draws = ledger.once(gather)
     ledger.spend(draws * belief.simulations_per_draw)
-    pool = Pool(jax.tree.unflatten(jax.tree.structure(belief.template()), jax.tree.leaves(values)))
-    pool.warnings = list(belief.warnings)
+    sample = Resampled(
+        jax.tree.unflatten(jax.tree.structure(belief.template()), jax.tree.leaves(values))
+    )
+    sample.warnings = list(belief.warnings)
     if size < 500:
-        pool.warnings.append(
+        sample.warnings.append(
             f"The belief's weights have collapsed: {draws:,} draws are worth {size:,.0f}. Widen "
             "its tolerance or improve its proposal, or use jd.posterior."
         )
-    return pool
+    return sample

@@ -11,12 +11,12 @@ from jaxdesign.core import hardware, keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Cost, Ledger
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators.terms import Lesson, Trial, simulate_trial
-from jaxdesign.model import Model
-from jaxdesign.prior import Belief
+from jaxdesign.estimators.terms import Training, Trial, simulate_trial
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief
 
 DESIGNS_PER_STEP = 16
-# A lesson is sized for steps of this many draws. A learner with fewer takes as many steps.
+# A schedule is sized for steps of this many draws. A learner with fewer takes as many steps.
 USUAL_DRAWS_PER_STEP = 256
 _LEARNING_RATE = 8e-3
 _WARMUP_STEPS = 50
@@ -30,30 +30,30 @@ def optimiser() -> Any:
     return optax.chain(optax.clip_by_global_norm(10.0), optax.scale_by_adam(b2=0.99))
 
 
-class Student(NamedTuple):
+class TrainState(NamedTuple):
     network: dict[str, Any]
     moments: Any
     age: Any  # in steps
 
     @classmethod
-    def of(cls, network: dict[str, np.ndarray]) -> "Student":
+    def of(cls, network: dict[str, np.ndarray]) -> "TrainState":
         network = {name: part.astype(trees.real_dtype()) for name, part in network.items()}
         # Made on the host, as each eager JAX operation would compile. Adam's state starts at zero.
         shapes = jax.eval_shape(optimiser().init, network)
         return cls(network, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes), np.int32(0))
 
-    def descended(self, slope: Any, rate: Array) -> "Student":
+    def descended(self, slope: Any, rate: Array) -> "TrainState":
         slope = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), slope)
         direction, moments = optimiser().update(slope, self.moments)
         size = _LEARNING_RATE * rate * jnp.minimum((self.age + 1) / _WARMUP_STEPS, 1)
         network = jax.tree.map(
             lambda x, step: (x - size * step).astype(x.dtype), self.network, direction
         )
-        return Student(network, moments, self.age + 1)
+        return TrainState(network, moments, self.age + 1)
 
 
 class Learner(Protocol):
-    student: Student
+    train_state: TrainState
     draws_per_step: int
 
     def loss(self, network: Any, trial: Trial) -> Array: ...
@@ -66,13 +66,13 @@ L = TypeVar("L", bound=Learner)
 
 def stepped(
     learner: Learner,
-    student: Student,
+    train_state: TrainState,
     model: Model,
     belief: Belief,
     key: keys.Key,
     designs: PyTree,
     rate: Array,
-) -> Student:
+) -> TrainState:
     """One step of training, on fresh simulations at some of these designs."""
 
     def loss(network: Any) -> Array:
@@ -84,7 +84,7 @@ def stepped(
         subkeys = keys.derive(keys.derive(key, 1), jnp.arange(DESIGNS_PER_STEP))
         return jax.vmap(at)(subkeys, trees.take(designs, picks)).mean()
 
-    return student.descended(jax.grad(loss)(student.network), rate)
+    return train_state.descended(jax.grad(loss)(train_state.network), rate)
 
 
 @program()
@@ -96,12 +96,12 @@ def _train(
     designs: PyTree,
     rates: Array,
     count: Array | None,
-) -> Student:
-    def step(index: Array, student: Student) -> Student:
-        subkey = keys.derive(key, student.age)
-        return stepped(learner, student, model, belief, subkey, designs, rates[index])
+) -> TrainState:
+    def step(index: Array, train_state: TrainState) -> TrainState:
+        subkey = keys.derive(key, train_state.age)
+        return stepped(learner, train_state, model, belief, subkey, designs, rates[index])
 
-    return jax.lax.fori_loop(0, len(rates) if count is None else count, step, learner.student)
+    return jax.lax.fori_loop(0, len(rates) if count is None else count, step, learner.train_state)
 
 
 def trained(
@@ -111,29 +111,31 @@ def trained(
     belief: Belief,
     designs: PyTree,
     ledger: Ledger,
-    lesson: Lesson,
+    schedule: Training,
     step: Cost,
 ) -> L:
-    """`step` is the cost of one step. The lesson is cut short to fit the ledger."""
-    wanted = int(lesson.num_simulations // max(step.simulations, USUAL_DRAWS_PER_STEP))
+    """`step` is the cost of one step. The schedule is cut short to fit the ledger."""
+    wanted = int(schedule.num_simulations // max(step.simulations, USUAL_DRAWS_PER_STEP))
     total = min(max(wanted, 1), ledger.affords(step))
-    rates = np.linspace(lesson.first_rate, lesson.last_rate, total).astype(trees.real_dtype())
+    rates = np.linspace(schedule.first_rate, schedule.last_rate, total).astype(trees.real_dtype())
     table = trees.take(designs, np.arange(_TABLE) % trees.length(designs))
 
-    def advance(student: Student, call: int) -> tuple[Student, None, float]:
+    def advance(train_state: TrainState, call: int) -> tuple[TrainState, None, float]:
         stretch = rates[call * _STEPS_PER_CALL :][:_STEPS_PER_CALL]
-        schedule: Any = np.resize(stretch, _STEPS_PER_CALL), np.int32(len(stretch))
+        rates_and_count: Any = np.resize(stretch, _STEPS_PER_CALL), np.int32(len(stretch))
         if hardware.steps().is_wide and len(stretch) in (total, _STEPS_PER_CALL):
-            schedule = stretch, None  # these lengths recur, so each is worth compiling
-        student = _train(learner._replace(student=student), model, belief, key, table, *schedule)
-        return student, None, len(stretch) * step.simulations
+            rates_and_count = stretch, None  # these lengths recur, so each is worth compiling
+        train_state = _train(
+            learner._replace(train_state=train_state), model, belief, key, table, *rates_and_count
+        )
+        return train_state, None, len(stretch) * step.simulations
 
     if total > _STEPS_PER_CALL:
-        student, _ = ledger.loop(
-            learner.student, advance, lambda _, done: len(done) * _STEPS_PER_CALL >= total
+        train_state, _ = ledger.loop(
+            learner.train_state, advance, lambda _, done: len(done) * _STEPS_PER_CALL >= total
         )
     else:  # an ascent has hundreds of short lessons, whose networks would swamp a checkpoint
-        student, _, simulations = advance(learner.student, 0)
+        train_state, _, simulations = advance(learner.train_state, 0)
         ledger.spend(simulations)
     ledger.spend(0, total * step.nanoseconds)
-    return learner._replace(student=student)
+    return learner._replace(train_state=train_state)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxdesign.core import frames, precision, tracing, trees
 from jaxdesign.core.struct import PyTree
-from jaxdesign.prior import log_prob_in_support
+from jaxdesign.models.prior import log_prob_in_support
 
 Sites = dict[str, Any]
 Values = dict[str, Array]

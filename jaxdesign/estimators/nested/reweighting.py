@@ -19,7 +19,7 @@ from jaxdesign.core.ledger import Cost
 from jaxdesign.core.memory import power_of_two, rows_per_chunk
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import Warp, fit_warp
-from jaxdesign.estimators.fitted import checked_bank
+from jaxdesign.estimators.fitted.base import checked_bank
 from jaxdesign.estimators.terms import Scores, Term, Trial, simulate_trial, targets_of
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.information import Information
@@ -79,7 +79,7 @@ class Reweighted(Term):
             predictions, (batch_size + 30) * self.num_inner * (2 * self.pair_nanoseconds + 3)
         )
 
-    def doubt(self, collapse: float, slack: float, value: float) -> str | None:
+    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
         if collapse <= _UNRELIABLE:
             return None
         return (

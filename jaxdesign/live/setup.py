@@ -6,22 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign import checks
 from jaxdesign.abc.source import source_of
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.core.warps import atoms_of
-from jaxdesign.estimators import training
+from jaxdesign.estimators.fitted import training
 from jaxdesign.estimators.likelihoods.base import Exact, Likelihood
 from jaxdesign.estimators.likelihoods.binned import Binned
 from jaxdesign.estimators.likelihoods.location_scale import LocationScale
 from jaxdesign.estimators.likelihoods.normal_mixture import NormalMixture
-from jaxdesign.estimators.terms import Lesson
+from jaxdesign.estimators.terms import Training
 from jaxdesign.estimators.traits import Traits, inspect
 from jaxdesign.live.gains import Gain, gain_of
-from jaxdesign.model import Model
+from jaxdesign.models import checks
+from jaxdesign.models.model import Model
 from jaxdesign.problem import Problem
 from jaxdesign.spaces import points
 
@@ -74,7 +74,7 @@ def _trained(likelihood: Any, traits: Traits, designs: PyTree) -> Likelihood:
         traits.belief,
         designs,
         traits.ledger,
-        Lesson(_TRAINING_STEPS * draws),
+        Training(_TRAINING_STEPS * draws),
     )
 
 
@@ -123,7 +123,7 @@ def _every_design(problem: Problem, bank: np.ndarray) -> np.ndarray | None:
     return points.ordered(space, many[distinct]) if len(distinct) <= _MOST_LISTED else None
 
 
-class Rig(Struct):
+class Setup(Struct):
     """Everything that the rounds share. Making it runs the pilots, and any training."""
 
     _static = ("num_particles", "is_listed")
@@ -151,8 +151,8 @@ class Rig(Struct):
         self.names = problem.names.get("design")
         self.doubts = traits.warnings(traits.has_likelihood)
 
-    def with_student(self, student: training.Student | None) -> "Rig":
+    def with_train_state(self, train_state: training.TrainState | None) -> "Setup":
         """With the likelihood as a campaign has refitted it."""
-        if student is None:
+        if train_state is None:
             return self
-        return self._replace(likelihood=self.likelihood._replace(student=student))
+        return self._replace(likelihood=self.likelihood._replace(train_state=train_state))

@@ -12,9 +12,9 @@ from jaxdesign.core.errors import check_count
 from jaxdesign.core.held import hold_function, hold_optional
 from jaxdesign.core.protocols import Summary
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.model import Model
-from jaxdesign.prior import Belief, as_prior
-from jaxdesign.subjects import Subjects
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief, as_prior
+from jaxdesign.models.subjects import Subjects
 
 Effects = Callable[[PyTree], Any]
 SubjectSimulator = Callable[[Array, PyTree, PyTree, PyTree], PyTree]

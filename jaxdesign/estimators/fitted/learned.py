@@ -18,11 +18,12 @@ from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.ledger import Cost, Ledger
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import fit_views
-from jaxdesign.estimators import contrast, training
-from jaxdesign.estimators.fitted import Fitted
-from jaxdesign.estimators.terms import Lesson, Scores, Trial, targets_of
-from jaxdesign.model import Model
-from jaxdesign.prior import Belief
+from jaxdesign.estimators.fitted import training
+from jaxdesign.estimators.fitted.base import Fitted
+from jaxdesign.estimators.nested import contrast
+from jaxdesign.estimators.terms import Scores, Training, Trial, targets_of
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.information import Information
 from jaxdesign.utilities.moments import Precision, Spreads
@@ -93,7 +94,7 @@ class Learned(Fitted):
         }
         self.start = {name: part.astype(trees.real_dtype()) for name, part in start.items()}
         self.start["root"] = np.linalg.inv(self.start["posterior"])
-        self.student = training.Student.of(self._initial_network(generator))
+        self.train_state = training.TrainState.of(self._initial_network(generator))
 
     @classmethod
     def build(cls, part: Criterion, traits: Any) -> Self:
@@ -142,7 +143,7 @@ class Learned(Fitted):
         """It is the same network, which the check then trains for longer."""
         return self if self.measures_information else None
 
-    def doubt(self, collapse: float, slack: float, value: float) -> str | None:
+    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
         if collapse <= _SATURATED or not self.criterion.option("num_inner"):
             return None
         return (
@@ -165,14 +166,14 @@ class Learned(Fitted):
         belief: Belief,
         designs: PyTree,
         ledger: Ledger,
-        lesson: Lesson,
+        schedule: Training,
     ) -> Self:
         forward = self._replace(num_inner=0).cost(self.draws_per_step)
         step = Cost(self.draws_per_step + forward.simulations, 3 * forward.nanoseconds)
-        student = training.trained(
-            self._replace(num_inner=0), key, model, belief, designs, ledger, lesson, step
-        ).student
-        return self._replace(student=student)
+        train_state = training.trained(
+            self._replace(num_inner=0), key, model, belief, designs, ledger, schedule, step
+        ).train_state
+        return self._replace(train_state=train_state)
 
     def _log_density(self, head: Array, white: Array) -> Array:
         """`head` is (component, parameter, replicate) and `white` is (target, replicate)."""
@@ -279,7 +280,7 @@ class Learned(Fitted):
             thetas = over_rows(trial.belief.draw_theta, subkeys)
             points = targets_of(self.criterion, trial.model, subkeys, thetas, trial.design)
             points = self.warp.smeared(points, keys.uniform(subkeys[0], points.shape))
-            return whitener @ points.T, self._log_belief(self.student.network, points)
+            return whitener @ points.T, self._log_belief(self.train_state.network, points)
 
         total = self._sum_ratios(inner, fit.heads, whitener @ fit.centres.T, direct)
         bounded = contrast.bounds(total, self.num_inner)
@@ -289,7 +290,7 @@ class Learned(Fitted):
         return Scores(jnp.where(jnp.mean(bounded.collapse) > _SATURATED, direct, bounded.values))
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
-        fit = self._fit(self.student.network, trial)
+        fit = self._fit(self.train_state.network, trial)
 
         def judged(head: Array, centre: Array, truth: Array) -> Array:
             return self.judge(*self._posterior(head, centre), truth, trial.design)
@@ -298,7 +299,7 @@ class Learned(Fitted):
             scores = self._contrasted(key, trial, fit)
         elif self.num_classes:
             posteriors = jax.nn.log_softmax(fit.heads[:, 0], axis=0).T
-            prior = jax.nn.log_softmax(self.student.network["head"][:, 0])
+            prior = jax.nn.log_softmax(self.train_state.network["head"][:, 0])
             judge = jax.vmap(self.criterion.judge_classes, (0, None, 0))
             scores = Scores(judge(posteriors, prior, fit.truths[:, 0].astype(jnp.int32)))
         elif self.measures_information:

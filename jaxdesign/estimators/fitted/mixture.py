@@ -19,8 +19,8 @@ from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.ledger import Cost
 from jaxdesign.core.memory import power_of_two
 from jaxdesign.core.struct import Array
-from jaxdesign.estimators import contrast
-from jaxdesign.estimators.fitted import Fitted, checked_bank
+from jaxdesign.estimators.fitted.base import Fitted, checked_bank
+from jaxdesign.estimators.nested import contrast
 from jaxdesign.estimators.terms import Scores, Trial, simulate_trial
 from jaxdesign.utilities.base import Criterion
 

@@ -11,18 +11,18 @@ from jaxdesign.core import keys, tracing, trees
 from jaxdesign.core.held import Held
 from jaxdesign.core.protocols import Summary
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.model import Model, Plate
-from jaxdesign.numpyro_model.sites import (
+from jaxdesign.models.model import Model, Plate
+from jaxdesign.models.numpyro_model.sites import (
     Sites,
     Values,
     reading,
     site_log_likelihood,
     site_log_prior,
 )
-from jaxdesign.numpyro_model.translation import Translation
-from jaxdesign.populations import model_of
-from jaxdesign.prior import Prior
-from jaxdesign.subjects import Subjects
+from jaxdesign.models.numpyro_model.translation import Translation
+from jaxdesign.models.populations import model_of
+from jaxdesign.models.prior import Prior
+from jaxdesign.models.subjects import Subjects
 
 _REMEDY = (
     "Take what differs between subjects by the plate's index, as in `with numpyro.plate(...) as "

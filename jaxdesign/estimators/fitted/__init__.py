@@ -1,0 +1,1 @@
+"""Estimators that fit a posterior to simulations, and so need no likelihood."""

@@ -1,0 +1,1 @@
+"""Estimators and approximations from the Fisher information matrix."""

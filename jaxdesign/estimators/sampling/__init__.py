@@ -1,0 +1,1 @@
+"""The default estimator: weighted draws of the posterior of each simulated outcome."""

@@ -1,0 +1,1 @@
+"""What the user states about the world: priors, simulators, populations and observations."""

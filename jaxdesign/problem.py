@@ -56,13 +56,13 @@ class Problem(Struct):
         self.utility = information_gain() if utility is None else as_utility(utility)
         self.belief = model.prior if belief is None else _as_belief(belief, model)
         try:
-            current(self).check()
+            current(self, is_trial=True).check()
         except (ValueError, TypeError):
             named = self.space.by_name()
             if named is self.space:
                 raise
             self.space = named
-            current(self).check()
+            current(self, is_trial=True).check()
         self.names = self._checked_names(names or {})
 
     def _checked_names(self, names: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 import subprocess
@@ -13,7 +14,6 @@ os.environ["MPLBACKEND"] = "Agg"
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True)
 hypothesis.settings.load_profile("quick")
 ROOT = Path(__file__).parent.parent
-MOST_MAPS = 40_000  # of 65,530
 # Compilation is half of the suite's time, so ask less of the optimiser.
 QUICK_COMPILATION = (
     "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=1 "
@@ -38,15 +38,6 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 
-@pytest.fixture(autouse=True)
-def few_compiled_programs():
-    """Each holds memory maps, and XLA crashes when it has used all that Linux allows."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPS:
-        jax.clear_caches()
-        gc.collect()
-
-
 @pytest.fixture(autouse=True, scope="session")
 def lowered_for_cuda():
     """The first time that a test calls a program, its wide form must also lower for a GPU."""
@@ -54,14 +45,16 @@ def lowered_for_cuda():
 
     run, lowered = compilation._run, set()
 
-    def lower_then_run(compiled, args, kwargs):
-        if compiled not in lowered:
+    def lower_then_run(function, static, arguments, is_brief):
+        if function not in lowered:
+            leaves, layout = jax.tree.flatten(arguments)
             with hardware.stepping(hardware.WIDE):
-                traced = compiled(None, hardware.WIDE).trace(*args, **kwargs)
+                bound = functools.partial(function, **static)
+                traced = compilation._traced(bound, layout, leaves, is_brief)[1]
             if "callback" not in str(traced.jaxpr):  # which needs the device's own runtime
                 assert traced.lower(lowering_platforms=("cuda",)).as_text()
-                lowered.add(compiled)
-        return run(compiled, args, kwargs)
+                lowered.add(function)
+        return run(function, static, arguments, is_brief)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compilation, "_run", lower_then_run)

@@ -15,8 +15,8 @@ from jaxdesign.core.compilation import as_algorithm, batch_keys
 from jaxdesign.core.errors import check_count, check_option
 from jaxdesign.core.held import current
 from jaxdesign.core.struct import Array, PyTree, Struct
-from jaxdesign.models import checks
 from jaxdesign.models.model import Model
+from jaxdesign.models.profile import profile_of
 
 
 class State(NamedTuple):
@@ -142,7 +142,7 @@ def as_kernel(
         require_density(model.prior.has_density, method)
     like = model.prior.template()
     settings = Settings(comparison, *options)
-    if checks.profile(model, comparison.evidence.first_design).external:
+    if profile_of(model, comparison.evidence.first_design).external:
         settings.batch_size = 64
 
     def convert(position: Any) -> PyTree:

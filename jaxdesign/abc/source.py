@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.beliefs.coordinates import Coordinates
+from jaxdesign.beliefs.densities import with_density
 from jaxdesign.beliefs.resampling import resampled
 from jaxdesign.core import gaussians, keys, trees
 from jaxdesign.core.compilation import program
@@ -58,6 +59,9 @@ def source_of(prior: Belief, belief: Belief) -> Source:
     if not belief.is_weighted and belief.has_density:
         return Source(belief)
     plain = resampled(keys.PILOT, belief, Ledger(), 2**22)
+    if (dense := with_density(plain, prior)) is not None:
+        return Source(dense)
+    # A few distinct draws, or many whole numbers, are spread over the prior's own coordinates.
     thetas, _ = draw_many(plain, keys.PILOT, count=_FITTED_DRAWS)
     return Source(prior).smoothed(thetas, np.full(_FITTED_DRAWS, -np.log(_FITTED_DRAWS)))
 

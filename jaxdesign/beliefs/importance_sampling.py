@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.beliefs.coordinates import Coordinates
+from jaxdesign.beliefs.densities import PosteriorDensity
 from jaxdesign.beliefs.evidence import Evidence
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.compilation import program
@@ -185,6 +186,7 @@ def importance(
             "Every draw of the proposal has weight zero. Move it nearer the posterior."
         )
     belief.offset, belief.warnings = float(log_weights.max()), list(source.warnings)
+    belief.known_density = PosteriorDensity(model.prior, evidence)
     if random_walk:
         coordinates = Coordinates(model.prior)
         latents, _ = _energies(thetas, evidence, coordinates)

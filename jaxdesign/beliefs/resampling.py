@@ -64,7 +64,7 @@ def resampled(key: keys.Key, belief: Belief, ledger: Ledger, most_draws: int) ->
     sample = Resampled(
         jax.tree.unflatten(jax.tree.structure(belief.template()), jax.tree.leaves(values))
     )
-    sample.warnings = list(belief.warnings)
+    sample.warnings, sample.known_density = list(belief.warnings), belief.known_density
     if size < 500:
         sample.warnings.append(
             f"The belief's weights have collapsed: {draws:,} draws are worth {size:,.0f}. Widen "

@@ -1,9 +1,11 @@
 """Compiled programs: one cache, options that suit the CPU, and sharding over devices."""
 
+import collections
 import contextlib
 import contextvars
 import functools
 import re
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,16 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdesign.core import hardware, keys, trees
+from jaxdesign.core import fingerprint, hardware, host_errors, keys, tracing, trees
 from jaxdesign.core.batching import batch_last
 from jaxdesign.core.errors import DesignError, check_count
-from jaxdesign.core.struct import Array
+from jaxdesign.core.struct import Array, hashable
 
 _MESH: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("mesh", default=None)
-# Exceptions from Python simulators, which must not be raised inside a callback.
-HOST_ERRORS: list[BaseException] = []
-# Warnings about them, each with whether it has held in every batch of the running driver.
-HOST_DOUBTS: dict[str, bool] = {}
+# Each holds up to a few hundred memory maps, and Linux kills a process that has 65,530.
+_MOST_PROGRAMS = 128
 
 
 def _are_known(options: dict[str, Any]) -> bool:
@@ -100,7 +100,11 @@ def _in_users_terms() -> Iterator[None]:
             f"JAX could not batch or differentiate the model: {_gist(error)} Each function must "
             "work under jax.vmap. Wrap code that is not JAX in jd.external."
         ) from error
-    except jax.errors.JaxRuntimeError as error:
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if (own := host_errors.claim(error)) is not None:
+            raise own from own.__cause__
+        if isinstance(error, ValueError):
+            raise
         raise DesignError(
             f"The model stopped with an error while it ran: {_gist(error)} Return NaN for a draw "
             "that fails, in place of raising; in Diffrax, pass throw=False and check the result."
@@ -114,8 +118,68 @@ def _gist(error: Exception) -> str:
     return (raised or lines)[0]
 
 
-def _run(compiled: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-    return jax.device_get(compiled(_MESH.get(), hardware.steps())(*args, **kwargs))
+class _Recent:
+    """The entries that were used most recently."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity, self.lock = capacity, threading.Lock()
+        self.entries: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+
+    def get(self, key: Any) -> Any:
+        with self.lock:
+            if key in self.entries:
+                self.entries.move_to_end(key)
+            return self.entries.get(key)
+
+    def put(self, key: Any, value: Any) -> None:
+        with self.lock:
+            self.entries[key] = value
+            if len(self.entries) > self.capacity:
+                self.entries.popitem(last=False)
+
+
+# A program is known by its lowered text, so two that differ are never confused, and a function
+# that is defined again is not compiled again. The second cache only saves lowering at each call.
+_PROGRAMS, _SIGNATURES = _Recent(_MOST_PROGRAMS), _Recent(2 * _MOST_PROGRAMS)
+
+
+def _traced(function: Callable[..., Any], layout: Any, leaves: list[Any], is_brief: bool) -> Any:
+    """A `jit` of `function` on flat arguments, its trace, and the layout of its output."""
+    mesh, tuning, outputs = _MESH.get(), _cpu_options(), []
+
+    # A new function object each time, so that JAX's own caches let go of it when ours does.
+    def flat(*leaves: Any) -> list[Any]:
+        args, kwargs = layout.unflatten(leaves)
+        is_last = tuning is not None and not hardware.steps().is_wide
+        with batch_last(is_last), hardware.full_precision():
+            arrays, output = jax.tree.flatten(function(*args, **kwargs))
+        outputs.append(output)
+        return arrays
+
+    options: dict[str, Any] = {"compiler_options": tuning, "keep_unused": True}
+    if tuning and is_brief:
+        options["compiler_options"] = {**tuning, "xla_backend_optimization_level": 0}
+    if mesh is not None:
+        options["out_shardings"] = NamedSharding(mesh, PartitionSpec())
+    jitted = jax.jit(flat, **options)
+    return jitted, jitted.trace(*leaves), outputs[0]
+
+
+def _run(function: Callable[..., Any], static: Any, arguments: Any, is_brief: bool) -> Any:
+    leaves, layout = jax.tree.flatten(arguments)
+    setting = (function, _MESH.get(), hardware.steps(), jax.config.read("jax_enable_x64"))
+    types = tuple((getattr(x, "shape", None), getattr(x, "dtype", type(x))) for x in leaves)
+    signature = (setting, tuple(static.items()), layout, types)
+    identity, output = _SIGNATURES.get(signature) or (None, None)
+    if (jitted := _PROGRAMS.get(identity)) is None:
+        bound = functools.partial(function, **static)
+        jitted, traced, output = _traced(bound, layout, leaves, is_brief)
+        callbacks = tuple(map(hashable, tracing.callbacks(traced.jaxpr)))
+        identity = (setting, types, fingerprint.of_program(traced), callbacks)
+        jitted = _PROGRAMS.get(identity) or jitted
+        _PROGRAMS.put(identity, jitted)
+        _SIGNATURES.put(signature, (identity, output))
+    return output.unflatten(jax.device_get(jitted(*leaves)))
 
 
 @functools.lru_cache(maxsize=64)
@@ -139,36 +203,13 @@ def program(
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.cache
-        def compiled(mesh: Mesh | None, steps: hardware.Steps) -> Callable[..., Any]:
-            # A function object for each of these, as JAX keys its traces by the function.
-            @functools.wraps(function)
-            def traced(*args: Any, **kwargs: Any) -> Any:
-                with (
-                    batch_last(_cpu_options() is not None and not steps.is_wide),
-                    hardware.full_precision(),
-                ):
-                    return function(*args, **kwargs)
-
-            tuning = _cpu_options()
-            if tuning and is_brief:
-                tuning = {**tuning, "xla_backend_optimization_level": 0}
-            options: dict[str, Any] = {"compiler_options": tuning}
-            if mesh is not None:
-                options["out_shardings"] = NamedSharding(mesh, PartitionSpec())
-            return jax.jit(traced, static_argnames=static, **options)
-
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            HOST_ERRORS.clear()
+            fixed = {name: kwargs[name] for name in static}
+            others = {name: value for name, value in kwargs.items() if name not in static}
             # Pilots also run when a kernel is built under jit.
             with jax.core.eval_context(), _in_users_terms():
-                output = _run(compiled, args, kwargs)
-            if HOST_ERRORS:
-                error = HOST_ERRORS[0]
-                HOST_ERRORS.clear()
-                raise error
-            return output
+                return _run(function, fixed, (args, others), is_brief)
 
         return call
 

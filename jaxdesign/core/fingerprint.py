@@ -1,25 +1,16 @@
-"""A digest of what a trace computes, which tells whether a function has been edited."""
+"""What a trace computes, in forms that can be compared."""
 
-import functools
 import hashlib
-import re
-import types
 import weakref
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-_ADDRESS = re.compile(r"0x[0-9a-f]+")
-_PLAIN = (bool, int, float, complex, str, type(None))
-_CALLBACK_DEPTH = 4  # enough to reach the function inside JAX's wrapper and `external`
-
-
-class Fingerprint(NamedTuple):
-    operations: bytes
-    numbers: bytes  # literals and the arrays that the function closes over
+from jaxdesign.core import tracing
 
 
 def _bytes_of(value: Any) -> bytes:
@@ -29,82 +20,34 @@ def _bytes_of(value: Any) -> bytes:
     return np.asarray(value).tobytes()
 
 
-def _host_code(value: Any, depth: int) -> Any:
-    """A callback runs live, so only which function it is can go stale."""
-    if isinstance(value, _PLAIN):
-        return value
-    if depth == 0:
-        return None
-    if isinstance(value, types.FunctionType):
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return id(value.__code__), [_host_code(cell, depth - 1) for cell in cells]
-    if isinstance(value, types.MethodType):
-        parts = [value.__func__, value.__self__]
-    elif isinstance(value, functools.partial):
-        parts = [value.func, *value.args, *value.keywords.values()]
-    else:
-        parts = [part for part in getattr(value, "__dict__", {}).values() if callable(part)]
-    return [_host_code(part, depth - 1) for part in parts]
+def _constants(traced: Any) -> Iterator[Any]:
+    yield from getattr(traced, "consts", ())
+    variables = list(traced.jaxpr.outvars)
+    for equation, _ in tracing.equations(traced):
+        variables += equation.invars
+        for inner in tracing.nested_in(equation):
+            yield from getattr(inner, "consts", ())
+            variables += getattr(inner, "jaxpr", inner).outvars
+    yield from (variable.val for variable in variables if isinstance(variable, Literal))
 
 
-class _Reader:
-    def __init__(self) -> None:
-        self.operations, self.numbers = hashlib.sha256(), hashlib.sha256()
-        self.seen: dict[int, int] = {}
-        self.arrays: list[Any] = []
-
-    def number(self, value: Any) -> None:
-        self.arrays.append(value)
-        self.numbers.update(_bytes_of(value))
-
-    def write(self, *parts: Any) -> None:
-        self.operations.update(_ADDRESS.sub("", repr(parts)).encode())
-
-    def parameter(self, value: Any) -> None:
-        if isinstance(value, tuple | list):
-            for part in value:
-                self.parameter(part)
-        elif hasattr(value, "eqns"):
-            self.trace(value)
-        elif isinstance(value, np.ndarray | jax.Array):
-            self.number(value)
-        elif not callable(value) and not hasattr(value, "call_wrapped"):
-            self.write(value)
-
-    def trace(self, traced: Any) -> None:
-        if id(traced) in self.seen:
-            self.write(self.seen[id(traced)])
-            return
-        self.seen[id(traced)] = len(self.seen)
-        for constant in getattr(traced, "consts", ()):
-            self.number(constant)
-        jaxpr = getattr(traced, "jaxpr", traced)
-        places: dict[Any, int] = {}
-
-        def read(variables: Any) -> None:
-            for variable in variables:
-                if isinstance(variable, Literal):
-                    self.number(variable.val)
-                else:
-                    self.write(places.setdefault(variable, len(places)), variable.aval)
-
-        read([*jaxpr.constvars, *jaxpr.invars])
-        for equation in jaxpr.eqns:
-            self.write(equation.primitive.name)
-            read([*equation.invars, *equation.outvars])
-            for name, value in sorted(equation.params.items()):
-                if name == "callback":
-                    self.write(_host_code(value, _CALLBACK_DEPTH))
-                else:
-                    self.parameter(value)
-        read(jaxpr.outvars)
+def of_numbers(traced: Any) -> bytes:
+    """A digest of the literals in a closed jaxpr, and of the arrays that it closes over."""
+    digest = hashlib.sha256()
+    for constant in _constants(traced):
+        digest.update(_bytes_of(constant))
+    return digest.digest()
 
 
-def fingerprint(traced: Any) -> Fingerprint:
-    """Of a closed jaxpr, with all those nested in it."""
-    reader = _Reader()
-    reader.trace(traced)
-    return Fingerprint(reader.operations.digest(), reader.numbers.digest())
+def of_program(traced: Any) -> bytes:
+    """A digest of all that the compiler would be given for a traced `jax.jit`."""
+    text = traced.lower().as_text()
+    return hashlib.sha256(text.encode() + of_numbers(traced.jaxpr)).digest()
+
+
+def has_python_rules(traced: Any) -> bool:
+    """Whether it holds callbacks or derivative rules, which its lowered form does not show."""
+    return bool(tracing.callbacks(traced)) or tracing.uses(traced, ("custom_",))
 
 
 def forget_casts(traced: Any) -> bool:
@@ -113,9 +56,7 @@ def forget_casts(traced: Any) -> bool:
     JAX remembers each cast by the array's identity for as long as any trace holds the result, so it
     misses an edit in place. It has no call to clear that, but forgets if told the result died.
     """
-    reader = _Reader()
-    reader.trace(traced)
-    casts = [x for x in reader.arrays if type(x).__name__ == "TypedNdArray" and x.ndim]
+    casts = [x for x in _constants(traced) if type(x).__name__ == "TypedNdArray" and x.ndim]
     for cast in casts:
         for reference in weakref.getweakrefs(cast):
             if type(reference.__callback__).__module__ == "nanobind":

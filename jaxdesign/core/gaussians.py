@@ -30,12 +30,15 @@ class Gaussians(NamedTuple):
         return invert_lower(self.whiteners)
 
     def sample(self, key: keys.Key) -> Array:
+        return self.sample_with_component(key)[1]
+
+    def sample_with_component(self, key: keys.Key) -> tuple[Array, Array]:
         pick_key, noise_key = keys.split(key, 2)
         pick = jnp.argmax(
             self.log_weights - jnp.log(-jnp.log(keys.uniform(pick_key, self.log_weights.shape)))
         )
         noise = keys.normal(noise_key, self.means.shape[1:])
-        return jnp.asarray(self.means)[pick] + self.roots()[pick] @ noise
+        return pick, jnp.asarray(self.means)[pick] + self.roots()[pick] @ noise
 
     def leading(self, count: int) -> "Gaussians":
         """The marginal of the first coordinates."""

@@ -2,135 +2,134 @@
 
 JAX caches by a function's identity, so it misses an edit to a global, a helper, a closure or an
 object. A driver therefore calls `current` on its arguments. That traces each function again, and
-gives it the snapshot of what it computes now. Programs are cached by snapshot: an edit compiles
-anew, and an unchanged function does not. Calls replay the snapshot's trace, so whatever keeps a
-snapshot, as campaigns and kernels do, keeps that version of the function.
+keeps its snapshot only if it provably computes the same. Under a new snapshot, programs are lowered
+again, and `core.compilation` compiles those that have changed. Calls replay the snapshot's trace,
+so whatever keeps a snapshot, as campaigns and kernels do, keeps that version of the function.
 """
 
 import collections
 import contextlib
+import dataclasses
+import functools
 import itertools
+import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import hardware, precision, tracing
-from jaxdesign.core.fingerprint import Fingerprint, fingerprint, forget_casts
-from jaxdesign.core.struct import Struct
+from jaxdesign.core import fingerprint, hardware, precision, tracing
+from jaxdesign.core.struct import ByIdentity, Struct, hashable
 
 T = TypeVar("T")
 
-_MOST_FUNCTIONS = 512  # remembered; a forgotten one only compiles again
+_MOST_FUNCTIONS = 128  # remembered; a forgotten one is only lowered again
 _MOST_SIGNATURES = 64  # checked for one function, which bounds the cost of `current`
 # A new value of this context hides JAX's own traces of jitted helpers and loop bodies.
 _EPOCH = getattr(jax, "make_user_context", lambda: contextlib.nullcontext)()
 _EPOCHS = itertools.count()
 
 
-class _ByIdentity:
-    """Lets an unhashable object be part of a compilation cache key."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
-
-
-def _hashable(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        return _ByIdentity(value)
-    return value
-
-
-class _Trace(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Trace:
     jaxpr: Any
     constants: list[Any]
     layout: Any  # of the output
-    fingerprint: Fingerprint | None  # None if it closes over a tracer, and so cannot be kept
+    numbers: bytes | None  # None if it closes over a tracer, and so cannot be kept
+
+    def run(self, *inputs: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(self.jaxpr, list(map(jnp.asarray, self.constants)), *inputs)
+
+    @functools.cached_property
+    def program(self) -> bytes:
+        shapes = [tracing.shape_of(variable.aval) for variable in self.jaxpr.invars]
+        traced = jax.jit(lambda *inputs: self.run(*inputs), keep_unused=True).trace(*shapes)
+        return fingerprint.of_program(traced)
+
+    def is_same(self, other: "_Trace") -> bool:
+        return (
+            (self.numbers, self.layout) == (other.numbers, other.layout)
+            and not any(fingerprint.has_python_rules(one.jaxpr) for one in (self, other))
+            and self.program == other.program
+        )
 
 
-def _trace(signature: Any) -> _Trace:
+def _trace(signature: Any) -> tuple[_Trace, bool]:
+    """And whether it holds casts of NumPy arrays, which may be stale until it is traced again."""
     layout, shapes = signature
 
-    def afresh() -> tuple[Any, Any]:
-        def call(*leaves: Any) -> Any:
-            held, arguments = layout.unflatten(leaves)
-            return held.value(*arguments)
+    def call(*leaves: Any) -> Any:
+        held, arguments = layout.unflatten(leaves)
+        return held.value(*arguments)
 
-        with hardware.full_precision():
-            return jax.make_jaxpr(call, return_shape=True)(*shapes)
-
-    traced, output = afresh()
+    with hardware.full_precision(), _EPOCH(next(_EPOCHS)):
+        traced, output = jax.make_jaxpr(call, return_shape=True)(*shapes)
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
-        return _Trace(traced.jaxpr, traced.consts, jax.tree.structure(output), None)
-    if forget_casts(traced):
-        with _EPOCH(next(_EPOCHS)):
-            traced, output = afresh()
+        return _Trace(traced.jaxpr, traced.consts, jax.tree.structure(output), None), False
     # Copies, as the user may edit an array in place.
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
-    return _Trace(traced.jaxpr, constants, jax.tree.structure(output), fingerprint(traced))
+    numbers = fingerprint.of_numbers(traced)
+    trace = _Trace(traced.jaxpr, constants, jax.tree.structure(output), numbers)
+    return trace, fingerprint.forget_casts(traced)
 
 
 def _numpy_stream() -> Any:
-    return repr(np.random.get_state(legacy=False))
+    state = np.random.get_state(legacy=False)["state"]
+    return {name: np.asarray(part).tobytes() for name, part in state.items()}
 
 
 class _Snapshot:
     """One version of a function: its trace for each shape of arguments that it has met."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_trial: bool = False) -> None:
         self.traces: dict[Any, _Trace] = {}
-        self.epoch = next(_EPOCHS)
+        self.is_trial = is_trial  # if so, no program rests on it, and it is not worth keeping
 
     def trace(self, signature: Any, name: str, remedy: str) -> _Trace:
-        # The same shapes trace differently in the two precisions.
-        slot = (signature, jax.config.read("jax_enable_x64"))
-        if slot in self.traces:
-            return self.traces[slot]
-        with tracing.explained(name, remedy), _EPOCH(self.epoch):
-            first, stream = _trace(signature), _numpy_stream()
-            if first.fingerprint is None:
+        if signature in self.traces:
+            return self.traces[signature]
+        with tracing.explained(name, remedy):
+            (first, has_casts), stream = _trace(signature), _numpy_stream()
+            if first.numbers is None:
                 return first
-            second = _trace(signature).fingerprint
-        if (
-            second is None
-            or second.numbers != first.fingerprint.numbers
-            or stream != _numpy_stream()
-        ):
+            second = _trace(signature)[0]
+            if has_casts and second.numbers != first.numbers:
+                first = _trace(signature)[0]
+        if second.numbers != first.numbers or stream != _numpy_stream():
             raise tracing.refusal(
                 f"{name} gives other numbers at each call with the same key and arguments. JAX "
                 "calls it once and reuses the result, so a draw from NumPy or SciPy would be "
                 "frozen. Draw every random number from the key, with jax.random; pass a SciPy "
                 "distribution itself as the prior; wrap a NumPy simulator in jd.external."
             )
-        self.traces[slot] = first
+        self.traces[signature] = first
         return first
 
-    def is_current(self) -> bool:
-        def holds(signature: Any, trace: _Trace) -> bool:
-            try:
-                return _trace(signature).fingerprint == trace.fingerprint
-            except Exception:  # the edited function refuses these shapes
-                return False
-
-        with _EPOCH(next(_EPOCHS)):
-            return len(self.traces) <= _MOST_SIGNATURES and all(
-                holds(signature, trace)
-                for (signature, is_double), trace in list(self.traces.items())
-                if is_double == jax.config.read("jax_enable_x64")
-            )
+    def refreshed(self) -> "_Snapshot":
+        """Itself if the function provably computes what it did; otherwise a new snapshot."""
+        old, new = dict(self.traces), _Snapshot()
+        if len(old) > _MOST_SIGNATURES:
+            return new
+        for signature, trace in old.items():
+            # An edited function may refuse these shapes.
+            with contextlib.suppress(Exception):
+                again, has_casts = _trace(signature)
+                if has_casts:
+                    again = _trace(signature)[0]
+                if again.numbers == trace.numbers:
+                    new.traces[signature] = again
+        is_same = (
+            not self.is_trial
+            and len(new.traces) == len(old)
+            and all(trace.is_same(new.traces[signature]) for signature, trace in old.items())
+        )
+        return self if is_same else new
 
 
 _SNAPSHOTS: collections.OrderedDict[Any, _Snapshot] = collections.OrderedDict()
+_LOCK = threading.Lock()
 
 
 class Held(Struct):
@@ -144,7 +143,7 @@ class Held(Struct):
         leaves, self.layout = jax.tree.flatten(value)
         dynamic = [isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves]
         self.arrays = [leaf for leaf, moves in zip(leaves, dynamic) if moves]
-        self.others = tuple(None if moves else _hashable(x) for x, moves in zip(leaves, dynamic))
+        self.others = tuple(None if moves else hashable(x) for x, moves in zip(leaves, dynamic))
         self.original, self.name, self.remedy = value, name, remedy
         self.snapshot: _Snapshot | None = None
         for array in self.arrays:
@@ -156,22 +155,24 @@ class Held(Struct):
         return jax.tree.unflatten(
             self.layout,
             (
-                next(arrays) if x is None else x.value if isinstance(x, _ByIdentity) else x
+                next(arrays) if x is None else x.value if isinstance(x, ByIdentity) else x
                 for x in self.others
             ),
         )
 
-    def current(self) -> "Held":
+    def current(self, is_trial: bool) -> "Held":
         source = self.value if self.original is None else self.original
         held = Held(source, self.name, self.remedy)
         held.arrays = [x.copy() if isinstance(x, np.ndarray) else x for x in held.arrays]
-        identity = (held.layout, held.others)
-        held.snapshot = _SNAPSHOTS.pop(identity, None)
-        if held.snapshot is None or not held.snapshot.is_current():
-            held.snapshot = _Snapshot()
-        _SNAPSHOTS[identity] = held.snapshot
-        if len(_SNAPSHOTS) > _MOST_FUNCTIONS:
-            _SNAPSHOTS.popitem(last=False)
+        # The same shapes trace differently in the two precisions.
+        identity = (held.layout, held.others, jax.config.read("jax_enable_x64"))
+        known = _SNAPSHOTS.get(identity)
+        held.snapshot = _Snapshot(is_trial) if known is None else known.refreshed()
+        with _LOCK:
+            _SNAPSHOTS[identity] = held.snapshot
+            _SNAPSHOTS.move_to_end(identity)
+            if len(_SNAPSHOTS) > _MOST_FUNCTIONS:
+                _SNAPSHOTS.popitem(last=False)
         return held
 
     def __call__(self, *arguments: Any) -> Any:
@@ -181,11 +182,10 @@ class Held(Struct):
         signature = (layout, tuple(map(tracing.shape_of, leaves)))
         trace = self.snapshot.trace(signature, self.name, self.remedy)
         inputs = [jnp.asarray(leaf, shape.dtype) for leaf, shape in zip(leaves, signature[1])]
-        outputs = jax.core.eval_jaxpr(trace.jaxpr, list(map(jnp.asarray, trace.constants)), *inputs)
-        return trace.layout.unflatten(map(jnp.asarray, outputs))
+        return trace.layout.unflatten(map(jnp.asarray, trace.run(*inputs)))
 
 
-def current(tree: T) -> T:
+def current(tree: T, is_trial: bool = False) -> T:
     """`tree` with each of its functions as it is now. Shared parts stay shared."""
     done: dict[int, Any] = {}
 
@@ -196,7 +196,7 @@ def current(tree: T) -> T:
 
     def rebuild(node: Any) -> Any:
         if isinstance(node, Held):
-            return node.current()
+            return node.current(is_trial)
         if isinstance(node, Struct):
             return node._replace(**{name: visit(part) for name, part in node._children().items()})
         is_part = lambda part: isinstance(part, Struct)  # noqa: E731

@@ -32,10 +32,20 @@ def from_user(key: Any) -> Key:
     with np.errstate(over="ignore"):
         if len(words) > 2:
             high, low = _scramble(high) + words[1], _scramble(low) + words[2]
-        # Seeds differ in one word, and `derive` needs both to differ.
-        low = low ^ _scramble(high + _STRIDES[0])
-        high = high ^ _scramble(low + _STRIDES[1])
-        return namespace(words).stack([high, low ^ _scramble(high)])
+        return namespace(words).stack(_mixed(high, low))
+
+
+def as_seeds(subkeys: Key) -> Key:
+    """For rows of keys on the host, what `from_user` makes of each when a simulator is given it."""
+    with np.errstate(over="ignore"):
+        return np.stack(_mixed(subkeys[..., 0], subkeys[..., 1]), axis=-1)
+
+
+def _mixed(high: Array, low: Array) -> list[Array]:
+    # Seeds differ in one word, and `derive` needs both to differ.
+    low = low ^ _scramble(high + _STRIDES[0])
+    high = high ^ _scramble(low + _STRIDES[1])
+    return [high, low ^ _scramble(high)]
 
 
 def typed(key: Key) -> Array:

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxdesign.core.checkpoints import Checkpoint
-from jaxdesign.core.compilation import HOST_DOUBTS
 from jaxdesign.core.errors import announce
 from jaxdesign.core.struct import PyTree
 
@@ -53,6 +52,7 @@ class Ledger:
         self.history: list[dict[str, Any]] = []
         self.stage_name = ""
         self.interrupted = False
+        self.noticed: Callable[[], list[str]] = list  # warnings about the simulator's conduct
 
     @property
     def num_simulations(self) -> int:
@@ -109,9 +109,8 @@ class Ledger:
 
     def announce(self, warnings: list[str]) -> list[str]:
         """Issue a result's warnings, and return them with those of the run itself."""
-        noticed = [text for text, has_held in HOST_DOUBTS.items() if has_held]
         issued = self.checkpoint.warnings if self.checkpoint else []
-        return issued + announce([*noticed, *warnings])
+        return issued + announce([*self.noticed(), *warnings])
 
     def _record(self, slot: int, entry: Any) -> None:
         if self.checkpoint:
@@ -126,6 +125,14 @@ class Ledger:
         result = compute()
         self._record(slot, result)
         return result
+
+    def piecewise(self, start: Any, work: Callable[[Any], Iterator[Any]]) -> Any:
+        """Like `once`, for work that yields all that it has so far, and can go on from that."""
+        slot, self.cursor = self.cursor, self.cursor + 1
+        state = self.journal[slot] if slot < len(self.journal) else start
+        for state in work(state):  # noqa: B020
+            self._record(slot, state)
+        return state
 
     def section(self, compute: Callable[[], Any]) -> Any:
         """Like `once`, for work that itself uses the ledger. Its result replaces its entries."""
@@ -179,7 +186,6 @@ class Ledger:
 @contextlib.contextmanager
 def running(checkpoint: Checkpoint | None, progress: bool | None, limit: Cost) -> Iterator[Ledger]:
     ledger = Ledger(checkpoint, limit)
-    HOST_DOUBTS.clear()
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     if progress or (progress is None and watched):
         from tqdm import tqdm

@@ -3,6 +3,7 @@
 That form can be linearised in its noise, and averaged by quadrature in place of simulation.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,7 +16,26 @@ from jaxdesign.core import keys, tracing
 from jaxdesign.core.struct import Array, PyTree
 
 Drawing = Callable[..., PyTree]  # whose first argument is a key
-_NORMAL = "_normal"  # the name under which `jax.random.normal` is traced
+
+
+@functools.lru_cache(maxsize=64)
+def _normal_sampler(shape: tuple[int, ...], dtype: Any) -> str:
+    traced = jax.make_jaxpr(lambda key: jax.random.normal(keys.typed(key), shape, dtype))(
+        keys.PILOT
+    )
+    return str(traced.eqns[-1].params["jaxpr"])
+
+
+def _is_normal(equation: Any) -> bool:
+    """Whether a call's body is that of `jax.random.normal`. Its name alone could be a user's."""
+    if len(equation.invars) != 1 or len(equation.outvars) != 1:
+        return False
+    given, made = equation.invars[0].aval, equation.outvars[0].aval
+    return (
+        jnp.issubdtype(given.dtype, jax.dtypes.prng_key)
+        and jnp.issubdtype(made.dtype, jnp.floating)
+        and str(equation.params["jaxpr"]) == _normal_sampler(made.shape, made.dtype)
+    )
 
 
 def _run(traced: Any, inputs: Sequence[Any], take: Callable[[Any], Array]) -> list[Any]:
@@ -29,7 +49,7 @@ def _run(traced: Any, inputs: Sequence[Any], take: Callable[[Any], Array]) -> li
         if equation.primitive.name != "jit":
             given = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
             outputs = jax.core.eval_jaxpr(tracing.alone(jaxpr, equation, given), [], *read(given))
-        elif equation.params["name"] == _NORMAL:
+        elif _is_normal(equation):
             outputs = [take(equation.outvars[0].aval)]
         else:
             outputs = _run(equation.params["jaxpr"], read(equation.invars), take)

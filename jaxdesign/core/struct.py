@@ -54,3 +54,24 @@ def refilled(tree: PyTree, leaves: Sequence[Any]) -> PyTree:
         return jax.tree.map(visit, part, is_leaf=lambda node: isinstance(node, Struct))
 
     return walk(tree)
+
+
+class ByIdentity:
+    """Lets an unhashable object be part of a compilation cache key."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByIdentity) and other.value is self.value
+
+
+def hashable(value: Any) -> Any:
+    try:
+        hash(value)
+    except TypeError:
+        return ByIdentity(value)
+    return value

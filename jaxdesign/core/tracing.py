@@ -78,19 +78,37 @@ def _is_assertion(equation: Any) -> bool:
     return str(getattr(function, "__module__", "")).startswith("equinox.")
 
 
-def _operations(jaxpr: Any, repeats: float = 1) -> Iterator[tuple[str, float]]:
+def nested_in(equation: Any) -> list[Any]:
+    return [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
+
+
+def equations(jaxpr: Any, repeats: float = 1) -> Iterator[tuple[Any, float]]:
+    """Each equation at any depth, with about how many times it runs."""
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        length = _ASSUMED_LOOP_LENGTH if equation.primitive.name == "while" else 1
+        for inner in nested_in(equation):
+            yield from equations(inner, repeats * (equation.params.get("length") or length))
+        yield equation, repeats
+
+
+def callbacks(jaxpr: Any) -> list[Any]:
+    """The Python functions that a trace calls as it runs."""
+    return [
+        equation.params["callback"]
+        for equation, _ in equations(jaxpr)
+        if "callback" in equation.params and not _is_assertion(equation)
+    ]
+
+
+def _operations(jaxpr: Any) -> Iterator[tuple[str, float]]:
+    for equation, repeats in equations(jaxpr):
         name = "assertion" if _is_assertion(equation) else equation.primitive.name
-        nested = [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
-        length = _ASSUMED_LOOP_LENGTH if name == "while" else 1
-        for inner in nested:
-            yield from _operations(inner, repeats * (equation.params.get("length") or length))
         elements = sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
         if name == "dot_general":
             axes = equation.params["dimension_numbers"][0][0]
             terms = math.prod(equation.invars[0].aval.shape[axis] for axis in axes)
             elements *= max(terms // _TERMS_PER_OPERATION, 1)
-        yield name, 0 if nested else repeats * elements
+        yield name, 0 if nested_in(equation) else repeats * elements
 
 
 def operations(function: Callable[..., Any], *arguments: Any) -> list[tuple[str, float]]:

@@ -112,6 +112,12 @@ def take(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: xp.asarray(leaf)[index], tree)
 
 
+def repeated(tree: PyTree, count: int) -> PyTree:
+    """With a new first axis, and without copying."""
+    xp = namespace(tree)
+    return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
+
+
 def stack(trees: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
@@ -123,9 +129,11 @@ def concatenate(trees: Sequence[PyTree], axis: int = 0) -> PyTree:
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`where` along the leading axes of every leaf."""
 
+    xp = namespace(condition, chosen, otherwise)
+
     def choose(first: Array, second: Array) -> Array:
-        trailing = (1,) * (jnp.ndim(first) - jnp.ndim(condition))
-        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + trailing), first, second)
+        trailing = (1,) * (xp.ndim(first) - xp.ndim(condition))
+        return xp.where(xp.reshape(condition, xp.shape(condition) + trailing), first, second)
 
     return jax.tree.map(choose, chosen, otherwise)
 
@@ -175,10 +183,11 @@ def rows_of(tree: PyTree) -> list[PyTree]:
 
 
 def unflatten(vector: Array, like: PyTree) -> PyTree:
-    """The inverse of `flatten`."""
+    """The inverse of `flatten`, along the last axis."""
     leaves, layout = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
-    parts = namespace(vector).split(vector, ends[:-1].tolist())
+    parts = namespace(vector).split(vector, ends[:-1].tolist(), axis=-1)
     return jax.tree.unflatten(
-        layout, (x.reshape(to.shape).astype(to.dtype) for x, to in zip(parts, leaves))
+        layout,
+        (x.reshape(x.shape[:-1] + to.shape).astype(to.dtype) for x, to in zip(parts, leaves)),
     )

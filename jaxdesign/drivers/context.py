@@ -10,8 +10,9 @@ from jaxdesign.core.compilation import on_devices
 from jaxdesign.core.errors import check_option
 from jaxdesign.core.ledger import UNLIMITED, Cost, Ledger, running
 from jaxdesign.core.struct import PyTree
-from jaxdesign.models import checks
+from jaxdesign.models.external import generator_check
 from jaxdesign.models.model import Model
+from jaxdesign.models.profile import profile_of
 
 
 def host_key(key: Any, driver: str, *arguments: Any) -> keys.Key:
@@ -33,9 +34,11 @@ def session(
     limit: Cost = UNLIMITED,
 ) -> Iterator[Ledger]:
     check_option("progress", progress, (None, True, False))
-    if devices is not None and checks.profile(model, design).external:
+    profile = profile_of(model, design)
+    if devices is not None and profile.external:
         raise ValueError(
             "An external simulator cannot be sharded over devices; give it an executor."
         )
     with on_devices(devices), running(checkpoint, progress, limit) as ledger:
+        ledger.noticed = generator_check(profile.externals)
         yield ledger

@@ -16,7 +16,7 @@ from jaxdesign.estimators.measurement import Measurement
 from jaxdesign.estimators.scoring import Scorer, failure_warnings
 from jaxdesign.estimators.terms import Training
 from jaxdesign.estimators.traits import inspect
-from jaxdesign.models import checks
+from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.evaluation import Evaluation
 from jaxdesign.spaces import points
@@ -34,7 +34,7 @@ def reporting_scorer(
     """A scorer that is trained, sharpened and checked for these designs."""
     space, count = problem.space, trees.length(designs)
     affordable = (
-        _MOST_NANOSECONDS / checks.profile(problem.model, space.template()).simulation_nanoseconds
+        _MOST_NANOSECONDS / profile_of(problem.model, space.template()).simulation_nanoseconds
     )
     job_size = (
         math.inf if affordable > _PLENTY else max(affordable / 256, 16, (num_samples or 0) / 16)
@@ -55,11 +55,9 @@ def reporting_scorer(
         num_samples=num_samples or math.inf,
     )
     schedule = Training(min(assembly.TRAINING_DRAWS * min(count**0.25, 2), affordable))
-    scorer = assembly.for_report(assembly.build_scorer(traits))
+    scorer = assembly.build_scorer(traits).for_report()
     ledger.stage("learning")
-    scorer = assembly.sharpened(
-        scorer.trained(train_key, designs, schedule), designs, is_report=True
-    )
+    scorer = assembly.sharpened(scorer.trained(train_key, designs, schedule), designs)
     again = Training(min(assembly.TRAINING_DRAWS, affordable), first_rate=0.5)
     return measurement.checked(check_key, scorer, designs, again)
 
@@ -68,7 +66,7 @@ def measure(
     key: keys.Key, scorer: Scorer, designs: PyTree, num_samples: int | None
 ) -> tuple[Measurement, int]:
     """The values on fresh draws, and how many of those failed."""
-    size, ledger = scorer.estimator.batch_size, scorer.ledger
+    size, ledger = scorer.batch_size, scorer.ledger
     count = max(
         int(min(_NANOSECONDS / scorer.cost.nanoseconds, _MOST_DRAWS // size)), _LEAST_BATCHES
     )

@@ -18,8 +18,8 @@ from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.held import Held
 from jaxdesign.core.struct import PyTree
-from jaxdesign.models import checks
 from jaxdesign.models.model import Model
+from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem
 
 _ROUNDING = 1e-4
@@ -72,7 +72,7 @@ class Identity(NamedTuple):
         arguments, (text, *constants) = stored[: places[0]], stored[places[0] + 1 :]
         digest, known = self._traced()
         known += jax.tree.leaves(self.subject)
-        if checks.profile(self.model, self.design).external:
+        if profile_of(self.model, self.design).external:
             known += jax.tree.leaves(_behaviour(self.model, trees.stack([self.design] * 2)))
         is_same_code = self.model.is_translated or np.array_equal(text, digest)
         return is_same_code and all(_is_among(leaf, known) for leaf in [*arguments, *constants])

@@ -18,10 +18,10 @@ from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers import first_format
-from jaxdesign.models import checks
 from jaxdesign.models.model import Model
 from jaxdesign.models.particles import Particles
 from jaxdesign.models.prior import Belief, draw_many
+from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem
 
 _NUM_PROBES, _NUM_EXTERNAL_PROBES = 256, 2
@@ -73,7 +73,7 @@ class Identity:
 
     @property
     def _count(self) -> int:
-        is_external = checks.profile(self.model, self.design).external
+        is_external = profile_of(self.model, self.design).external
         return _NUM_EXTERNAL_PROBES if is_external else _NUM_PROBES
 
     def _described(self, belief: Belief) -> dict[str, Any]:

@@ -17,8 +17,9 @@ from jaxdesign.engine import anneal, conclusion, plan
 from jaxdesign.engine.stage import Candidates
 from jaxdesign.estimators.assembly import build_scorer
 from jaxdesign.estimators.scoring import Scorer
+from jaxdesign.estimators.terms import HostTerm
 from jaxdesign.estimators.traits import Traits, inspect
-from jaxdesign.models import checks
+from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.optimum import Result
 from jaxdesign.results.plan import Step
@@ -31,6 +32,10 @@ _LEAST_BATCHES, _USUAL_BATCHES = 6, 600  # that a search needs to run at all, an
 _SIMULATING_NANOSECONDS = 1e10  # what a slow simulator gets by default, for one coordinate
 _LEAST_DEFAULT, _PLENTY = 5000, 2**22  # simulations; beyond plenty, a batch may be of any size
 _SECONDS, _MOST_SECONDS = 6, 60  # of guessed work: for one coordinate, and for any number
+_HOST_SHARE, _HOST_BATCHES = (
+    0.5,
+    400,
+)  # the default estimator is quieter, and has a table to start from
 _ANNEALING_BATCHES = 2**16  # a sampler does not stop by itself
 
 
@@ -38,7 +43,7 @@ def _inspected(
     key: keys.Key, problem: Problem, ledger: Ledger, method: str, budget: int | None
 ) -> Traits:
     space = problem.space
-    each = checks.profile(problem.model, space.template()).simulation_nanoseconds
+    each = profile_of(problem.model, space.template()).simulation_nanoseconds
     affordable = budget or max(
         _SIMULATING_NANOSECONDS * space.num_coordinates**0.5 / each, _LEAST_DEFAULT
     )
@@ -50,6 +55,7 @@ def _inspected(
         ledger,
         "chain" if method in anneal.OPTIONS else "search",
         affordable=affordable,
+        budget=budget or math.inf,
         job_size=math.inf if budget is None and affordable > _PLENTY else job_size,
     )
 
@@ -58,6 +64,10 @@ def _default_limit(scorer: Scorer) -> Cost:
     """A ceiling on the guessed time. Stages that converge stop well short of it."""
     size = scorer.space.num_coordinates
     nanoseconds = 1e9 * min(_SECONDS * size**0.6, _MOST_SECONDS)
+    if any(isinstance(term, HostTerm) for term in scorer.terms):
+        return Cost(
+            math.inf, max(_HOST_SHARE * nanoseconds, _HOST_BATCHES * scorer.cost.nanoseconds)
+        )
     if scorer.traits.purpose == "chain":
         nanoseconds = min(2 * nanoseconds, _ANNEALING_BATCHES * size**1.5 * scorer.cost.nanoseconds)
     return Cost(math.inf, max(nanoseconds, _USUAL_BATCHES * scorer.cost.nanoseconds))
@@ -162,6 +172,8 @@ def search(
         scorer = build_scorer(_inspected(belief_key, problem, ledger, method, budget))
         if budget is None:
             ledger.limit = ledger.spent.plus(_default_limit(scorer))
+        elif any(term.is_free for term in scorer.terms):
+            ledger.limit = limit._replace(nanoseconds=_default_limit(scorer).nanoseconds)
         elif scorer.jobs_left < _LEAST_BATCHES:
             least = ledger.num_simulations + _LEAST_BATCHES * int(scorer.cost.simulations)
             raise ValueError(

@@ -18,7 +18,7 @@ from jaxdesign.core.files import PathLike
 from jaxdesign.core.struct import Array
 from jaxdesign.drivers import identity
 from jaxdesign.drivers.context import host_key, session
-from jaxdesign.models import checks
+from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.samples import Samples
 from jaxdesign.search import moves, stretches
@@ -149,7 +149,7 @@ def sample(
     if thin > num_steps:
         raise ValueError(f"thin={thin} would keep none of {num_steps} steps; lower it.")
     space, like = problem.space, problem.space.template()
-    profile = checks.profile(problem.model, like)
+    profile = profile_of(problem.model, like)
     width = profile.data_size + trees.size(problem.belief.template()) + 4
     width *= 1 + problem.belief.simulations_per_draw
     memory.require(

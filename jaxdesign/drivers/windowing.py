@@ -17,7 +17,7 @@ from jaxdesign.estimators import assembly
 from jaxdesign.estimators.scoring import Scorer, failure_warnings, standard_error
 from jaxdesign.estimators.terms import Training
 from jaxdesign.estimators.traits import inspect
-from jaxdesign.models import checks
+from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.answers import Windows
 from jaxdesign.results.optimum import Result
@@ -70,14 +70,14 @@ def _scorer(
     depths = generator.choice(_REACHES[4:], (len(targets), 1)) * generator.random(targets.shape)
     nearby = around.designs(around.centre + depths * (targets - around.centre))
     units = np.array([space.encode(design) for design in trees.rows_of(nearby)[:64]], float)
-    each = checks.profile(problem.model, space.template()).simulation_nanoseconds
+    each = profile_of(problem.model, space.template()).simulation_nanoseconds
     job_size = max(_SIMULATING_NANOSECONDS / each / _JOBS, 256)
     scorer = assembly.build_scorer(
         inspect(key, problem, units, ledger, "search", job_size=job_size)
     )
     schedule = Training(min(2 * assembly.TRAINING_DRAWS, _SIMULATING_NANOSECONDS / each))
     scorer = scorer.trained(key, nearby, schedule)
-    return assembly.sharpened(scorer, around.designs(around.centre[None]), is_report=False)
+    return assembly.sharpened(scorer, around.designs(around.centre[None]))
 
 
 class _Judge:
@@ -95,7 +95,7 @@ class _Judge:
         return np.nan_to_num([problem.efficiency(reference + gap, reference) for gap in gaps])
 
     def on_shared_draws(self, designs: PyTree) -> np.ndarray:
-        count = int(np.clip(_SCAN_DRAWS // self.scorer.estimator.batch_size, 1, 4))
+        count = int(np.clip(_SCAN_DRAWS // self.scorer.batch_size, 1, 4))
         return self._efficiencies((self._values(designs, count, 0) - self.own[:count]).mean(axis=1))
 
     def on_own_draws(self, designs: PyTree, first: int) -> np.ndarray:

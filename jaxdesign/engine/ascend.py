@@ -44,7 +44,7 @@ class Ascend(Stage):
     def why(self, scorer: Scorer) -> str:
         if self.use_spsa:
             return "SPSA, because it was asked for"
-        gradient, reason = choose_gradient(scorer.estimator.terms, scorer.traits)
+        gradient, reason = choose_gradient(scorer.terms, scorer.traits)
         names = {
             None: "SPSA",
             "pathwise": "pathwise gradients",
@@ -67,7 +67,7 @@ class Ascend(Stage):
         return (values[0] - values[1]) * (up - down) / (2 * width * reach) ** 2, scorer
 
     def _rehearsed(self, key: keys.Key, scorer: Scorer, units: np.ndarray) -> Scorer:
-        if not any(term.follows_design for term in scorer.estimator.terms):
+        if not scorer.learns:
             return scorer
         return scorer.trained(keys.derive(key, -1), scorer.space.decode(units), self.rehearsal)
 
@@ -83,7 +83,7 @@ class Ascend(Stage):
                 slopes, scorer = self._perturbed(key, scorer, units, reach, step)
             else:
                 scorer = self._rehearsed(key, scorer, units)
-                slopes = scorer.slopes(key, units, 1, step, is_repeated=True)[1][:, 0].astype(float)
+                slopes = scorer.slopes(key, units, 1, step)[:, 0].astype(float)
             slopes = np.where(np.isfinite(slopes) & space.continuous, slopes * reach, 0)
             # Scaling each coordinate on its own would turn the gradient, and stall at a constraint.
             squares = (slopes**2).mean(axis=1, keepdims=True) if space.is_constrained else slopes**2
@@ -104,7 +104,7 @@ class Ascend(Stage):
     def _affordable_steps(self, scorer: Scorer, count: int) -> int:
         step = scorer.cost.times(2) if self.title(scorer) == "spsa" else scorer.slope_cost
         step = step.times(count).plus(scorer.cost.times((count + 2) / self.steps_per_check))
-        if any(term.follows_design for term in scorer.estimator.terms):
+        if scorer.learns:
             step = step.plus(
                 scorer.cost.times(3 * self.rehearsal.num_simulations / scorer.cost.simulations)
             )
@@ -140,8 +140,8 @@ class Ascend(Stage):
             units, retired = ranked[:kept], np.concatenate([ranked[kept:], retired])
             candidates = candidates.replace(value=float(values.mean(axis=1).max()))
             scorer.ledger.log(utility=candidates.value, leader=units[0])
-            note = f"its share was spent after {index + 1} rounds"
+            note = "it used its share of the effort"
             if abs(gain) + error < candidates.tolerance(scorer):
-                note = f"converged in {index + 1} rounds"
+                note = f"it converged in round {index + 1}"
                 break
         return candidates.replace(units=np.concatenate([units, retired]), note=note), scorer

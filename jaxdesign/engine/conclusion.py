@@ -32,7 +32,7 @@ def best_so_far(scorer: Scorer) -> Candidates | None:
     found = Measurement(
         value=np.array([rows[-1]["utility"]]),
         stderr=np.array([math.nan]),
-        estimator=scorer.estimator.label,
+        estimator=scorer.label,
         kind="estimate",
         bounds=None,
         batch_means=np.empty((1, 0)),

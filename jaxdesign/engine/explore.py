@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxdesign.core import keys
 from jaxdesign.core.errors import design_doubt
+from jaxdesign.core.struct import PyTree
 from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.engine.tournament import tournament
 from jaxdesign.estimators import assembly
@@ -59,30 +60,19 @@ class Explore(Stage):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Learn(Stage):
-    """Train the scorer's networks on the candidates's designs, or around its leaders."""
+    """Train the scorer's networks on designs from all over the space."""
 
     name = "learn"
     schedule: Training = Training(assembly.TRAINING_DRAWS)
-    num_leaders: int | None = None
-    reach: float = 0.1  # of each range, around a leader
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
-        space, generator, units = scorer.space, keys.generator(key), candidates.units
-        if self.num_leaders is None:
-            # The best designs are often at corners, where a scatter has none.
-            units = np.concatenate(
-                [units[:384], points.feasible(space, points.cornered(generator, units[-128:]))]
-            )
-        else:
-            leaders = units[: self.num_leaders]
-            near = [
-                points.neighbours(space, generator, x, 448 // len(leaders), self.reach, 0.5)
-                for x in leaders
-            ]
-            units = np.concatenate([*near, scorer.traits.units])
-        return candidates.replace(note=""), scorer.trained(key, space.decode(units), self.schedule)
+        space, units = scorer.space, candidates.units
+        # The best designs are often at corners, where a scatter has none.
+        corners = points.feasible(space, points.cornered(keys.generator(key), units[-128:]))
+        designs = space.decode(np.concatenate([units[:384], corners]))
+        return candidates, scorer.trained(key, designs, self.schedule)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -92,28 +82,31 @@ class Sharpen(Stage):
     name = ESTIMATOR
     changes_terms = True
     wants_gradient: bool = False
+    overlooked: float = 0.1  # nats, which the far modes must cost for a search to look for them
+
+    def _seeing_far_modes(self, scorer: Scorer, leader: PyTree) -> Scorer:
+        terms = [term.with_far_starts() for term in scorer.terms]
+        careful = scorer.with_terms(new or old for new, old in zip(terms, scorer.terms))
+        if not any(terms) or careful.jobs_left < 16:
+            return scorer
+        quick, sure = (x.batches(keys.PILOT, leader, 1) for x in (scorer, careful))
+        # Half way between its bounds, each is nearly free of their bias.
+        first, second = (x.mean + x.bound_gap @ scorer.factors / 2 for x in (quick, sure))
+        return (
+            careful if (first - second).mean() > self.overlooked * max(scorer.factors) else scorer
+        )
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
-        sharper = assembly.sharpened(
-            scorer, scorer.space.decode(candidates.units[:1]), is_report=False
-        )
+        leader = scorer.space.decode(candidates.units[:1])
+        sharper = self._seeing_far_modes(assembly.sharpened(scorer, leader), leader)
         if self.wants_gradient:
-            sharper = assembly.with_terms(
-                sharper, sharper.estimator.terms
-            )  # failures may have shown
-            sharper = sharper.replace(
-                gradient=choose_gradient(sharper.estimator.terms, scorer.traits)[0]
-            )
+            sharper = sharper.replace(gradient=choose_gradient(sharper.terms, scorer.traits)[0])
         return candidates.replace(note=changes_between(scorer, sharper)), sharper
 
 
 def changes_between(before: Scorer, after: Scorer) -> str:
-    """Which terms have been replaced, and why."""
-    changed = [
-        f"turned to {term.label}, because {new[0].reason}"
-        for old, new, term in zip(before.rungs, after.rungs, after.estimator.terms)
-        if len(new) < len(old)
-    ]
-    return "; ".join(changed)
+    if before.label == after.label:
+        return ""
+    return f"turned to {after.label}, because the posterior is much narrower than the belief"

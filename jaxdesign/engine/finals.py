@@ -40,17 +40,16 @@ def _clearly_below(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Race(Stage):
-    """The finalists and the even design, on the estimator that will be reported."""
+    """The finalists and the even design, on common random numbers."""
 
     name = "race"
+    is_search = False
     changes_terms = True
     num_finalists: int = 5
     first_draws: int = 256
-    least_batches: int = 5  # for an error that means something
+    least_batches: int = 4  # for an error that means something
     most_draws: int = 2**17
     coarseness: float = 2.0  # tolerances; the wrong pick between such near ties costs less than one
-    undecided: float = 5.0  # tolerances of error, beyond which a second opinion is sought
-    second_draws: int = 4096
     apart: float = 0.05  # of a range, between designs that may be separate modes
 
     def _finalists(self, candidates: Candidates, scorer: Scorer) -> tuple[np.ndarray, int | None]:
@@ -60,7 +59,7 @@ class Race(Stage):
         radius = 1e-4 if space.continuous.all() else 0
         kept = points.separated(points.stretched(space, tidy), self.num_finalists, radius)
         # A network has only seen a design's runs in the order that it was trained with.
-        units = candidates.units[kept] if scorer.estimator.learns else tidy[kept]
+        units = candidates.units[kept] if scorer.learns else tidy[kept]
         even = points.feasible(space, space.naive()[None])
         if not len(even):
             return units, None
@@ -76,7 +75,7 @@ class Race(Stage):
     ) -> np.ndarray:
         """Values with axes (design, batch). A clearly beaten design has NaN from then on."""
         values = scorer.values(key, units, count)
-        most = self.most_draws // scorer.estimator.batch_size
+        most = self.most_draws // scorer.batch_size
         while values.shape[1] < most:
             alive = np.flatnonzero(np.isfinite(values[:, -1]))
             gaps = values[alive[values[alive].mean(axis=1).argmax()]] - values[alive]
@@ -93,34 +92,6 @@ class Race(Stage):
             values = np.hstack([values, block])
         return values
 
-    def _second_opinion(
-        self,
-        key: keys.Key,
-        candidates: Candidates,
-        searcher: Scorer,
-        units: np.ndarray,
-        values: np.ndarray,
-        winner: int,
-    ) -> int:
-        """Where a dear estimator was too noisy to decide, the search's cheap one does."""
-        alive = np.flatnonzero(np.isfinite(values[:, -1]))
-        gaps = values[winner] - values[alive]
-        errors = standard_error(gaps)
-        is_open = (gaps.mean(axis=1) < 2 * errors) & (
-            errors > self.undecided * candidates.tolerance(searcher)
-        )
-        rows = np.array([winner, *alive[is_open]])
-        affordable = searcher.ledger.affords(searcher.cost._replace(nanoseconds=0)) // (
-            2 * len(rows)
-        )
-        count = min(self.second_draws // searcher.estimator.batch_size, affordable)
-        if len(rows) == 1 or count < self.least_batches:
-            return winner
-        again = searcher.values(keys.derive(key, -1), units[rows], count)
-        leads = again - again[0]
-        best = int(leads.mean(axis=1).argmax())
-        return int(rows[best]) if leads[best].mean() > standard_error(leads[best]) else winner
-
     def _modes(
         self, key: keys.Key, scorer: Scorer, units: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
@@ -132,7 +103,7 @@ class Race(Stage):
             if distances.min() < self.apart or scorer.jobs_left < count:
                 continue
             is_mode[row] = not len(points.feasible(scorer.space, between)) or (
-                not scorer.estimator.learns
+                not scorer.learns
                 and _clearly_below(scorer.values(key, between, count), values[row])[0]
             )
         return is_mode
@@ -140,22 +111,12 @@ class Race(Stage):
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
-        searcher, space = scorer, scorer.space
-        scorer = assembly.sharpened(
-            assembly.for_report(scorer), space.decode(candidates.units[:1]), is_report=True
-        )
-        candidates = candidates.replace(
-            note=changes_between(searcher, scorer), standing=tuple(ALONE)
-        )
-        # A fitted posterior's constant is the same for every design, so its search form will do.
-        judge = (
-            scorer if any(term.judges_on_report for term in scorer.estimator.terms) else searcher
-        )
+        judge, leader = scorer, scorer.space.decode(candidates.units[:1])
+        scorer = assembly.sharpened(scorer.for_report(), leader)
+        candidates = candidates.replace(note=changes_between(judge, scorer), standing=tuple(ALONE))
         units, even = self._finalists(candidates, judge)
         affordable = judge.ledger.affords(judge.cost._replace(nanoseconds=0)) // (len(units) + 1)
-        count = min(
-            max(self.first_draws // judge.estimator.batch_size, self.least_batches), affordable
-        )
+        count = min(max(self.first_draws // judge.batch_size, self.least_batches), affordable)
         if count < 2:
             return candidates, scorer
         values = self._run(key, candidates, judge, units, count)
@@ -164,8 +125,6 @@ class Race(Stage):
         if even is not None and np.isfinite(finishers[even]):
             lead = values[winner] - values[even]
             winner = winner if lead.mean() > standard_error(lead) else even
-        if judge is not searcher and not searcher.estimator.learns:
-            winner = self._second_opinion(key, candidates, searcher, units, values, winner)
         gaps = [gap[np.isfinite(gap)] for gap in values[winner] - values]
         shortfalls = np.array([gap.mean() for gap in gaps])
         order = np.lexsort([shortfalls, np.arange(len(units)) != winner])
@@ -197,11 +156,12 @@ class Score(Stage):
     """Score the winner on draws that played no part in choosing it."""
 
     name = "score"
+    is_search = False
     changes_terms = True
     least_batches: int = 16
     most_draws: int = 2**17
     schedule: Training = Training(assembly.TRAINING_DRAWS, first_rate=0.5)  # at the winner alone
-    wanted_error: float = 0.003  # of the value
+    wanted_error: float = 0.005  # of the value
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
@@ -213,15 +173,12 @@ class Score(Stage):
         count = max(min(self.least_batches, ledger.affords(scorer.cost._replace(nanoseconds=0))), 2)
         batch = scorer.batches(keys.derive(key, 1), winner, count)
         means = scorer.filled(batch)
-        wanted = self.wanted_error * min(abs(means.mean()), 4 * candidates.spread or np.inf)
+        wanted = self.wanted_error * min(
+            abs(means.mean()), max(4 * candidates.spread, candidates.scale(scorer)) or np.inf
+        )
         needed = count * (standard_error(means)[0] / max(wanted, 1e-300)) ** 2 if wanted else count
         more = (
-            int(
-                min(
-                    needed, self.most_draws // scorer.estimator.batch_size, count + scorer.jobs_left
-                )
-            )
-            - count
+            int(min(needed, self.most_draws // scorer.batch_size, count + scorer.jobs_left)) - count
         )
         if more > 0:
             batch = trees.concatenate(
@@ -244,13 +201,13 @@ class Verify(Score):
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
         traits = dataclasses.replace(scorer.traits, units=candidates.units[:1], purpose="evaluate")
-        exact = assembly.for_report(assembly.build_scorer(traits))
-        exact = assembly.sharpened(exact, scorer.space.decode(candidates.units[:1]), is_report=True)
+        exact = assembly.build_scorer(traits).for_report()
+        exact = assembly.sharpened(exact, scorer.space.decode(candidates.units[:1]))
         candidates, exact = super().__call__(key, candidates, exact)
         assert candidates.measurement is not None
         found = float(measurement.Measurement(*candidates.measurement).value[0])
         candidates = candidates.replace(
-            note=f"by {exact.estimator.label}; the approximation gave {candidates.value:.3g}"
+            note=f"by {exact.label}; the approximation gave {candidates.value:.3g}"
         )
         if found < self.least_share * candidates.value - self.negligible:
             why = (

@@ -13,45 +13,30 @@ from jaxdesign.engine.ascend import Ascend
 from jaxdesign.engine.exchange import Exchange
 from jaxdesign.engine.explore import Explore, Learn, Sharpen
 from jaxdesign.engine.finals import Race, Score, Verify
-from jaxdesign.engine.guide import Guide
 from jaxdesign.engine.pool import Pool
+from jaxdesign.engine.refit import Refit
 from jaxdesign.engine.stage import Candidates, Stage
-from jaxdesign.estimators.assembly import TRAINING_DRAWS
+from jaxdesign.engine.table_search import Confirm, TableSearch
+from jaxdesign.estimators.fitted.pooled import Pooled
+from jaxdesign.estimators.information.classical import Classical
+from jaxdesign.estimators.information.laplace import FirstOrderGain
+from jaxdesign.estimators.sampling.term import PosteriorSampling
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.estimators.terms import Training
 from jaxdesign.results.plan import ESTIMATOR, Step
 
 _FEW_COORDINATES = 2  # which a dense scatter and exchange settle faster than a gradient compiles
 _LEAST_JOBS_TO_CLIMB = 200
-_QUIET = "the information matrix finds starts with little noise"
 
 
-def _climb(scorer: Scorer, method: str) -> list[Stage]:
-    is_spsa, estimator = method == "spsa", scorer.estimator
-    stages: list[Stage] = [Sharpen(wants_gradient=not is_spsa)]
-    if not is_spsa and any(term.has_guide for term in estimator.terms):
-        stages += [
-            Guide(share=0.35, reason=_QUIET),
-            Sharpen(wants_gradient=True),
-        ]
-    stages.append(Ascend(share=0.4, most_rounds=3, use_spsa=is_spsa))
-    if any(term.learns and not term.follows_design for term in estimator.terms):
-        schedule = Training(TRAINING_DRAWS / 2, first_rate=0.5)
+def _climb(scorer: Scorer, is_spsa: bool) -> list[Stage]:
+    stages = [
+        Sharpen(wants_gradient=not is_spsa),
+        Ascend(share=0.4, most_rounds=3, use_spsa=is_spsa),
+    ]
+    if not scorer.learns or not scorer.space.continuous.all():
+        reason = "an ascent cannot move a point between clusters"
         stages.append(
-            Learn(share=0.2, schedule=schedule, num_leaders=3, reason="again, near the leaders")
-        )
-    if (
-        not any(term.follows_design for term in estimator.terms)
-        or not scorer.space.continuous.all()
-    ):
-        stages.append(
-            Exchange(
-                share=0.3,
-                num_incumbents=1,
-                far_share=1.0,
-                patience=2,
-                reason="an ascent cannot move a point between clusters",
-            )
+            Exchange(share=0.3, num_incumbents=1, far_share=1.0, patience=2, reason=reason)
         )
     closing = Ascend(
         share=0.7,
@@ -64,82 +49,78 @@ def _climb(scorer: Scorer, method: str) -> list[Stage]:
     return [*stages, Sharpen(wants_gradient=not is_spsa), closing]
 
 
-def _refine(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]:
+def _why_exchange(scorer: Scorer, method: str) -> str | None:
+    """None if an ascent suits the problem better."""
     num_real = scorer.space.continuous.sum()
+    if method == "exchange":
+        return "it was asked for"
+    if not num_real:
+        return "the space is discrete"
+    if method != "auto":
+        return None
+    if scorer.jobs_left < _LEAST_JOBS_TO_CLIMB:
+        return "the budget is too small for an ascent"
+    if num_real <= _FEW_COORDINATES and not scorer.learns:
+        return "there are few real coordinates"
+    return None
+
+
+def _refine(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]:
     if method in anneal.OPTIONS:
-        polish = Exchange(
-            share=0.6, far_share=0.0, first_radius=0.08, reason="to polish each cluster"
-        )
         return [
             Sharpen(),
             anneal.Anneal(share=0.55, method=method, options=options, reason="it was asked for"),
-            polish,
+            Exchange(share=0.6, far_share=0.0, first_radius=0.08, reason="to polish each cluster"),
         ]
-    has_guide = any(term.has_guide for term in scorer.estimator.terms)
-    if method == "auto" and not num_real and has_guide and not scorer.traits.profile.is_discrete:
-        guide = Guide(
-            share=0.4,
-            climbs=False,
-            stages=(Explore(share=0.1, jobs_each=2), Exchange(num_incumbents=8)),
-            reason=_QUIET,
+    if reason := _why_exchange(scorer, method):
+        return [Sharpen(), Exchange(share=0.75, reason=reason)]
+    return _climb(scorer, is_spsa=method == "spsa")
+
+
+def _starts(scorer: Scorer, method: str) -> list[Stage]:
+    """The stages that look over the whole space."""
+    stages: list[Stage] = []
+    if scorer.learns:
+        stages.append(Learn(share=0.3, reason="one network serves every design"))
+    if any(isinstance(t, PosteriorSampling) and t.likelihood.fit for t in scorer.terms):
+        assert scorer.traits.emulation is not None
+        reason = "to see where the next simulations should go"
+        is_markov = scorer.traits.emulation.emulator.is_markov
+        stages.append(
+            Explore(share=0.15, most_designs=48, jobs_each=2, reason=reason)
+            if is_markov
+            else TableSearch(reason=reason)
         )
-        return [
-            Sharpen(),
-            guide,
-            Exchange(share=0.5, num_incumbents=1, patience=2, reason="the space is discrete"),
-        ]
-    if method == "exchange":
-        reason = "it was asked for"
-    elif not num_real:
-        reason = "the space is discrete"
-    elif method != "auto":
-        return _climb(scorer, method)
-    elif scorer.jobs_left < _LEAST_JOBS_TO_CLIMB:
-        reason = "the budget is too small for an ascent"
-    elif num_real <= _FEW_COORDINATES and not any(t.follows_design for t in scorer.estimator.terms):
-        reason = "there are few real coordinates"
-    else:
-        return _climb(scorer, method)
-    return [Sharpen(), Exchange(share=0.75, reason=reason)]
+        stages.append(Refit(reason="the emulator matters most near the best designs"))
+    has_matrix = any(
+        isinstance(t, PosteriorSampling | Classical | FirstOrderGain) for t in scorer.terms
+    )
+    if has_matrix and method not in anneal.OPTIONS:
+        stages.append(
+            TableSearch(reason="the information matrix finds good designs at little cost")
+        )
+        stages += [Sharpen(), Confirm(share=0.3)] if method == "auto" else []
+    is_small = scorer.space.num_coordinates <= _FEW_COORDINATES
+    count = (512 if is_small else 96) // (4 if has_matrix else 1)
+    reason = "the best design may lie anywhere, at any scale"
+    return [*stages, Explore(share=0.2 if is_small else 0.1, most_designs=count, reason=reason)]
 
 
 def choose(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]:
     """The stages for a problem, each with its reason and its share of what is left."""
-    score = Score(reason="the winner's draws so far have flattered it")
-    if any(term.is_approximate for term in scorer.estimator.terms):
+    score = Score(reason="the draws that chose the winner favour it, so it is scored on new ones")
+    if any(isinstance(term, FirstOrderGain) for term in scorer.terms):
         score = Verify(reason="the search ran on an approximation")
-    if any(term.pools for term in scorer.estimator.terms):
-        return [Pool(share=0.88, reason="every simulation must serve every design"), score]
-    is_small = scorer.space.num_coordinates <= _FEW_COORDINATES
-    stages: list[Stage] = []
-    if scorer.estimator.learns:
-        stages.append(Learn(share=0.3, reason="one network serves every design"))
-    everywhere = "the best design may lie anywhere, at any scale"
-    stages.append(
-        Explore(
-            share=0.2 if is_small else 0.1, most_designs=512 if is_small else 96, reason=everywhere
-        )
-    )
-    return [
-        *stages,
-        *_refine(scorer, method, options),
-        Race(share=0.5, reason="the finalists must beat each other and the even design"),
-        score,
-    ]
+    if any(isinstance(term, Pooled) for term in scorer.terms):
+        return [Pool(share=0.8, reason="every simulation must serve every design"), score]
+    race = Race(share=0.5, reason="the finalists must beat each other and the even design")
+    return [*_starts(scorer, method), *_refine(scorer, method, options), race, score]
 
 
 def estimator_steps(scorer: Scorer) -> list[Step]:
-    reasons = [
-        f"{term.label}, because {ladder[0].reason}"
-        for term, ladder in zip(scorer.estimator.terms, scorer.rungs)
-    ]
-    return [
-        Step(
-            ESTIMATOR,
-            "; ".join(dict.fromkeys(reasons)),
-            num_simulations=scorer.ledger.num_simulations,
-        )
-    ]
+    reasons = (f"{term.label}, because {why}" for term, why in zip(scorer.terms, scorer.reasons))
+    spent = scorer.ledger.num_simulations
+    return [Step(ESTIMATOR, "; ".join(dict.fromkeys(reasons)), num_simulations=spent)]
 
 
 def _outcome(
@@ -150,15 +131,12 @@ def _outcome(
 
     def compute() -> Any:
         moved, trained = stage(key, candidates, scorer)
-        return vars(moved), jax.tree.leaves(
-            trained.estimator.terms
-        ) if trained.estimator.learns else None
+        return vars(moved), jax.tree.leaves(trained.estimator.terms) if trained.learns else None
 
     fields, leaves = scorer.ledger.section(compute)
     if leaves is not None:
-        scorer = scorer.replace(
-            estimator=scorer.estimator._replace(terms=refilled(scorer.estimator.terms, leaves))
-        )
+        fused = refilled(scorer.estimator.terms, leaves)
+        scorer = scorer.with_terms([*fused, *scorer.terms[len(fused) :]])
     return Candidates(**fields), scorer
 
 
@@ -172,6 +150,8 @@ def run(
     """Each stage is added to `steps` as it ends, so that Ctrl-C leaves an account."""
     ledger = scorer.ledger
     for index, stage in enumerate(stages):
+        if candidates.is_settled and stage.is_search:
+            continue
         before = ledger.num_simulations
         ledger.stage(stage.title(scorer))
         reason = stage.why(scorer)
@@ -179,7 +159,7 @@ def run(
             candidates, scorer = _outcome(
                 stage, keys.derive(key, index), dataclasses.replace(candidates, note=""), scorer
             )
-        if reason or candidates.note:
+        if reason or candidates.note or ledger.num_simulations > before:
             steps.append(
                 Step(ledger.stage_name, reason, candidates.note, ledger.num_simulations - before)
             )

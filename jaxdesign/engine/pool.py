@@ -5,6 +5,7 @@ designs. The next batch goes near the peaks of plausible surfaces (Thompson 1933
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -20,11 +21,12 @@ from jaxdesign.engine.finals import FLAT, Standing
 from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.engine.surface import Surface, fit_surface
 from jaxdesign.estimators.estimator import Estimator
-from jaxdesign.estimators.pooled import Rows
+from jaxdesign.estimators.fitted.pooled import Pooled, Rows
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.estimators.terms import simulate_trial
+from jaxdesign.estimators.terms import Trial
+from jaxdesign.likelihoods.emulator.simulations import Simulations, around, simulated
+from jaxdesign.models import programs
 from jaxdesign.spaces import points
-from jaxdesign.spaces.base import Space
 
 
 class _Draws(NamedTuple):
@@ -34,31 +36,27 @@ class _Draws(NamedTuple):
 
 
 @program("index")
-def _simulate(estimator: Estimator, subkeys: keys.Key, designs: PyTree, *, index: int) -> _Draws:
-    def one(key: keys.Key, design: PyTree) -> _Draws:
-        trial = simulate_trial(estimator.model, estimator.belief, design, key[None])
+def _encoded(
+    estimator: Estimator, subkeys: keys.Key, rows: tuple[PyTree, ...], *, index: int
+) -> _Draws:
+    def one(key: keys.Key, row: tuple[PyTree, ...]) -> _Draws:
+        thetas, designs, data = jax.tree.map(lambda leaf: leaf[None], row)
+        trial = Trial(
+            estimator.model, estimator.belief, trees.take(designs, 0), key[None], thetas, data
+        )
         pairs = enumerate(zip(estimator.factors, estimator.terms))
         others = sum(f * term.scores(key, trial).values for i, (f, term) in pairs if i != index)
         pooled: Any = estimator.terms[index]
-        rows = pooled.encoded(trial)
-        return trees.take(_Draws(rows, others + 0.0 * rows.usable, trial.thetas), 0)
+        found = pooled.encoded(trial)
+        return trees.take(_Draws(found, others + 0.0 * found.usable, thetas), 0)
 
-    return jax.vmap(one)(subkeys, designs)
+    return jax.vmap(one)(subkeys, rows)
 
 
-def _simulated(scorer: Scorer, key: keys.Key, units: np.ndarray, index: int) -> _Draws:
-    """One simulation at each design, in one call, which a checkpoint keeps."""
-    estimator, subkeys = scorer.estimator, keys.derive(key, np.arange(len(units)))
-    designs = scorer.space.decode(units)
-
-    def compute() -> list[Any]:
-        rows, others, thetas = _simulate(estimator, subkeys, designs, index=index)
-        return [rows.runs, rows.targets, rows.truths, rows.usable, others, jax.tree.leaves(thetas)]
-
-    runs, targets, truths, usable, others, leaves = scorer.ledger.once(compute)
-    scorer.ledger.spend(estimator.simulations(len(units)))
-    thetas = jax.tree.unflatten(jax.tree.structure(estimator.belief.template()), leaves)
-    return _Draws(Rows(runs, targets, truths, designs, usable), others, thetas)
+def _draws(scorer: Scorer, key: keys.Key, simulations: Simulations, index: int) -> _Draws:
+    subkeys = keys.derive(key, np.arange(len(simulations.readings)))
+    call = functools.partial(_encoded, scorer.estimator, index=index)
+    return programs.in_blocks(call, 256, subkeys, simulations[:3])
 
 
 class _Outlook(NamedTuple):
@@ -80,18 +78,6 @@ class _Outlook(NamedTuple):
         return self.mean(places)[:, None] + disagreement + errors
 
 
-def _around(
-    space: Space, generator: np.random.Generator, peaks: np.ndarray, count: int, radius: float
-) -> np.ndarray:
-    centres = peaks[np.arange(count) % len(peaks)]
-    steps = radius * points.reach(space, centres, centres) * generator.normal(size=centres.shape)
-    moved = np.clip(centres + steps, 0, 1)
-    if not space.continuous.all():  # half of them, as a small step may change nothing
-        moved[::2] = [space.exchange(generator, unit) for unit in moved[::2]]
-    moved = np.where(points.allowed(space, space.decode(moved))[:, None], moved, centres)
-    return points.ordered(space, moved)
-
-
 def _outcomes(bank: _Draws, values: np.ndarray) -> Outcomes:
     failed, example = np.flatnonzero(np.isnan(values).any(axis=1)), ""
     if len(failed):
@@ -105,14 +91,14 @@ def _outcomes(bank: _Draws, values: np.ndarray) -> Outcomes:
 class Pool(Stage):
     name = "pool"
     changes_terms = True
-    radii: tuple[float, ...] = (0.2, 0.15, 0.1, 0.08)  # of each range, in each later round
+    radii: tuple[float, ...] = (0.15, 0.1, 0.08)  # of each range, in each later round
     last_radius: float = 0.05  # of the candidates that are judged and never simulated
     num_peaks: int = 16
     num_candidates: int = 2048
     num_surfaces: int = 256  # drawn to judge the winner
     caution: float = 1.0  # standard errors
     most_regret: float = 0.05  # of the utility; if more is expected, the design is doubted
-    most_flattery: float = 0.05  # of the utility; with more, the fit is short of simulations
+    most_optimism: float = 0.05  # of the utility; with more, the fit is short of simulations
 
     def _concluded(
         self,
@@ -165,23 +151,26 @@ class Pool(Stage):
     ) -> tuple[Candidates, Scorer]:
         space, ledger, estimator = scorer.space, scorer.ledger, scorer.estimator
         generator = keys.generator(key)
-        index = next(place for place, term in enumerate(estimator.terms) if term.pools)
+        index = next(
+            place for place, term in enumerate(estimator.terms) if isinstance(term, Pooled)
+        )
         pooled: Any = estimator.terms[index]
-        factor, num_rounds = estimator.factors[index], len(self.radii) + 1
-        size = ledger.affords(Cost(estimator.simulations(1))) // num_rounds
-        scatter = [
-            points.everywhere(space, generator, size),
-            points.scatter(space, generator, size),
-        ]
-        batch = points.ordered(space, generator.permutation(np.concatenate(scatter))[:size])
-        units, pieces, stretches = batch[:0], [], []
+        factor, traits = estimator.factors[index], scorer.traits
+        # The simulations that showed an emulator to be unfit serve here too.
+        fresh = traits.first_batch.simulations
+        batch = np.array([space.encode(design) for design in trees.rows_of(fresh.designs)], float)
+        size = ledger.affords(Cost(1)) // len(self.radii)
+        units, pieces, stretches, capacity = batch[:0], [], [], len(batch) + size * len(self.radii)
         for number, radius in enumerate([*self.radii, self.last_radius]):
-            draw_key, fit_key = keys.split(keys.derive(key, number), 2)
-            pieces.append(_simulated(scorer, draw_key, batch, index))
+            theta_key, draw_key, fit_key = keys.split(keys.derive(key, number), 3)
+            if number:
+                thetas = programs.draws(traits.belief, theta_key, size)
+                fresh = simulated(draw_key, traits.calls, thetas, space.decode(batch), ledger)
+            pieces.append(_draws(scorer, fit_key, fresh, index))
             stretches.append(points.stretched(space, batch))
             bank, places = trees.concatenate(pieces), np.concatenate(stretches)
             units = np.concatenate([units, batch])
-            pooled, appraisal = pooled.refitted(fit_key, bank.rows, num_rounds * size)
+            pooled, appraisal = pooled.refitted(fit_key, bank.rows, capacity)
             values = estimator.offset + bank.others[:, None] + factor * appraisal.promised
             values = np.where(bank.rows.usable[:, None] & np.isfinite(values), values, np.nan)
             ledger.outcomes = _outcomes(bank, values)
@@ -196,17 +185,18 @@ class Pool(Stage):
             ]
             means = outlook.mean(places[rows])
             ledger.log(utility=means.max(), leader=units[rows[means.argmax()]])
-            batch = _around(space, generator, peaks, size, radius)
-        near = _around(space, generator, peaks, self.num_candidates // 2, self.last_radius)
+            batch = around(space, generator, peaks, size, radius)
+        near = around(space, generator, peaks, self.num_candidates // 2, self.last_radius)
         candidates = self._concluded(
             generator, candidates, scorer, outlook, np.concatenate([units[rows], near])
         )
-        if abs(factor) * appraisal.flattery > self.most_flattery * candidates.scale(scorer):
+        if abs(factor) * appraisal.optimism > self.most_optimism * candidates.scale(scorer):
             candidates = candidates.doubting(
                 value_doubt(
                     "the posterior was fitted to so few simulations that it understates the "
                     "utility. Raise the budget."
                 )
             )
-        terms = [pooled if term.pools else term for term in estimator.terms]
-        return candidates, scorer.replace(estimator=estimator._replace(terms=terms))
+        return candidates, scorer.with_terms(
+            pooled if isinstance(t, Pooled) else t for t in scorer.terms
+        )

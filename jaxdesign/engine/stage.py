@@ -25,6 +25,9 @@ class Candidates:
     crowd: tuple[np.ndarray, np.ndarray] | None = None  # an annealed population, with log weights
     standing: tuple[Any, ...] | None = None  # from the race
     measurement: tuple[Any, ...] | None = None  # of the winner
+    # From the table: designs, their linearised utilities if any, and how many are its optima.
+    probes: tuple[np.ndarray, np.ndarray | None, int] | None = None
+    is_settled: bool = False  # whether the search is over, and only the finals are left
     doubts: tuple[str, ...] = ()
     note: str = ""  # what the last stage did, for the plan
 
@@ -39,7 +42,7 @@ class Candidates:
         (factor, part), *others = scorer.traits.problem.utility.summands()
         if not isinstance(part, Criterion) or others or not factor:
             return self.spread
-        own = (self.value - scorer.estimator.offset) / factor
+        own = (self.value - scorer.offset) / factor
         return abs(factor) * part.scale(
             own, self.spread / abs(factor), scorer.traits.target_size(part)
         )
@@ -57,6 +60,7 @@ class Stage(abc.ABC):
     share: float = 1.0  # the most that it may spend, of what is left when it starts
 
     name: ClassVar[str]
+    is_search: ClassVar[bool] = True  # if so, it is passed over once the search is settled
     # A checkpoint keeps only the outcome of a stage, unless it may change the scorer's terms.
     changes_terms: ClassVar[bool] = False
 

@@ -1,25 +1,24 @@
-"""A utility bound to a model and a belief: all that a search needs to know of them."""
+"""A utility bound to a model and a belief: the fused terms' sum, in pure JAX."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdesign.core import hardware, keys, trees
+from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys
 from jaxdesign.core.ledger import Cost, Ledger
 from jaxdesign.core.struct import PyTree, Struct
 from jaxdesign.estimators.terms import (
-    Direct,
+    FusedTerm,
     Gradient,
     Scores,
-    Term,
     Training,
     Trial,
-    copies,
     shielded,
     simulate_trial,
 )
@@ -55,7 +54,7 @@ class Estimator(Struct):
         self,
         model: Model,
         belief: Belief,
-        terms: Sequence[Term],
+        terms: Sequence[FusedTerm],
         factors: Sequence[float],
         batch_size: int,
         *,
@@ -65,11 +64,6 @@ class Estimator(Struct):
         self.model, self.belief, self.batch_size = model, belief, batch_size
         self.terms, self.factors, self.offset = list(terms), list(factors), offset
         self.may_fail = may_fail
-
-    @property
-    def label(self) -> str:
-        labels = [term.label for term in self.terms if term.label != Direct.label]
-        return " and ".join(dict.fromkeys(labels)) or Direct.label
 
     @property
     def learns(self) -> bool:
@@ -100,9 +94,7 @@ class Estimator(Struct):
         ]
         return self._replace(terms=terms)
 
-    def for_device(self) -> Self:
-        if not hardware.steps().is_wide:
-            return self
+    def with_fixed_counts(self) -> Self:
         return self._replace(terms=[term.with_fixed_counts() for term in self.terms])
 
     def _summed(self, parts: Sequence[Scores], trial: Trial) -> Scores:
@@ -130,7 +122,7 @@ class Estimator(Struct):
     def batch(self, key: keys.Key, design: PyTree, index: Array) -> Batch:
         shared_key, subkeys, thetas = self._draws(key, index)
         trial = simulate_trial(self.model, self.belief, design, subkeys, thetas)
-        return _summary(self.scores(shared_key, trial), thetas)
+        return summary(self.scores(shared_key, trial), thetas)
 
     def spreads(self, key: keys.Key, design: PyTree, index: Array) -> Array:
         """The first term's posterior sds, averaged over one batch."""
@@ -147,7 +139,7 @@ class Estimator(Struct):
         if gradient == "score":
             data = self.model.draw_data_rows(data_keys, thetas, jax.lax.stop_gradient(design))
         elif may_fail:
-            designs = shielded(copies(design, self.batch_size))
+            designs = shielded(trees.repeated(design, self.batch_size))
             data = shielded(over_rows(self.model.draw_data, data_keys, thetas, designs))
         else:
             data = self.model.draw_data_rows(data_keys, thetas, design)
@@ -160,14 +152,16 @@ class Estimator(Struct):
         if may_fail:
             scores = scores._replace(values=jnp.where(worked, scores.values, jnp.nan))
         height = sum(factor * part for factor, part in zip(self.factors, heights))
-        return jnp.where(jnp.isnan(scores.values), 0, height).mean(), _summary(scores, thetas)
+        return jnp.where(jnp.isnan(scores.values), 0, height).mean(), summary(scores, thetas)
 
 
-def _summary(scores: Scores, thetas: PyTree) -> Batch:
-    worked = ~jnp.isnan(scores.values)
-    count = jnp.maximum(worked.sum(), 1).astype(scores.values.dtype)
+def summary(scores: Scores, thetas: PyTree) -> Batch:
+    """In JAX, or on the host."""
+    xp = trees.namespace(scores.values)
+    worked = xp.isfinite(scores.values)
+    count = xp.maximum(worked.sum(), 1).astype(scores.values.dtype)
     # Summing differences keeps the digits that a large offset would round away.
-    origin = jnp.where(worked.any(), scores.values[jnp.argmax(worked)], 0)
+    origin = xp.where(worked.any(), scores.values[xp.argmax(worked)], 0)
 
     def mean(array: PyTree) -> Array:
         return trees.select(worked, array, 0.0).sum(axis=0) / count
@@ -176,8 +170,8 @@ def _summary(scores: Scores, thetas: PyTree) -> Batch:
         mean=origin + mean(scores.values - origin),
         bound_gap=mean(scores.bound_gap),
         collapse=mean(scores.collapse),
-        worst=jnp.where(worked, scores.values, jnp.inf).min(),
-        best=jnp.where(worked, scores.values, -jnp.inf).max(),
+        worst=xp.where(worked, scores.values, np.inf).min(),
+        best=xp.where(worked, scores.values, -np.inf).max(),
         failed=(~worked).astype(origin.dtype).mean(),
-        culprit=trees.take(thetas, jnp.argmin(worked)),
+        culprit=trees.take(thetas, xp.argmin(worked)),
     )

@@ -5,20 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdesign.beliefs.densities import FittedDensity
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import all_failed, value_doubt
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators.assembly import with_terms
 from jaxdesign.estimators.estimator import Batch
 from jaxdesign.estimators.scoring import Scorer, standard_error
 from jaxdesign.estimators.terms import Training
 from jaxdesign.models.particles import Particles
 from jaxdesign.utilities.information import Information
 
-_TIGHT_NATS, _TIGHT_SHARE = 0.05, 0.02  # between bounds that make an estimate
+TIGHT_NATS, _TIGHT_SHARE = 0.05, 0.02  # between bounds that make an estimate
 # A richer fit that gains this many nats, and this share of the value, has not reached the truth.
 _RISING_NATS, _RISING_SHARE = 0.05, 0.04
 _RIVAL_BATCHES = 4
+_PLAIN_BATCHES = 8
+_SAMPLE_SHARE = 0.06  # of a gain: what a belief's draws may leave unsure without a warning
+_DRAWS_PER_PARAMETER = 20  # below which any criterion is unsure
 
 
 class Measurement(NamedTuple):
@@ -33,23 +36,52 @@ class Measurement(NamedTuple):
     doubts: list[str]
 
 
+def _gains(scorer: Scorer, value: np.ndarray) -> np.ndarray | None:
+    """In nats, if the utility is one information gain."""
+    (factor, part), *others = scorer.traits.problem.utility.summands()
+    if not isinstance(part, Information) or others or factor <= 0:
+        return None
+    return (value - scorer.offset) / factor
+
+
+def _sample_error(scorer: Scorer, value: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """What a finite sample as the belief leaves unsure, as if it were a sample of a normal."""
+    traits, error = scorer.traits, np.zeros(len(value))
+    if not isinstance(traits.belief, Particles) or not math.isfinite(size := traits.sample_size):
+        return error, []
+    if traits.belief.known_density is not None and any(t.on_own_draws() for t in scorer.terms):
+        return error, []
+    dimension = traits.coordinates().dimension
+    is_unsure = size < _DRAWS_PER_PARAMETER * dimension and any(
+        t.most_collapse < 1 for t in scorer.terms
+    )
+    if (gains := _gains(scorer, value)) is not None:
+        error = np.minimum((dimension / 2) ** 0.5, 2**0.5 * np.abs(gains)) / size**0.5
+        bias = (dimension + 1) * np.minimum(dimension, np.abs(gains)) / (4 * size)
+        is_unsure = bool((bias + 2 * error > np.maximum(_SAMPLE_SHARE * gains, TIGHT_NATS)).any())
+    doubt = value_doubt(
+        f"the belief has too few draws to fix it. They are worth about {size:,.0f} independent "
+        f"ones, for {dimension} parameters. Give more draws, or the result of jd.posterior."
+    )
+    return error * scorer.factors[0], [doubt] if is_unsure else []
+
+
 def _doubts(scorer: Scorer, batch: Batch, value: np.ndarray) -> list[str]:
-    estimator, belief = scorer.estimator, scorer.traits.belief
+    belief = scorer.traits.belief
     collapse, bound_gap = batch.collapse.mean(axis=1), batch.bound_gap.mean(axis=1)
     found = []
-    for index, (term, factor) in enumerate(zip(estimator.terms, estimator.factors)):
+    for index, (term, factor) in enumerate(zip(scorer.terms, scorer.factors)):
         row = int(np.argmax(collapse[:, index] + bound_gap[:, index]))
-        own = (value[row] - estimator.offset) / (factor or 1)
+        own = (value[row] - scorer.offset) / (factor or 1)
         if doubt := term.doubt(collapse[row, index], bound_gap[row, index], own):
             found.append(value_doubt(doubt))
-    (factor, part), *others = scorer.traits.problem.utility.summands()
-    is_gain = isinstance(part, Information) and not others and factor > 0
+    gains = _gains(scorer, value)
     # Only a sum over the particles themselves is capped by their number.
     if (
-        is_gain
+        gains is not None
         and isinstance(belief, Particles)
-        and not estimator.terms[0].smooths_belief
-        and (value.max() - estimator.offset) / factor > math.log(belief.ess) - 2
+        and not scorer.terms[0].smooths_belief
+        and gains.max() > math.log(belief.ess) - 2
     ):
         found.append(
             value_doubt(
@@ -60,44 +92,88 @@ def _doubts(scorer: Scorer, batch: Batch, value: np.ndarray) -> list[str]:
     return found
 
 
-def summarise(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
+def _summarised(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
     if (batch.failed == 1).all():
         raise all_failed(scorer.describe_failure(batch, designs))
-    terms, factors = scorer.estimator.terms, np.array(scorer.estimator.factors, float)
+    terms, factors = scorer.terms, np.array(scorer.factors, float)
     means = scorer.filled(batch)
     value = means.mean(axis=1)
+    few_draws, sample_doubts = _sample_error(scorer, value)
+    error = np.hypot(
+        few_draws, scorer.offset_error + np.abs(factors) @ [t.offset_error for t in terms]
+    )
     bounds, is_lower = None, any(term.kind == "lower bound" for term in terms)
     if not is_lower and any(term.has_bounds for term in terms):
         ends = np.stack([means, means + batch.bound_gap @ factors])
-        margins = 2 * np.hypot(standard_error(ends), scorer.offset_error)
+        margins = 2 * np.hypot(standard_error(ends), error)
         bounds = (
             (ends.mean(axis=2) - margins).min(axis=0),
             (ends.mean(axis=2) + margins).max(axis=0),
         )
-        tight = np.maximum(_TIGHT_NATS * factors.max(), _TIGHT_SHARE * np.abs(value))
+        tight = np.maximum(TIGHT_NATS * factors.max(), _TIGHT_SHARE * np.abs(value))
         is_lower = bool(((batch.bound_gap @ factors).mean(axis=1) > tight).any())
     return Measurement(
         value=value,
-        stderr=np.hypot(standard_error(means), scorer.offset_error),
-        estimator=scorer.estimator.label,
+        stderr=np.hypot(standard_error(means), error),
+        estimator=scorer.label,
         kind="lower bound" if is_lower else "estimate",
         bounds=bounds,
         batch_means=means,
-        doubts=[*scorer.doubts, *_doubts(scorer, batch, value)],
+        doubts=[*scorer.doubts, *_doubts(scorer, batch, value), *sample_doubts],
+    )
+
+
+def summarise(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
+    """A gain that rests on a fitted density is held against the bounds from the draws alone."""
+    found, plain = _summarised(scorer, batch, designs), scorer.terms[-1].on_own_draws()
+    gains = _gains(scorer, found.value)
+    if (
+        plain is None
+        or gains is None
+        or not isinstance(fit := scorer.traits.dense_belief, FittedDensity)
+    ):
+        return found
+    checker = scorer.with_terms([plain])
+    if scorer.ledger.affords(checker.cost._replace(nanoseconds=0)) < _PLAIN_BATCHES * len(gains):
+        return found
+    safe = _summarised(checker, checker.batches(keys.PILOT, designs, _PLAIN_BATCHES), designs)
+    assert safe.bounds is not None and found.bounds is not None
+    margin = 2 * found.stderr + TIGHT_NATS
+    is_poor = fit.misfit > np.maximum(_SAMPLE_SHARE / 2 * gains, TIGHT_NATS)
+    is_wrong = (
+        is_poor | (found.value < safe.bounds[0] - margin) | (found.value > safe.bounds[1] + margin)
+    )
+    if not is_wrong.any():
+        return found
+    doubt = value_doubt(
+        "no density that was fitted to the belief's draws describes them well. The value is "
+        "therefore a lower bound from the draws alone; the fit gave "
+        f"{trees.show(found.value[is_wrong].squeeze())}. Give more draws, or the result of jd.posterior."
+    )
+    value, stderr, bounds = trees.select(
+        is_wrong, (safe.value, safe.stderr, safe.bounds), (found.value, found.stderr, found.bounds)
+    )
+    return found._replace(
+        value=value,
+        stderr=stderr,
+        bounds=bounds,
+        kind="lower bound",
+        batch_means=found.batch_means + (value - found.value)[:, None],
+        doubts=[*found.doubts, doubt],
     )
 
 
 def checked(key: keys.Key, scorer: Scorer, designs: PyTree, schedule: Training) -> Scorer:
     """Try richer fits. A fit errs low, so what they gain shows what the scorer may be missing."""
-    terms = scorer.estimator.terms
+    terms = scorer.terms
     richer = [term.richer() for term in terms]
     if not any(richer):
         return scorer
-    rival = with_terms(scorer, [new or old for new, old in zip(richer, terms)])
+    rival = scorer.with_terms([new or old for new, old in zip(richer, terms)])
     sample = trees.take(
         designs, np.unique(np.linspace(0, trees.length(designs) - 1, 3).astype(int))
     )
-    count = _RIVAL_BATCHES * max(4096 // min(s.estimator.batch_size for s in (scorer, rival)), 1)
+    count = _RIVAL_BATCHES * max(4096 // min(s.batch_size for s in (scorer, rival)), 1)
     jobs = count * trees.length(sample)
     cost = scorer.cost.plus(rival.cost).times(jobs)._replace(nanoseconds=0)
     if scorer.ledger.affords(cost) < 2 or scorer.traits.affordable < 4 * cost.simulations:
@@ -109,7 +185,7 @@ def checked(key: keys.Key, scorer: Scorer, designs: PyTree, schedule: Training) 
     )
     rises = (after - before).mean(axis=1)
     enough = np.maximum(
-        _RISING_NATS * max(scorer.estimator.factors), _RISING_SHARE * np.abs(after.mean(axis=1))
+        _RISING_NATS * max(scorer.factors), _RISING_SHARE * np.abs(after.mean(axis=1))
     )
     if (rises > np.maximum(enough, 2 * standard_error(after - before))).any():
         doubt = value_doubt(

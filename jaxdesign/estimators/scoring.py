@@ -1,4 +1,4 @@
-"""Scoring many designs on common random numbers, through one compiled program.
+"""Scoring many designs on common random numbers.
 
 A job is one batch at one design. Batches are independent, each with its own inner sample or
 bank, so the spread of their means is an honest error. A failed draw scores the worst utility
@@ -6,8 +6,9 @@ seen so far in the run, which keeps a design from winning because its failures w
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import jax
@@ -15,19 +16,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdesign.core import hardware, keys, trees
+from jaxdesign.core import hardware, keys, memory, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import all_failed, describe_draw
 from jaxdesign.core.ledger import Cost, Ledger, Outcomes
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators.choice import Rung
-from jaxdesign.estimators.estimator import Batch, Estimator
-from jaxdesign.estimators.terms import Gradient, Training
+from jaxdesign.estimators.estimator import Batch, Estimator, summary
+from jaxdesign.estimators.terms import (
+    Direct,
+    FusedTerm,
+    Gradient,
+    HostTerm,
+    Job,
+    Scores,
+    Term,
+    Training,
+)
 from jaxdesign.estimators.traits import Traits
 from jaxdesign.spaces.base import Space
 
+USUAL_BATCH = 256
 _CAPACITY = 64  # jobs in one call
 _SLOPE_FACTOR = 2.5  # the time of a batch with its gradient, over that without
+_HOST_SLOPE_FACTOR = 1.4
 
 
 def _for_each(one: Callable[[PyTree], PyTree], jobs: PyTree, count: Array) -> PyTree:
@@ -71,15 +82,41 @@ def _slopes(
     return _for_each(lambda job: jax.grad(height, has_aux=True)(*job)[::-1], jobs, count)
 
 
+def _scored_on_host(factor: float, term: HostTerm, jobs: list[Job]) -> tuple[Batch, Any]:
+    def summarised(scores: Scores, thetas: PyTree, slope: Any) -> tuple[Batch, Any]:
+        columns = (np.broadcast_to(x, len(scores.values))[:, None] for x in scores[1:])
+        batch = summary(Scores(factor * scores.values.astype(float), *columns), thetas)
+        return batch, None if jobs[0].gradient is None else factor * slope
+
+    with np.errstate(all="ignore"):
+        return trees.stack([summarised(*scored) for scored in term.score(jobs)])
+
+
+def _added(first: tuple[Batch, Any], second: tuple[Batch, Any]) -> tuple[Batch, Any]:
+    """Two parts of a utility, on the same jobs."""
+    (one, slopes), (other, more) = first, second
+    batch = Batch(
+        mean=one.mean + other.mean,
+        bound_gap=np.hstack([one.bound_gap, other.bound_gap]),
+        collapse=np.hstack([one.collapse, other.collapse]),
+        worst=one.worst + other.worst,
+        best=one.best + other.best,
+        failed=np.maximum(one.failed, other.failed),
+        culprit=trees.select(one.failed > 0, one.culprit, other.culprit),
+    )
+    return batch, None if slopes is None else slopes + more
+
+
 @dataclasses.dataclass(frozen=True)
 class Scorer:
-    """An estimator at work on the host. Stages that improve it return a new one."""
+    """A weighted sum of terms at work. Stages that improve it return a new one."""
 
-    estimator: Estimator
     traits: Traits
-    rungs: tuple[tuple[Rung, ...], ...] = ()  # for each term, the one in use and those left
+    terms: tuple[Term, ...]  # the fused ones first
+    factors: tuple[float, ...]
+    reasons: tuple[str, ...] = ()  # why each was chosen
     gradient: Gradient | None = None
-    is_guide: bool = False  # its values are not utilities, so the ledger does not keep them
+    offset: float = 0.0
     offset_error: float = 0.0
     doubts: tuple[str, ...] = ()
 
@@ -92,18 +129,62 @@ class Scorer:
         return self.traits.problem.space
 
     @property
-    def _shares_program(self) -> bool:
-        return self.gradient is not None and any(t.has_cheap_slope for t in self.estimator.terms)
+    def label(self) -> str:
+        labels = [term.label for term in self.terms if term.label != Direct.label]
+        return " and ".join(dict.fromkeys(labels)) or Direct.label
 
     @property
+    def learns(self) -> bool:
+        return any(term.learns for term in self.terms)
+
+    @functools.cached_property
+    def _fused(self) -> Estimator:
+        traits, terms = self.traits, [term for term in self.terms if isinstance(term, FusedTerm)]
+        factors = self.factors[: len(terms)]
+        return Estimator(
+            traits.problem.model,
+            traits.belief,
+            terms,
+            factors,
+            USUAL_BATCH,
+            offset=self.offset,
+            may_fail=traits.may_fail,
+        )
+
+    @functools.cached_property
+    def batch_size(self) -> int:
+        traits, simulations = self.traits, self._fused.simulations
+        size = min((t.batch_size for t in self.terms if t.batch_size), default=USUAL_BATCH)
+        size = memory.rows_per_chunk(16 * traits.profile.data_size, size)
+        if (
+            all(term.is_free or not term.reads_data for term in self.terms)
+            and traits.num_samples == math.inf
+        ):
+            return size
+        size = memory.power_of_two(traits.most_replicates, 1, size)
+        while size > 32 and simulations(size) > traits.job_size > simulations(32):
+            size //= 2
+        return size
+
+    @functools.cached_property
+    def estimator(self) -> Estimator:
+        """Of the fused terms."""
+        return self._fused._replace(batch_size=self.batch_size)
+
+    @functools.cached_property
     def cost(self) -> Cost:
         """Of one batch at one design."""
-        return self.estimator.cost(self.traits.profile.simulation_nanoseconds)
+        total = self.estimator.cost(self.traits.profile.simulation_nanoseconds)
+        for term in self.terms[len(self.estimator.terms) :]:
+            total = total.plus(term.cost(self.batch_size))
+        return total
 
     @property
     def slope_cost(self) -> Cost:
-        simulations, nanoseconds = self.cost
-        return Cost(simulations, nanoseconds * (1 if self._shares_program else _SLOPE_FACTOR))
+        factor = (
+            _SLOPE_FACTOR if len(self.estimator.terms) == len(self.terms) else _HOST_SLOPE_FACTOR
+        )
+        return Cost(self.cost.simulations, self.cost.nanoseconds * factor)
 
     @property
     def jobs_left(self) -> int:
@@ -112,95 +193,108 @@ class Scorer:
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
+    def with_terms(self, terms: Iterable[Term]) -> Self:
+        return self.replace(terms=tuple(terms))
+
+    def for_report(self) -> Self:
+        return self.replace(gradient=None).with_terms(term.for_report() for term in self.terms)
+
     def trained(self, key: keys.Key, designs: PyTree, schedule: Training) -> Self:
-        if not self.estimator.learns:
+        if not self.learns:
             return self
-        return self.replace(estimator=self.estimator.trained(key, designs, self.ledger, schedule))
+        fused = self.estimator.trained(key, designs, self.ledger, schedule).terms
+        return self.with_terms([*fused, *self.terms[len(fused) :]])
+
+    def _jobs(
+        self, key: keys.Key, designs: PyTree, units: Any, indices: np.ndarray, width: int
+    ) -> list[Any]:
+        """With a row for each job, and with gradients if there are `units`."""
+        count, estimator, parts = len(indices), self.estimator, []
+        if estimator.terms:
+            if units is not None or hardware.steps().is_wide:
+                estimator = estimator.with_fixed_counts()
+            padded = np.minimum(np.arange(width), count - 1)
+            if units is None:
+                found = _batches(
+                    estimator, key, trees.take((designs, indices), padded), np.int32(count)
+                )
+            else:
+                jobs = trees.take((units, indices), padded)
+                found = _slopes(
+                    estimator, self.space, key, jobs, np.int32(count), gradient=self.gradient
+                )
+            parts.append(jax.tree.map(lambda leaf: leaf[:count].copy(), found))
+        for factor, term in list(zip(self.factors, self.terms))[len(estimator.terms) :]:
+            assert isinstance(term, HostTerm)
+            jobs = [
+                Job(keys.derive(key, index), index, self.batch_size, trees.take(designs, row))
+                for row, index in enumerate(indices)
+            ]
+            if units is not None:
+                jobs = [job._replace(unit=x, gradient=self.gradient) for job, x in zip(jobs, units)]
+            parts.append(_scored_on_host(factor, term, jobs))
+        batch, slopes = functools.reduce(_added, parts)
+        if not estimator.terms:
+            shifted = {
+                name: getattr(batch, name) + self.offset for name in ("mean", "worst", "best")
+            }
+            batch = batch._replace(**shifted)
+        return [*batch[:-1], jax.tree.leaves(batch.culprit), slopes]
 
     def _run(
-        self,
-        call: Callable[..., Any],
-        cost: Cost,
-        inputs: PyTree,
-        count: int,
-        first: int,
-        is_repeated: bool = False,
+        self, key: keys.Key, designs: PyTree, units: Any, count: int, first: int
     ) -> tuple[Batch, np.ndarray]:
-        rows, columns = np.divmod(np.arange(trees.length(inputs) * count, dtype=np.int32), count)
+        cost = self.cost if units is None else self.slope_cost
+        rows, columns = np.divmod(np.arange(trees.length(designs) * count, dtype=np.int32), count)
         indices = (first + columns).astype(np.int32)
         step = int(np.clip(hardware.steps().call_nanoseconds / cost.nanoseconds, 1, _CAPACITY))
         pieces = []
         for start in range(0, len(rows), step):
-            size = min(step, len(rows) - start)
-            picks = np.minimum(start + np.arange(_width(size, step, is_repeated)), len(rows) - 1)
-
-            def compute(picks: np.ndarray = picks, size: int = size) -> list[Any]:
-                batch, slopes = call(
-                    (trees.take(inputs, rows[picks]), indices[picks]), np.int32(size)
-                )
-                plain = [*batch[:-1], jax.tree.leaves(batch.culprit), slopes]
-                return jax.tree.map(lambda leaf: leaf[:size].copy(), plain)
-
-            pieces.append(self.ledger.once(compute))
+            own = slice(start, start + step)
+            size = len(rows[own])
+            width = _width(size, step, is_repeated=units is not None)
+            inputs = (*trees.take((designs, units), rows[own]), indices[own], width)
+            pieces.append(self.ledger.once(functools.partial(self._jobs, key, *inputs)))
             self.ledger.spend(*cost.times(size))
         *figures, culprit, slopes = jax.tree.map(
             lambda leaf: leaf.reshape(-1, count, *leaf.shape[1:]), trees.concatenate(pieces)
         )
-        return Batch._make([*(figure.astype(float) for figure in figures), culprit]), slopes
+        batch = Batch._make([*(figure.astype(float) for figure in figures), culprit])
+        self._note(batch, designs)
+        return batch, slopes
 
     def batches(self, key: keys.Key, designs: PyTree, count: int, first: int = 0) -> Batch:
         """Batches `first` onwards at every design, with axes (design, batch)."""
-        estimator = self.estimator.for_device()
-        batch, _ = self._run(
-            lambda *jobs: _batches(estimator, key, *jobs), self.cost, designs, count, first
-        )
-        self._note(batch, lambda: designs)
-        return batch
+        return self._run(key, designs, None, count, first)[0]
 
-    def slopes(
-        self, key: keys.Key, units: np.ndarray, count: int, first: int, is_repeated: bool = False
-    ) -> tuple[Batch, np.ndarray]:
-        """The same at points of the cube, with the gradients there."""
-        estimator = self.estimator._replace(
-            terms=[term.for_ascent() for term in self.estimator.terms]
-        )
-
-        def call(*jobs: Any) -> Any:
-            return _slopes(estimator, self.space, key, *jobs, gradient=self.gradient)
-
-        batch, slopes = self._run(
-            call, self.slope_cost, units.astype(trees.real_dtype()), count, first, is_repeated
-        )
-        self._note(batch, lambda: self.space.decode(units))
-        return batch, slopes
+    def slopes(self, key: keys.Key, units: np.ndarray, count: int, first: int) -> np.ndarray:
+        """The gradients at points of the cube, with axes (design, batch, coordinate)."""
+        real = units.astype(trees.real_dtype())
+        return self._run(key, self.space.decode(units), real, count, first)[1]
 
     def values(self, key: keys.Key, units: np.ndarray, count: int, first: int = 0) -> np.ndarray:
         """The mean utility of each batch, with axes (design, batch)."""
-        if self._shares_program:
-            return self.filled(self.slopes(key, units, count, first)[0])
         return self.filled(self.batches(key, self.space.decode(units), count, first))
 
     def filled(self, batch: Batch) -> np.ndarray:
-        worst = 0.0 if self.is_guide else self.ledger.outcomes.worst
+        worst = self.ledger.outcomes.worst
         if not math.isfinite(worst):
             raise all_failed(self.ledger.outcomes.example)
         return batch.filled(worst)
 
-    def _note(self, batch: Batch, designs: Callable[[], PyTree]) -> None:
-        if self.is_guide:
-            return
-        so_far, size = self.ledger.outcomes, self.estimator.batch_size
+    def _note(self, batch: Batch, designs: PyTree) -> None:
+        so_far, size = self.ledger.outcomes, self.batch_size
         is_first_failure = batch.failed.any() and not so_far.example
         self.ledger.outcomes = Outcomes(
             num_scored=so_far.num_scored + batch.mean.size * size,
             num_failed=so_far.num_failed + round(batch.failed.sum() * size),
             worst=float(min(so_far.worst, batch.worst.min())),
-            example=self.describe_failure(batch, designs()) if is_first_failure else so_far.example,
+            example=self.describe_failure(batch, designs) if is_first_failure else so_far.example,
         )
 
     def describe_failure(self, batch: Batch, designs: PyTree) -> str:
         row, column = np.unravel_index(batch.failed.argmax(), batch.failed.shape)
-        layout = jax.tree.structure(self.estimator.belief.template())
+        layout = jax.tree.structure(self.traits.belief.template())
         theta = jax.tree.unflatten(layout, [leaf[row, column] for leaf in batch.culprit])
         return describe_draw(theta, trees.take(designs, row))
 

@@ -124,3 +124,22 @@ def obstacle(problem: Problem, units: np.ndarray, gradient: Gradient) -> str | N
         return "some draws or their derivatives are not finite"
     faults = (_fault(trace[worked & (which == output)]) for output in np.unique(which[worked]))
     return next(filter(None, faults), None)
+
+
+def is_differentiable(problem: Problem, gradient: Gradient) -> bool:
+    """Whether JAX can take this gradient of the model at all. Nothing is compiled."""
+    model, space = problem.model, problem.space
+
+    def height(unit: Array, theta: PyTree, fixed: PyTree) -> Array:
+        design = space.decode(unit)
+        data = model.draw_data(keys.PILOT, theta, design) if gradient == "pathwise" else fixed
+        if model.log_likelihood is None:
+            return model.summarise(data).sum()
+        return model.log_prob(data, theta, design)
+
+    theta, unit = model.prior.template(), np.zeros(space.dimension, trees.real_dtype())
+    try:
+        jax.eval_shape(jax.grad(height), unit, theta, model.data_template(theta, space.template()))
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return True

@@ -6,10 +6,13 @@ from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators import assembly
-from jaxdesign.estimators.choice import choose_for_spreads
+from jaxdesign.estimators.choice import choose_estimator
 from jaxdesign.estimators.estimator import Estimator
+from jaxdesign.estimators.sampling.term import PosteriorSampling
 from jaxdesign.estimators.scoring import Scorer, standard_error
-from jaxdesign.estimators.terms import Training
+from jaxdesign.estimators.terms import HostTerm, Job, Training
+from jaxdesign.utilities.information import Information
+from jaxdesign.utilities.moments import Spreads
 
 _LEAST_BATCHES, _MOST_BATCHES = 4, 16
 _NANOSECONDS = 1e9  # for each design
@@ -18,14 +21,28 @@ _spreads = program()(Estimator.spreads)
 
 
 def _for_spreads(key: keys.Key, scorer: Scorer, designs: PyTree) -> Scorer:
-    known = [term.for_spreads() for term in scorer.estimator.terms]
-    if any(known):
-        return assembly.with_terms(scorer, [next(filter(None, known))])
-    kind, criterion = choose_for_spreads(scorer.traits)
-    built = assembly.with_terms(scorer, [kind.build(criterion, scorer.traits).for_report()])
-    return built.trained(
-        key, designs, Training(min(assembly.TRAINING_DRAWS, scorer.traits.affordable))
-    )
+    term = next(filter(None, (term.for_spreads() for term in scorer.terms)), None)
+    scorer = scorer.replace(factors=(1.0,), offset=0.0)
+    if term is not None:
+        return scorer.with_terms([term])
+    traits, criterion = scorer.traits, Spreads(None, "auto", {})
+    term = choose_estimator(criterion, traits).term.build(criterion, traits).for_report()
+    if isinstance(term, PosteriorSampling):
+        # How narrow the posteriors are shows in the gain, which is one number.
+        gain = PosteriorSampling.build(Information(None, "belief", "auto", {}), traits).for_report()
+        return _for_spreads(key, assembly.sharpened(scorer.with_terms([gain]), designs), designs)
+    schedule = Training(min(assembly.TRAINING_DRAWS, traits.affordable))
+    return scorer.with_terms([term]).trained(key, designs, schedule)
+
+
+def _mean_sds(key: keys.Key, scorer: Scorer, design: PyTree, index: np.int32) -> np.ndarray:
+    (term,) = scorer.terms
+    if not isinstance(term, HostTerm):
+        return _spreads(scorer.estimator, key, design, index)
+    with np.errstate(all="ignore"):
+        return np.nanmean(
+            term.score([Job(key, index, scorer.batch_size, design)])[0].scores.values, 0
+        )
 
 
 def expected_sds(key: keys.Key, scorer: Scorer, designs: PyTree) -> tuple[np.ndarray, np.ndarray]:
@@ -34,7 +51,7 @@ def expected_sds(key: keys.Key, scorer: Scorer, designs: PyTree) -> tuple[np.nda
     count = int(np.clip(_NANOSECONDS / scorer.cost.nanoseconds, _LEAST_BATCHES, _MOST_BATCHES))
     means = [
         [
-            _spreads(scorer.estimator, keys.derive(key, index), design, np.int32(index))
+            _mean_sds(keys.derive(key, index), scorer, design, np.int32(index))
             for index in range(count)
         ]
         for design in trees.rows_of(designs)

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxdesign.core import keys
 from jaxdesign.core.batching import over_rows
@@ -18,6 +17,10 @@ from jaxdesign.utilities.base import Criterion, Plain
 
 # A pathwise gradient moves the data with the design. A score-function gradient holds them fixed.
 Gradient = Literal["pathwise", "score"]
+
+# A gap between the bounds is warned of beyond this many nats, and this share of the gain.
+_LOOSE_NATS, _LOOSE_SHARE = 0.15, 0.1
+_SATURATED = 0.2  # the true draw's share of the sum, at which the upper bound says little
 
 
 class Trial(NamedTuple):
@@ -76,10 +79,6 @@ def shielded(rows: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: _finite_slope(leaf) if is_real(leaf) else leaf, rows)
 
 
-def copies(tree: PyTree, count: int) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), tree)
-
-
 def centred(values: Array) -> Array:
     """Less their mean, which a score-function gradient takes as its baseline; 0 where they fail."""
     worked = jnp.isfinite(values)
@@ -90,9 +89,9 @@ def centred(values: Array) -> Array:
 class Scores(NamedTuple):
     """Each has an entry for each replicate, or is one number for all."""
 
-    values: Array
-    bound_gap: ArrayLike = 0.0  # how much higher the value may be: the upper bound less the lower
-    collapse: ArrayLike = 0.0  # the weight of the heaviest inner draws: near 1 when too few count
+    values: Any
+    bound_gap: Any = 0.0  # how much higher the value may be: the upper bound less the lower
+    collapse: Any = 0.0  # the weight of the heaviest inner draws: near 1 when too few count
 
 
 class Training(NamedTuple):
@@ -103,39 +102,30 @@ class Training(NamedTuple):
     last_rate: float = 0.0
 
 
-class Term(Struct, abc.ABC):
-    """A subclass writes `build` and `scores`, and overrides the defaults that do not fit it.
+def loose_bound(collapse: float, bound_gap: float, value: float) -> bool:
+    """Whether a contrastive bound with these mean diagnostics deserves a warning."""
+    return collapse > _SATURATED or bound_gap > max(_LOOSE_NATS, _LOOSE_SHARE * abs(value))
 
-    A term is immutable. The engine asks it what it can do, and never what class it is.
-    """
 
-    _static: ClassVar[tuple[str, ...]] = ()
+class Term(abc.ABC):
+    """What the search knows of any estimator. A term is immutable."""
+
     label = "Monte Carlo"  # for `Result.estimator`
     kind = "estimate"  # or "lower bound"
     has_bounds = False  # whether value + bound_gap is an upper bound
     is_smooth = True  # whether its derivative in the design means anything
     learns = False  # whether it must be `trained` on the designs that it will score
-    pools = False  # whether the `Pool` stage must fit it, on simulations at many designs
-    has_cheap_slope = False  # if so, one compiled program serves for values and for slopes
     offset_error = 0.0  # of a constant that it subtracts
-    most_collapse = 1.0  # beyond which it should be `sharper`, or give way to the next rung
+    most_collapse = 1.0  # beyond which it should be `sharper`
     uses_likelihood = False  # the model's own, which is then checked against the simulator
     smooths_belief = True  # if not, its gain cannot exceed the log of a number of particles
-    follows_design = False  # whether an ascent must train it afresh at every step
-    has_guide = False
+    is_free = False  # whether an emulator makes its data, so that no budget limits its batches
     reads_data = True  # if not, the replicates are thetas alone, and nothing is simulated
-    is_approximate = False  # if so, another estimator must report on the winner
-    has_pathwise_gradient = True
-    judges_on_report = False  # whether its form for a report also ranks designs better
 
     @classmethod
     @abc.abstractmethod
     def build(cls, part: Any, traits: Any) -> Self:
         """The term for one summand of a utility, in a problem with these `Traits`."""
-
-    @abc.abstractmethod
-    def scores(self, key: keys.Key, trial: Trial) -> Scores:
-        """The utility of each replicate. `key` is for the draws that the replicates share."""
 
     @property
     def batch_size(self) -> int | None:
@@ -143,23 +133,82 @@ class Term(Struct, abc.ABC):
         return None
 
     def cost(self, batch_size: int) -> Cost:
-        """Of a batch, beyond simulating the replicates' data. The time leaves out simulations."""
+        """Of a batch. A fused term leaves out the simulation of the replicates' data."""
         return Cost()
 
     def has_score_gradient(self, model: Model) -> bool:
         return model.log_likelihood is not None
 
+    def for_report(self) -> Self:
+        """A copy whose value is right in itself, where a search needs only differences."""
+        return self
+
+    def sharper(self, collapse: float) -> Self | None:
+        """A dearer copy with less collapse, if there is one."""
+        return None
+
+    def richer(self) -> Self | None:
+        """A copy that can fit more. What it gains shows what this one misses."""
+        return None
+
+    def with_far_starts(self) -> Self | None:
+        """A copy that looks for every mode, if this one looks only near the truth."""
+        return None
+
+    def on_own_draws(self) -> Self | None:
+        """A copy that uses only the belief's draws, if this one leans on its density."""
+        return None
+
+    def for_spreads(self) -> Self | None:
+        """A copy that gives each parameter's posterior sd, if this term knows enough for that."""
+        return None
+
+    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
+        """What is wrong with a value that has these mean diagnostics, and the remedy."""
+        return None
+
+
+class Job(NamedTuple):
+    """One batch at one design."""
+
+    key: keys.Key
+    index: Any
+    size: int
+    design: PyTree
+    unit: Any = None  # the design in the cube, if a gradient is wanted there
+    gradient: Gradient | None = None
+
+
+class Scored(NamedTuple):
+    scores: Scores
+    thetas: PyTree
+    slope: Any
+
+
+class HostTerm(Term):
+    """Array code between calls of the model's own programs. It compiles no copy of the model."""
+
+    @abc.abstractmethod
+    def score(self, jobs: list[Job]) -> list[Scored]:
+        """The utility of each replicate."""
+
+
+class FusedTerm(Term, Struct):
+    """Pure JAX, compiled together with the simulator, as the paper's samplers need."""
+
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    @abc.abstractmethod
+    def scores(self, key: keys.Key, trial: Trial) -> Scores:
+        """The utility of each replicate. `key` is for the draws that the replicates share."""
+
     def climb(self, key: keys.Key, trial: Trial, gradient: Gradient) -> tuple[Scores, Array]:
         """The scores, and for each replicate a number whose gradient is that of the utility."""
         scores = self.scores(key, trial)
-        if gradient == "pathwise":
+        if gradient == "pathwise" or not self.reads_data:
             return scores, scores.values
         own = jax.vmap(trial.model.log_prob, (0, 0, None))(trial.data, trial.thetas, trial.design)
         return scores, scores.values + centred(scores.values) * own
-
-    def inheriting(self, old: "Term") -> Self:
-        """A copy with whatever the term that it replaces has learned."""
-        return self
 
     def trained(
         self,
@@ -173,44 +222,16 @@ class Term(Struct, abc.ABC):
         """A copy that has learned more about these designs."""
         return self
 
-    def for_ascent(self) -> Self:
-        """A copy in a form that reverse-mode differentiation can pass through."""
-        return self
-
     def with_fixed_counts(self) -> Self:
-        """A copy whose loops have counts that are known when it is compiled."""
+        """A copy whose loops have fixed counts, as a gradient needs and an accelerator prefers."""
         return self
-
-    def for_report(self) -> Self:
-        """A copy whose value is right in itself, where a search needs only differences."""
-        return self
-
-    def sharper(self) -> Self | None:
-        """A dearer copy with less collapse or bound_gap, if there is one."""
-        return None
-
-    def richer(self) -> Self | None:
-        """A copy that can fit more. What it gains shows what this one misses."""
-        return None
-
-    def guide(self) -> "Term | None":
-        """A cheap, quiet stand-in with nearly the same optima, for a smooth simulator."""
-        return None
-
-    def for_spreads(self) -> Self | None:
-        """A copy whose `spreads` work, if this term already knows enough for that."""
-        return None
 
     def spreads(self, key: keys.Key, trial: Trial) -> Array:
         """Each replicate's posterior sds. By default they are its scores for `Spreads`."""
         return self.scores(key, trial).values
 
-    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
-        """What is wrong with a value that has these mean diagnostics, and the remedy."""
-        return None
 
-
-class Direct(Term):
+class Direct(FusedTerm):
     """The user's own function of each replicate."""
 
     def __init__(self, utility: Plain) -> None:
@@ -224,11 +245,9 @@ class Direct(Term):
         one = lambda data, theta: self.utility.value(data, theta, trial.design)  # noqa: E731
         return Scores(jnp.asarray(jax.vmap(one)(trial.data, trial.thetas)))
 
+    @property
+    def reads_data(self) -> bool:  # type: ignore[override]
+        return self.utility.reads_data
+
     def has_score_gradient(self, model: Model) -> bool:
-        return not self.utility.reads_data or super().has_score_gradient(model)
-
-    def climb(self, key: keys.Key, trial: Trial, gradient: Gradient) -> tuple[Scores, Array]:
-        return super().climb(key, trial, gradient if self.utility.reads_data else "pathwise")
-
-    def guide(self) -> Term:
-        return self
+        return not self.reads_data or super().has_score_gradient(model)

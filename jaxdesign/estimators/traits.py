@@ -12,45 +12,43 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
-from scipy import special, stats
 
-from jaxdesign.beliefs.resampling import resampled
+from jaxdesign.beliefs.densities import FittedDensity, sample_of, with_density
+from jaxdesign.beliefs.entries import Entries
+from jaxdesign.beliefs.resampling import Resampled, resampled
 from jaxdesign.core import keys, precision, trees
-from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import all_failed, describe_draw
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.memory import power_of_two
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators import smoothness, structure
-from jaxdesign.estimators.chart import Chart, free_entries
-from jaxdesign.estimators.guide import InformationGuide
-from jaxdesign.estimators.likelihoods.base import Exact, Likelihood
-from jaxdesign.estimators.likelihoods.binned import Binned
-from jaxdesign.estimators.likelihoods.location_scale import LocationScale
-from jaxdesign.estimators.terms import Term, targets_of
-from jaxdesign.models import checks
-from jaxdesign.models.model import Model
-from jaxdesign.models.prior import Belief, draw_many
+from jaxdesign.estimators import smoothness
+from jaxdesign.estimators.sampling.standardisation import StandardBelief, Standardisation
+from jaxdesign.estimators.terms import Gradient, targets_of
+from jaxdesign.likelihoods.base import Likelihood
+from jaxdesign.likelihoods.emulator.fitting import fit_emulator
+from jaxdesign.likelihoods.emulator.simulations import Batch, covering, simulated_batch
+from jaxdesign.likelihoods.emulator.training import Fit
+from jaxdesign.likelihoods.location_scale import LocationScale
+from jaxdesign.likelihoods.noise import NUM_SETTINGS, SIMULATIONS, Noise, find_noise
+from jaxdesign.models import checks, programs
+from jaxdesign.models.particles import Particles
+from jaxdesign.models.prior import Belief
+from jaxdesign.models.profile import Profile, profile_of
 from jaxdesign.problem import Problem
 from jaxdesign.utilities.base import AboutTheta, Criterion
-from jaxdesign.utilities.information import Information
 
 Purpose = Literal["evaluate", "search", "chain"]
 
 AMPLE = 150_000  # simulations; with fewer, each must serve every design
-PILOT_DESIGNS = 8
+_ENOUGH_TO_READ = 2_000_000  # a likelihood that is read from the simulator calls it for each theta
+_PILOT_DESIGNS, _PILOT_DRAWS = 8, 256
+_FIRST_SHARE = 0.35  # of an emulator's simulations, which cover the whole space
+_MOST_READINGS, _MOST_EXTERNAL = 2**20, 2**15  # readings; and simulations, without a budget
+_MOST_DEPENDENCE = 0.05  # nats between the readings, that an emulator may leave out
 _LEAST_BATCHES = 32
 _BELIEF_DRAWS, _TARGET_DRAWS = 2**14, 2**12
-_FEW_VALUES = 256  # an entry of theta with no more is discrete
-_MOST_PROPOSED = 64  # parameters; finite differences cost their square
-_CHANCE_CORRELATION = 4.5  # standard errors
-
-
-@program(is_brief=True)
-def _summaries(model: Model, subkeys: keys.Key, thetas: PyTree, designs: PyTree) -> Any:
-    return over_rows(lambda *row: model.summarise(model.draw_data(*row)), subkeys, thetas, designs)
-
+_MOST_CONSTANT_ERROR = 0.2  # nats; a density whose constant is less sure cannot weigh proposals
 
 _targets = program(is_brief=True)(targets_of)
 
@@ -59,15 +57,12 @@ class Pilot(NamedTuple):
     """Simulations with axes (design, draw, ...)."""
 
     designs: PyTree
-    flat_thetas: np.ndarray
     summaries: np.ndarray
-
-    def worked(self, rows: np.ndarray) -> np.ndarray:
-        return rows[np.isfinite(self.summaries).all(axis=-1)].astype(float)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Traits:
+    key: keys.Key  # for an emulator's simulations
     problem: Problem
     belief: Belief  # the problem's, without weights if it had to be resampled
     units: np.ndarray  # designs of the kind that will be scored
@@ -76,6 +71,7 @@ class Traits:
     job_size: float  # the most in one batch
     ledger: Ledger
     num_samples: float = math.inf  # at each design, if the user has said
+    budget: float = math.inf  # if the user has given one
 
     @property
     def most_replicates(self) -> float:
@@ -86,8 +82,8 @@ class Traits:
         return self.problem.target_size(part)
 
     @functools.cached_property
-    def profile(self) -> checks.Profile:
-        return checks.profile(self.problem.model, self.problem.space.template())
+    def profile(self) -> Profile:
+        return profile_of(self.problem.model, self.problem.space.template())
 
     @property
     def has_likelihood(self) -> bool:
@@ -100,16 +96,23 @@ class Traits:
 
     @functools.cached_property
     def thetas(self) -> PyTree:
-        return draw_many(self.belief, keys.PILOT, count=_BELIEF_DRAWS)[0]
+        return programs.draws(self.belief, keys.PILOT, _BELIEF_DRAWS)
+
+    @functools.cached_property
+    def calls(self) -> programs.ModelCalls:
+        return programs.ModelCalls(self.problem.model, self.problem.space.template())
 
     def _simulate(self, subkeys: keys.Key, thetas: PyTree, designs: PyTree) -> np.ndarray:
         self.ledger.spend(len(subkeys))
-        return _summaries(self.problem.model, subkeys, thetas, designs)
+        data = self.calls.simulate(subkeys, thetas, designs)
+        if self.profile.uses_key:
+            precision.check_draws("The simulated data", data)
+        return self.calls.summaries(data)
 
     @property
     def _pilot_rows(self) -> np.ndarray:
-        count = power_of_two(self.job_size / 2, 4, structure.ROWS)
-        groups = PILOT_DESIGNS * (2 if count == structure.ROWS else 1)
+        count = power_of_two(self.job_size / 2, 4, _PILOT_DRAWS)
+        groups = _PILOT_DESIGNS * (2 if count == _PILOT_DRAWS else 1)
         return np.arange(groups * count).reshape(groups, count)
 
     @functools.cached_property
@@ -132,9 +135,7 @@ class Traits:
         )
         if np.isfinite(summaries).all(axis=-1).sum() < 3:
             raise all_failed(describe_draw(trees.take(thetas, (0, 0)), trees.take(designs, 0)))
-        if self.profile.uses_key:
-            precision.check_draws("The simulated data", np.concatenate(summaries))
-        return Pilot(designs, trees.flatten_rows(self.thetas)[rows], summaries)
+        return Pilot(designs, summaries)
 
     def pilot_targets(self, criterion: Criterion) -> np.ndarray:
         """With the axes of the pilot."""
@@ -160,82 +161,160 @@ class Traits:
         targets = _targets(criterion, self.problem.model, subkeys, thetas, design)
         return targets[np.isfinite(targets).all(axis=1)]
 
-    @functools.cached_property
-    def structure(self) -> structure.Structure:
-        if self.affordable < AMPLE or self.purpose == "chain" or not self.profile.uses_key:
-            return structure.Structure()
-        self.pilot  # noqa: B018 (its errors come first)
-
-        def simulate(*rows: PyTree) -> np.ndarray:
-            return self._simulate(*rows).astype(float)
-
-        thetas = trees.take(self.thetas, slice(structure.ROWS))
-        return structure.find_structure(simulate, self.problem.space, self.units, thetas)
+    def class_chances(self, criterion: Criterion) -> np.ndarray | None:
+        """Under the belief, if the criterion's target is one label."""
+        return self._class_chances(criterion)
 
     @functools.cached_property
-    def likelihood_kind(self) -> type[Likelihood] | None:
+    def _class_chances(self) -> Callable[[Criterion], np.ndarray | None]:
+        def chances(criterion: Criterion) -> np.ndarray | None:
+            if not (count := criterion.num_classes(self.belief.template())):
+                return None
+            subkeys = keys.derive(keys.PILOT, np.arange(_BELIEF_DRAWS))
+            labels = _targets(criterion, self.problem.model, subkeys, self.thetas, None)
+            return np.bincount(labels[:, 0].astype(int), minlength=count) / _BELIEF_DRAWS
+
+        return functools.cache(chances)
+
+    @functools.cached_property
+    def noise(self) -> Noise | None:
+        is_affordable = self.budget >= 8 * SIMULATIONS and not self.profile.external
+        if not (is_affordable and self.profile.uses_key) or self.problem.model.subjects is not None:
+            return None
+        rows = np.arange(NUM_SETTINGS) * len(self.units) // NUM_SETTINGS
+        with np.errstate(all="ignore"):
+            return find_noise(
+                self._simulate, self.thetas, self.problem.space.decode(self.units[rows])
+            )
+
+    @functools.cached_property
+    def exact_likelihood(self) -> Likelihood | None:
+        """The model's own, or one that is read from its simulator."""
+        model = self.problem.model
         if self.has_likelihood:
-            return Exact
-        if self.structure.noise is not None:
-            return LocationScale
-        # A normal mixture resolves one or two readings more finely than bins do.
-        return Binned if self.structure.is_independent and self.profile.summary_size > 2 else None
+            return Likelihood("given", model, model)
+        if self.profile.external or self.budget < _ENOUGH_TO_READ or self.noise is None:
+            return None
+        read = model._replace(log_likelihood=LocationScale(model, self.noise))
+        return Likelihood("read", read, model, simulations_per_theta=len(self.noise.subkeys))
 
     @functools.cached_property
-    def likelihood(self) -> Likelihood:
-        assert self.likelihood_kind is not None
-        return self.likelihood_kind.build(self)
+    def first_batch(self) -> Batch:
+        """For an emulator. A search leaves most of its simulations for later."""
+        space, generator = self.problem.space, keys.generator(self.key)
+        share = _FIRST_SHARE if self.purpose == "search" else 2 * _FIRST_SHARE
+        count = self.emulator_simulations(share)
+        units = self.units[np.arange(count) % len(self.units)]
+        if self.purpose == "search":
+            units = covering(space, generator, count)
+        self.ledger.stage("simulating")
+        thetas = programs.draws(self.belief, keys.derive(self.key, 1), count)
+        return simulated_batch(
+            keys.derive(self.key, 2), self.calls, thetas, space.decode(units), self.ledger
+        )
 
-    def _nuisance_entries(self, part: Information) -> np.ndarray | None:
-        """Those of the flat theta that the gain is not about; None for a function of theta."""
-        like = self.belief.template()
-        places = np.arange(trees.size(like))
+    def emulator_simulations(self, share: float) -> int:
+        """This share of all that an emulator may have."""
+        most = _MOST_EXTERNAL if self.profile.external and self.budget == math.inf else math.inf
+        return int(
+            share
+            * min(
+                self.affordable,
+                most,
+                max(_MOST_READINGS / self.profile.summary_size, _MOST_EXTERNAL),
+            )
+        )
+
+    @functools.cached_property
+    def emulation(self) -> Fit | None:
+        if self.problem.model.subjects is not None or not self.profile.uses_key:
+            return None
+        return fit_emulator(self.problem.model, self.first_batch)
+
+    @functools.cached_property
+    def likelihood(self) -> Likelihood | None:
+        if self.exact_likelihood is not None:
+            return self.exact_likelihood
+        if self.emulation is None or self.emulation.dependence > _MOST_DEPENDENCE:
+            return None
+        return Likelihood.emulated(self.problem.model, self.emulation)
+
+    @property
+    def why_no_likelihood(self) -> str:
+        if self.emulation is None:
+            return "there is no likelihood"
+        return "held-out simulations show that the readings depend on each other in a way that an emulator misses"
+
+    def nuisances(self, part: AboutTheta) -> tuple[int, ...] | None:
+        """The entries of the flat theta that a criterion is not about; None for a function."""
         if part.function is not None:
             return None
+        like = self.belief.template()
+        places = np.arange(trees.size(like))
         whole = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, int), like)
         picked = jax.tree.leaves(part.picked(trees.unflatten(places, whole)))
-        return np.setdiff1d(places, np.concatenate([np.ravel(leaf) for leaf in picked]))
-
-    def is_about_everything(self, part: Information) -> bool:
-        entries = self._nuisance_entries(part)
-        return entries is not None and not len(entries)
-
-    def can_propose(self, part: Information) -> bool:
-        """Whether theta is real, and any nuisance is independent of the rest under the belief."""
-        nuisances, rows = self._nuisance_entries(part), trees.flatten_rows(self.thetas)
-        if nuisances is None or not np.isfinite(rows).all():
-            return False
-        free = free_entries(rows)
-        is_discrete = [len(np.unique(x)) <= _FEW_VALUES or not (x % 1).any() for x in rows.T[free]]
-        if not 0 < len(free) <= _MOST_PROPOSED or any(is_discrete):
-            return False
-        if not len(nuisances):
-            return True
-        distinct = np.unique(rows, axis=0)
-        is_varied, is_nuisance = (
-            np.ptp(rows, axis=0) > 0,
-            np.isin(np.arange(rows.shape[1]), nuisances),
-        )
-        scores = special.ndtri(stats.rankdata(distinct, axis=0) / (len(distinct) + 1))
-        sides = [scores[:, is_varied & side] for side in (is_nuisance, ~is_nuisance)]
-        first, second = (stats.zscore(np.column_stack([side, np.abs(side)])) for side in sides)
-        limit = _CHANCE_CORRELATION * len(distinct) ** 0.5
-        return bool(first.size and second.size and np.abs(first.T @ second).max() < limit)
+        return tuple(np.setdiff1d(places, np.concatenate([np.ravel(x) for x in picked])).tolist())
 
     @functools.cached_property
-    def _chart_of(self) -> Callable[[tuple[int, ...]], Chart]:
-        return functools.cache(lambda entries: Chart(self.belief, self.thetas, np.array(entries)))
+    def sample_size(self) -> float:
+        """What the belief is worth, if it is a finite sample that stands for a density."""
+        if not isinstance(self.belief, Particles | Resampled):
+            return math.inf
+        sample = sample_of(self.belief.for_batch(np.int32(0)))
+        return sample.size if Entries(sample.rows).real else math.inf
 
-    def charts(self, part: Information) -> tuple[Chart, Chart | None]:
-        """For all of theta, and for the nuisance if there is one."""
-        nuisances = tuple(self._nuisance_entries(part))  # type: ignore[arg-type]
-        whole = self._chart_of(tuple(range(trees.size(self.belief.template()))))
-        return whole, self._chart_of(nuisances) if nuisances else None
+    @functools.cached_property
+    def dense_belief(self) -> Belief | None:
+        """The belief with a density, known or fitted."""
+        return with_density(self.belief, self.problem.model.prior)
 
-    def guide_for(self, part: Information) -> Callable[[], Term] | None:
-        if self.purpose != "search" or not self.can_propose(part):
-            return None
-        return lambda: InformationGuide.build(part, self)
+    @functools.cached_property
+    def _coordinates(self) -> Callable[[bool, tuple[int, ...]], Standardisation]:
+        def made(is_fitted: bool, last: tuple[int, ...]) -> Standardisation:
+            return Standardisation(self._dense_thetas if is_fitted else self.thetas, last)
+
+        return functools.cache(made)
+
+    @functools.cached_property
+    def _dense_thetas(self) -> PyTree:
+        assert self.dense_belief is not None
+        return programs.draws(self.dense_belief, keys.PILOT, _BELIEF_DRAWS)
+
+    def coordinates(self) -> Standardisation:
+        return self._coordinates(False, ())
+
+    @functools.cached_property
+    def standard_belief(self) -> Callable[[tuple[int, ...]], StandardBelief | None]:
+        """With the given nuisances last. It is None if proposals cannot be weighed."""
+
+        def made(nuisances: tuple[int, ...]) -> StandardBelief | None:
+            if self.dense_belief is None or not trees.finite_rows(self.thetas).all():
+                return None
+            is_fitted = isinstance(self.dense_belief, FittedDensity)
+            coordinates = self._coordinates(is_fitted, nuisances)
+            real = coordinates.entries.real
+            varied = np.flatnonzero(np.ptp(trees.flatten_rows(self.thetas), axis=0))
+            if not real or not set(nuisances) & set(varied) <= set(real):
+                return None
+            if nuisances and (coordinates.entries.tied or not set(nuisances) & set(real)):
+                return None
+            found = StandardBelief(
+                self.dense_belief, coordinates, self._dense_thetas if is_fitted else self.thetas
+            )
+            return found if found.error < _MOST_CONSTANT_ERROR else None
+
+        return functools.cache(made)
+
+    @functools.cached_property
+    def num_labels(self) -> int:
+        """How many values the discrete entries of theta take together."""
+        labels = self.coordinates().entries.labels(trees.flatten_rows(self.thetas))
+        return len(np.unique(labels, axis=0))
+
+    def is_differentiable(self, gradient: Gradient) -> bool:
+        if self.profile.external and gradient == "pathwise":
+            return False
+        return smoothness.is_differentiable(self.problem, gradient)
 
     @functools.cached_property
     def pathwise_obstacle(self) -> str | None:
@@ -287,9 +366,12 @@ def inspect(
     affordable: float = math.inf,
     job_size: float = math.inf,
     num_samples: float = math.inf,
+    budget: float = math.inf,
 ) -> Traits:
-    each = checks.profile(problem.model, problem.space.template()).simulation_nanoseconds
+    each = profile_of(problem.model, problem.space.template()).simulation_nanoseconds
     simulations, belief = min(2**24, 5e9 / each, 32 * job_size), problem.belief
     most = simulations / belief.simulations_per_draw if belief.simulations_per_draw else 2**20
     belief = resampled(key, belief, ledger, int(most))
-    return Traits(problem, belief, units, purpose, affordable, job_size, ledger, num_samples)
+    return Traits(
+        problem, belief, units, purpose, affordable, job_size, ledger, num_samples, budget
+    )

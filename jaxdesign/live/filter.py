@@ -17,7 +17,6 @@ from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators.fitted.training import TrainState
 from jaxdesign.live.setup import Setup
 
 _RETAINED = 0.5  # of the effective size, by a step of tempering; and of all, before a move
@@ -50,7 +49,6 @@ class State(NamedTuple):
     cloud: Cloud
     history: History
     recent: Array  # the last designs, as points of the cube
-    train_state: TrainState | None  # a learned likelihood, as refitted to the particles
     num_rounds: Array
     num_surprises: Array
     num_refused: Array
@@ -64,13 +62,10 @@ def log_likelihoods(
     setup: Setup, history: History, thetas: PyTree, first: Array, end: Array
 ) -> Array:
     """Of the rounds from `first` to before `end`, for each theta."""
-    likelihood, model = setup.likelihood, setup.model
 
     def add(index: Array, total: Array) -> Array:
         data, design = trees.take(history, index)
-        setting = likelihood.setting(keys.derive(keys.PILOT, index), model, design)
-        seen = likelihood.read(model, data)
-        logs = over_rows(lambda theta: likelihood.log_prob(model, setting, seen, theta), thetas)
+        logs = over_rows(lambda theta: setup.model.log_prob(data, theta, design), thetas)
         return total + jnp.where(logs < jnp.inf, logs, -jnp.inf)
 
     return jax.lax.fori_loop(first, end, add, jnp.zeros(trees.length(thetas)))

@@ -16,12 +16,10 @@ from jax.typing import ArrayLike
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.struct import PyTree, Struct
-from jaxdesign.estimators.bounded import Scene
 from jaxdesign.estimators.information.classical import Classical
-from jaxdesign.estimators.likelihoods.base import Likelihood
 from jaxdesign.estimators.nested import contrast
 from jaxdesign.estimators.nested.reweighting import judged
-from jaxdesign.estimators.terms import Scores, Trial
+from jaxdesign.estimators.terms import Scores, targets_of
 from jaxdesign.models.model import Model
 from jaxdesign.utilities.base import Criterion, Plain, Utility
 from jaxdesign.utilities.classical import Fisher
@@ -42,21 +40,24 @@ class Draws(NamedTuple):
     outer: PyTree
     inner: PyTree
     neighbours: PyTree = None  # with axes (outer, neighbour)
+    earlier: PyTree = None  # for each outer draw, a root of the information in the rounds so far
 
 
-class Bench(NamedTuple):
-    """A model and a likelihood at one design."""
+class Experiment(NamedTuple):
+    """A model at one design. Log likelihoods are of the data of the outer draws."""
 
     model: Model
-    likelihood: Likelihood
     design: PyTree
 
-    def trial(self, draws: Draws) -> Trial:
-        data = self.model.draw_data_rows(draws.subkeys, draws.outer, self.design)
-        return Trial(self.model, self.model.prior, self.design, draws.subkeys, draws.outer, data)
+    def data(self, draws: Draws) -> PyTree:
+        return self.model.draw_data_rows(draws.subkeys, draws.outer, self.design)
 
-    def scene(self, draws: Draws) -> Scene:
-        return Scene.of(self.likelihood, draws.subkeys[0], self.trial(draws))
+    def paired(self, data: PyTree, thetas: PyTree) -> Array:
+        return over_rows(lambda *row: self.model.log_prob(*row, self.design), data, thetas)
+
+    def crossed(self, data: PyTree, thetas: PyTree) -> Array:
+        """With axes (theta, data)."""
+        return self.model.log_prob_table(data, thetas, self.design)
 
 
 def _diagonal(table: Array) -> Array:
@@ -77,11 +78,15 @@ class Gain(Struct, abc.ABC):
             inner=trees.take(sample, slice(sizes.inner)),
         )
 
+    def with_history(self, draws: Draws, model: Model, designs: PyTree, count: Array) -> Draws:
+        """For a criterion that does not get the first `count` designs through the particles."""
+        return draws
+
     def num_simulations(self, sizes: Sizes) -> int:
         return sizes.outer
 
     @abc.abstractmethod
-    def scores(self, bench: Bench, draws: Draws) -> Scores:
+    def scores(self, experiment: Experiment, draws: Draws) -> Scores:
         """For each replicate. NaN marks one that failed."""
 
 
@@ -95,9 +100,11 @@ class Mean(Gain):
     def num_simulations(self, sizes: Sizes) -> int:
         return sizes.inner if self.utility.reads_data else 0
 
-    def scores(self, bench: Bench, draws: Draws) -> Scores:
-        data = bench.trial(draws).data
-        return Scores(jax.vmap(self.utility.value, (0, 0, None))(data, draws.outer, bench.design))
+    def scores(self, experiment: Experiment, draws: Draws) -> Scores:
+        data = experiment.data(draws)
+        return Scores(
+            jax.vmap(self.utility.value, (0, 0, None))(data, draws.outer, experiment.design)
+        )
 
 
 class OfMatrix(Gain):
@@ -108,8 +115,22 @@ class OfMatrix(Gain):
     def label(self) -> str:  # type: ignore[override]
         return self.term.label
 
-    def scores(self, bench: Bench, draws: Draws) -> Scores:
-        return Scores(self.term.scores(draws.subkeys[0], bench.trial(draws)).values)
+    def scores(self, experiment: Experiment, draws: Draws) -> Scores:
+        one = jax.vmap(self.term.of_theta, (0, None, 0, None, 0))
+        rows = (draws.subkeys, experiment.model, draws.outer, experiment.design, draws.earlier)
+        return Scores(one(*rows).values)
+
+    def with_history(self, draws: Draws, model: Model, designs: PyTree, count: Array) -> Draws:
+        def root(key: keys.Key, theta: PyTree) -> Array:
+            def add(index: Array, known: Array) -> Array:
+                new = self.term.matrix.root(key, model, theta, trees.take(designs, index))
+                return jnp.linalg.qr(jnp.vstack([known, new]), mode="r")
+
+            return jax.lax.fori_loop(
+                jnp.zeros_like(count), count, add, jnp.zeros((trees.size(theta),) * 2)
+            )
+
+        return draws._replace(earlier=jax.vmap(root)(draws.subkeys, draws.outer))
 
 
 class Judged(Gain):
@@ -118,16 +139,18 @@ class Judged(Gain):
     def __init__(self, criterion: Criterion) -> None:
         self.criterion = criterion
 
-    def scores(self, bench: Bench, draws: Draws) -> Scores:
-        scene, count = bench.scene(draws), len(draws.subkeys)
+    def scores(self, experiment: Experiment, draws: Draws) -> Scores:
+        count = len(draws.subkeys)
         subkeys = keys.derive(draws.subkeys[0], jnp.arange(trees.length(draws.inner)))
-        targets = scene.trial._replace(subkeys=subkeys, thetas=draws.inner).targets(self.criterion)
-        logs = scene.table(draws.inner).T
+        targets = targets_of(
+            self.criterion, experiment.model, subkeys, draws.inner, experiment.design
+        )
+        logs = experiment.crossed(experiment.data(draws), draws.inner).T
         # A replicate's own theta would flatter its posterior.
         is_rival = ~_diagonal(logs) & (logs < jnp.inf)
         shares = weights.normalise(jnp.where(is_rival, logs, -1e30))
         return jax.vmap(
-            lambda row, truth: judged(self.criterion, targets, row, truth, bench.design)
+            lambda row, truth: judged(self.criterion, targets, row, truth, experiment.design)
         )(shares, targets[:count])
 
 
@@ -162,10 +185,10 @@ class Contrast(Gain):
     label = "nested Monte Carlo"
     is_bound = True
 
-    def scores(self, bench: Bench, draws: Draws) -> Scores:
-        scene = bench.scene(draws)
-        own = scene.own()
-        scores = _contrasted(own, scene.table(draws.inner), has_own=True)
+    def scores(self, experiment: Experiment, draws: Draws) -> Scores:
+        data = experiment.data(draws)
+        own = experiment.paired(data, draws.outer)
+        scores = _contrasted(own, experiment.crossed(data, draws.inner), has_own=True)
         return scores._replace(values=jnp.where(jnp.isfinite(own), scores.values, jnp.nan))
 
 
@@ -201,10 +224,17 @@ class PartContrast(Gain):
         near = _with_neighbours(key, model, self.part, sample, sizes.outer)
         return near._replace(inner=trees.take(sample, slice(-sizes.inner, None)))
 
-    def scores(self, bench: Bench, draws: Draws) -> Scores:
-        scene = bench.scene(draws)
-        own, near = scene.own_and(draws.neighbours)
-        whole = _contrasted(own, scene.table(draws.inner), has_own=False)
+    def scores(self, experiment: Experiment, draws: Draws) -> Scores:
+        data = experiment.data(draws)
+        thetas = jax.tree.map(
+            lambda x, y: jnp.hstack([x[:, None], y]).reshape(-1, *x.shape[1:]),
+            draws.outer,
+            draws.neighbours,
+        )
+        repeated = jax.tree.map(lambda leaf: jnp.repeat(leaf, _NUM_NEIGHBOURS + 1, axis=0), data)
+        logs = experiment.paired(repeated, thetas).reshape(-1, _NUM_NEIGHBOURS + 1)
+        own, near = logs[:, 0], logs[:, 1:]
+        whole = _contrasted(own, experiment.crossed(data, draws.inner), has_own=False)
         given = _contrasted(own, near.T, has_own=False)
         values = whole.values + headroom(whole.bound_gap) - given.values - headroom(given.bound_gap)
         return Scores(jnp.where(jnp.isfinite(own), values, jnp.nan), collapse=whole.collapse)
@@ -232,19 +262,18 @@ class Listed(Gain):
     def num_simulations(self, sizes: Sizes) -> int:
         return 0
 
-    def _chances(self, bench: Bench, key: keys.Key, thetas: PyTree) -> Array:
+    def _chances(self, experiment: Experiment, thetas: PyTree) -> Array:
         """With axes (outcome, theta)."""
-        likelihood, model = bench.likelihood, bench.model
-        setting = likelihood.setting(key, model, bench.design)
-        seen = jax.vmap(lambda data: likelihood.read(model, data))(self.outcomes)
 
         def column(theta: PyTree) -> Array:
-            return jax.vmap(lambda one: likelihood.log_prob(model, setting, one, theta))(seen)
+            return jax.vmap(experiment.model.log_prob, (0, None, None))(
+                self.outcomes, theta, experiment.design
+            )
 
         return jnp.exp(over_rows(column, thetas).T)
 
-    def scores(self, bench: Bench, draws: Draws) -> Scores:
-        chances = self._chances(bench, draws.subkeys[0], draws.inner)
+    def scores(self, experiment: Experiment, draws: Draws) -> Scores:
+        chances = self._chances(experiment, draws.inner)
         marginal = jnp.maximum(jnp.nanmean(chances, axis=1, keepdims=True), 1e-30)
         return Scores(-(chances * jnp.log(marginal)).sum(axis=0) - _entropy(chances))
 
@@ -259,9 +288,9 @@ class PartListed(Listed):
     def draws(self, key: keys.Key, model: Model, sample: PyTree, sizes: Sizes) -> Draws:
         return _with_neighbours(key, model, self.part, sample, sizes.outer)
 
-    def scores(self, bench: Bench, draws: Draws) -> Scores:
+    def scores(self, experiment: Experiment, draws: Draws) -> Scores:
         flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws.neighbours)
-        chances = self._chances(bench, draws.subkeys[0], flat)
+        chances = self._chances(experiment, flat)
         halves = chances.reshape(len(chances), -1, _NUM_NEIGHBOURS // 2, 2).mean(axis=2)
         given = halves.mean(axis=2)
         # The jackknife removes the entropy that a mean of so few neighbours loses.
@@ -275,8 +304,8 @@ def gain_of(part: Utility, traits: Any, outcomes: PyTree | None) -> Gain:
         return Mean(part)
     assert isinstance(part, Criterion)
     if isinstance(part, Fisher):
-        return OfMatrix(Classical.build(part, traits))
-    if isinstance(part, Information) and traits.is_about_everything(part):
+        return OfMatrix(Classical.build(part._replace(checks_rank=False), traits))
+    if isinstance(part, Information) and traits.nuisances(part) == ():
         return Contrast() if outcomes is None else Listed(outcomes)
     if part.is_in_nats:
         return PartContrast(part) if outcomes is None else PartListed(outcomes, part)

@@ -7,7 +7,6 @@ from jax import Array
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.struct import PyTree
-from jaxdesign.live import refit
 from jaxdesign.live.filter import (
     Cloud,
     History,
@@ -40,7 +39,6 @@ def _started(setup: Setup, cloud: Cloud, history: History, num_rounds: Array) ->
         cloud=cloud,
         history=history,
         recent=recent.astype(trees.real_dtype()),
-        train_state=jax.tree.map(jnp.asarray, getattr(setup.likelihood, "train_state", None)),
         num_rounds=num_rounds,
         num_surprises=zero,
         num_refused=zero,
@@ -74,14 +72,10 @@ def resumed(
 def _least_expected(key: keys.Key, setup: Setup, state: State, design: PyTree) -> Array:
     """The lowest log density of theta and the data together, among predicted rounds."""
     picks = weights.resample(key, state.log_weights, _NUM_PREDICTED)
-    thetas, model, likelihood = trees.take(state.particles, picks), setup.model, setup.likelihood
+    thetas, model = trees.take(state.particles, picks), setup.model
     data = model.draw_data_rows(keys.derive(key, jnp.arange(_NUM_PREDICTED)), thetas, design)
-    setting = likelihood.setting(key, model, design)
-
-    def own(data: PyTree, theta: PyTree) -> Array:
-        return likelihood.log_prob(model, setting, likelihood.read(model, data), theta)
-
-    heights = state.cloud.log_densities[picks] + over_rows(own, data, thetas)
+    own = over_rows(lambda *row: model.log_prob(*row, design), data, thetas)
+    heights = state.cloud.log_densities[picks] + own
     return jnp.where(jnp.isfinite(heights), heights, jnp.inf).min()
 
 
@@ -99,14 +93,8 @@ def update(
     A surprising datum may point to a mode that the particles have left. The filter then starts
     again from the prior, which can find it.
     """
-    refit_key, predict_key, fresh_key, absorb_key = keys.split(key, 4)
+    predict_key, fresh_key, absorb_key = keys.split(key, 3)
     before, index = state, state.num_rounds
-    if setup.likelihood.learns:
-        is_due = refit.is_due(index) & ~restart
-        state = jax.lax.cond(
-            is_due, lambda: refit.refitted(refit_key, setup, before), lambda: before
-        )
-    setup = setup.with_train_state(state.train_state)
     given = History(data, design)
     record = jax.tree.map(lambda x, rows: jnp.asarray(x).astype(rows.dtype), given, state.history)
     history, design = trees.set_row(state.history, index, record), record.designs

@@ -11,7 +11,7 @@ from jax import Array
 from jaxdesign.core import hardware, keys, trees, weights
 from jaxdesign.core.struct import PyTree
 from jaxdesign.live.filter import State
-from jaxdesign.live.gains import Bench, Sizes, headroom
+from jaxdesign.live.gains import Experiment, Sizes, headroom
 from jaxdesign.live.setup import Setup
 
 SEARCHING, RACING = Sizes(128, 128), Sizes(128, 512)
@@ -60,15 +60,19 @@ def num_simulations(setup: Setup) -> int:
 
 
 def _scorer(
-    key: keys.Key, setup: Setup, sample: PyTree, sizes: Sizes
+    key: keys.Key, setup: Setup, state: State, sample: PyTree, sizes: Sizes
 ) -> Callable[[Array], Figures]:
-    draws = [gain.draws(key, setup.model, sample, sizes) for gain in setup.gains]
+    history = (setup.model, state.history.designs, state.num_rounds)
+    draws = [
+        gain.with_history(gain.draws(key, setup.model, sample, sizes), *history)
+        for gain in setup.gains
+    ]
 
     def figures(unit: Array) -> Figures:
         design = setup.space.decode(unit)
-        bench, parts = Bench(setup.model, setup.likelihood, design), []
+        experiment, parts = Experiment(setup.model, design), []
         for factor, gain, own in zip(setup.factors, setup.gains, draws):
-            scores = gain.scores(bench, own)
+            scores = gain.scores(experiment, own)
             values = factor * scores.values
             worked = jnp.isfinite(values)
             values = jnp.where(worked, values, jnp.where(worked, values, jnp.inf).min())
@@ -147,7 +151,6 @@ def _listed(setup: Setup, score: Callable[[Array], Figures]) -> tuple[Array, Arr
 
 
 def finals(key: keys.Key, setup: Setup, state: State) -> Finals:
-    setup = setup.with_train_state(state.train_state)
     sample_key, search_key, draw_key, race_key = keys.split(key, 4)
     picks = weights.resample(sample_key, state.log_weights, _SAMPLE)
 
@@ -155,7 +158,7 @@ def finals(key: keys.Key, setup: Setup, state: State) -> Finals:
         rows = jnp.arange(_SAMPLE) + batch * (_SAMPLE // (NUM_BATCHES + 1))
         return trees.take(state.particles, picks[rows * _SAMPLE_STRIDE % _SAMPLE])
 
-    score = _scorer(draw_key, setup, sample(NUM_BATCHES), SEARCHING)
+    score = _scorer(draw_key, setup, state, sample(NUM_BATCHES), SEARCHING)
     best, worst = (
         _listed(setup, score) if setup.is_listed else _evolved(search_key, setup, state, score)
     )
@@ -163,7 +166,7 @@ def finals(key: keys.Key, setup: Setup, state: State) -> Finals:
 
     def race(batch: Array) -> Figures:
         return hardware.each(
-            _scorer(keys.derive(race_key, batch), setup, sample(batch), RACING), units
+            _scorer(keys.derive(race_key, batch), setup, state, sample(batch), RACING), units
         )
 
     figures = jax.tree.map(jnp.transpose, hardware.each(race, jnp.arange(NUM_BATCHES)))

@@ -1,27 +1,16 @@
 """What is settled before the first round: a likelihood, coordinates, and where to look."""
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.abc.source import source_of
 from jaxdesign.core import keys, trees
-from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Ledger
-from jaxdesign.core.struct import Array, PyTree, Struct
-from jaxdesign.core.warps import atoms_of
-from jaxdesign.estimators.fitted import training
-from jaxdesign.estimators.likelihoods.base import Exact, Likelihood
-from jaxdesign.estimators.likelihoods.binned import Binned
-from jaxdesign.estimators.likelihoods.location_scale import LocationScale
-from jaxdesign.estimators.likelihoods.normal_mixture import NormalMixture
-from jaxdesign.estimators.terms import Training
+from jaxdesign.core.struct import PyTree, Struct
 from jaxdesign.estimators.traits import Traits, inspect
 from jaxdesign.live.gains import Gain, gain_of
-from jaxdesign.models import checks
 from jaxdesign.models.model import Model
+from jaxdesign.models.profile import profile_of
+from jaxdesign.models.programs import ModelCalls
 from jaxdesign.problem import Problem
 from jaxdesign.spaces import points
 
@@ -41,7 +30,7 @@ def obstacle(problem: Problem) -> str | None:
         return None
     if problem.model.subjects is not None and problem.model.subjects.has_likelihood:
         return "each round is a cohort, whose effects must be sampled too. Call jd.posterior"
-    profile = checks.profile(problem.model, problem.space.template())
+    profile = profile_of(problem.model, problem.space.template())
     if profile.simulation_nanoseconds > _SLOWEST_NANOSECONDS:
         return "the simulator is external or too slow to learn from. Give it a log_likelihood"
     if profile.summary_size > _MOST_READINGS:
@@ -52,65 +41,19 @@ def obstacle(problem: Problem) -> str | None:
     return None
 
 
-def _likelihood_kind(traits: Traits) -> type[Likelihood]:
-    if traits.has_likelihood:
-        return Exact
-    if traits.structure.noise is not None:
-        return LocationScale
-    readings = traits.pilot.worked(traits.pilot.summaries)
-    if traits.structure.is_independent and len(atoms_of(readings.ravel())):
-        return Binned
-    return NormalMixture
-
-
-def _trained(likelihood: Any, traits: Traits, designs: PyTree) -> Likelihood:
-    if not likelihood.learns:
-        return likelihood
-    draws = max(likelihood.draws_per_step, training.USUAL_DRAWS_PER_STEP)
-    traits.ledger.stage("learning")
-    return likelihood.trained(
-        keys.PILOT,
-        traits.problem.model,
-        traits.belief,
-        designs,
-        traits.ledger,
-        Training(_TRAINING_STEPS * draws),
-    )
-
-
-@program(is_brief=True)
-def _outcomes(model: Model, thetas: PyTree, designs: PyTree) -> PyTree:
-    subkeys = keys.derive(keys.PILOT, np.arange(trees.length(thetas)))
-    return jax.vmap(model.draw_data)(subkeys, thetas, designs)
-
-
-@program(is_brief=True)
-def _total_chances(
-    likelihood: Likelihood, model: Model, outcomes: PyTree, thetas: PyTree, designs: PyTree
-) -> Array:
-    def total(theta: PyTree, design: PyTree) -> Array:
-        setting = likelihood.setting(keys.PILOT, model, design)
-
-        def one(data: PyTree) -> Array:
-            return likelihood.log_prob(model, setting, likelihood.read(model, data), theta)
-
-        return jnp.exp(jax.vmap(one)(outcomes)).sum()
-
-    return jax.vmap(total)(thetas, designs)
-
-
-def _every_outcome(likelihood: Likelihood, traits: Traits, designs: PyTree) -> PyTree | None:
+def _every_outcome(model: Model, traits: Traits, designs: PyTree) -> PyTree | None:
     """All that a round can give, if they are few and the likelihood sums to one over them."""
-    model, rows = traits.problem.model, np.arange(_OUTCOME_DRAWS)
+    rows, calls = np.arange(_OUTCOME_DRAWS), ModelCalls(model, traits.problem.space.template())
     thetas, designs = trees.take(traits.thetas, rows), trees.take(designs, rows % _BANK)
-    data = _outcomes(model, thetas, designs)
-    traits.ledger.spend(_OUTCOME_DRAWS)
+    data = calls.simulate(keys.derive(keys.PILOT, rows), thetas, designs)
     distinct = points.first_of_each(trees.flatten_rows(data))
     if len(distinct) > _MOST_OUTCOMES or not trees.finite_rows(data).all():
         return None
     outcomes = trees.take(data, distinct)
-    totals = _total_chances(likelihood, model, outcomes, thetas, designs)
-    return outcomes if (np.abs(totals - 1) < _MOST_UNLISTED).all() else None
+    logs = calls.grouped(
+        trees.repeated(outcomes, len(rows)), trees.take(thetas, rows[:, None]), designs
+    )
+    return outcomes if (np.abs(np.exp(logs).sum(axis=2) - 1) < _MOST_UNLISTED).all() else None
 
 
 def _every_design(problem: Problem, bank: np.ndarray) -> np.ndarray | None:
@@ -127,7 +70,7 @@ class Setup(Struct):
     """Everything that the rounds share. Making it runs the pilots, and any training."""
 
     _static = ("num_particles", "is_listed")
-    _host = ("doubts", "names")
+    _host = ("doubts", "names", "likelihood")
 
     def __init__(self, problem: Problem, num_particles: int, ledger: Ledger) -> None:
         space = problem.space
@@ -138,11 +81,11 @@ class Setup(Struct):
         bank = np.concatenate([*known, bank])[:_BANK]
         bank = keys.generator(keys.PILOT).permutation(bank)
         traits = inspect(keys.PILOT, problem, bank[:64], ledger, "search")
-        self.model, self.space, self.num_particles = problem.model, space, num_particles
+        self.model, self.space, self.num_particles = traits.likelihood.model, space, num_particles
         self.source = source_of(problem.model.prior, problem.belief)
         designs = space.decode(bank)
-        self.likelihood = _trained(_likelihood_kind(traits).build(traits), traits, designs)
-        outcomes = _every_outcome(self.likelihood, traits, designs)
+        self.likelihood = traits.likelihood
+        outcomes = _every_outcome(self.model, traits, designs)
         self.factors, parts = map(list, zip(*problem.utility.summands()))
         self.gains: list[Gain] = [gain_of(part, traits, outcomes) for part in parts]
         listed = _every_design(problem, bank)
@@ -150,9 +93,3 @@ class Setup(Struct):
         self.bank = (bank if listed is None else listed).astype(trees.real_dtype())
         self.names = problem.names.get("design")
         self.doubts = traits.warnings(traits.has_likelihood)
-
-    def with_train_state(self, train_state: training.TrainState | None) -> "Setup":
-        """With the likelihood as a campaign has refitted it."""
-        if train_state is None:
-            return self
-        return self._replace(likelihood=self.likelihood._replace(train_state=train_state))

@@ -1,20 +1,18 @@
 """Simulators that are not written in JAX."""
 
 import functools
-import itertools
-from collections.abc import Callable
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, as_completed
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdesign.core import keys, precision, trees
-from jaxdesign.core.compilation import HOST_DOUBTS, HOST_ERRORS
+from jaxdesign.core import host_errors, keys, precision, tracing, trees
 from jaxdesign.core.protocols import HostSimulator
 from jaxdesign.core.struct import Array, PyTree
 
-_TASKS_PER_BATCH = 32
+_LEAST_TASKS, _MOST_PER_TASK = 32, 32  # in a batch; and the simulations in one of them
 _LEAST_TO_COMPARE = 4  # simulations; fewer may agree by chance
 _ROUNDING = 1e-4  # a column that varies by less may be a constant with a solver's error
 _IGNORED = (
@@ -38,9 +36,9 @@ def _checked(output: Any, like: PyTree) -> PyTree:
 
 def _simulate_rows(fn: HostSimulator, like: PyTree, inputs: PyTree) -> tuple[PyTree, np.ndarray]:
     """The data, and whether each simulation drew from its generator."""
-    outputs = []
-    for row in range(trees.length(inputs)):
-        seed, theta, design = jax.tree.map(lambda leaf, row=row: leaf[row], inputs)
+    outputs, (leaves, layout) = [], jax.tree.flatten(inputs)
+    for row in range(len(leaves[0])):
+        seed, theta, design = layout.unflatten([leaf[row].copy() for leaf in leaves])
         generator = keys.generator(seed)
         stream: Any = generator.bit_generator
         before = stream.state
@@ -66,47 +64,72 @@ def _narrowed(rows: np.ndarray, like: np.ndarray) -> np.ndarray:
     return rows.astype(like.dtype)
 
 
-class _External:
+class External:
     def __init__(self, fn: HostSimulator, like: PyTree, executor: Executor | None) -> None:
         self.fn, self.like, self.executor = fn, like, executor
+        self.num_run = self.num_random = 0  # simulations, and those that drew from the generator
 
-    def _run(self, inputs: PyTree) -> PyTree:
-        task = functools.partial(_simulate_rows, self.fn, self.like)
+    def _pieces(self, inputs: PyTree) -> Iterator[tuple[np.ndarray, Any]]:
+        task, count = functools.partial(_simulate_rows, self.fn, self.like), trees.length(inputs)
         if self.executor is None:
-            return task(inputs)
-        count = trees.length(inputs)
-        edges = np.linspace(0, count, min(count, _TASKS_PER_BATCH) + 1).astype(int)
-        pieces = [trees.take(inputs, slice(*ends)) for ends in itertools.pairwise(edges)]
-        futures = [self.executor.submit(task, piece) for piece in pieces]
+            for row in range(count):
+                yield np.array([row]), task(trees.take(inputs, slice(row, row + 1)))
+            return
+        num_tasks = min(count, max(_LEAST_TASKS, count // _MOST_PER_TASK))
+        pieces = np.array_split(np.arange(count), num_tasks) if count else []
+        waiting = {self.executor.submit(task, trees.take(inputs, rows)): rows for rows in pieces}
         try:
-            return trees.concatenate([future.result() for future in futures])
+            for future in as_completed(list(waiting)):
+                yield waiting.pop(future), future.result()
+        except (Exception, KeyboardInterrupt):
+            finished = [x for x in waiting if x.done() and not x.cancelled() and not x.exception()]
+            yield from ((waiting[future], future.result()) for future in finished)
+            raise
         finally:
-            for future in futures:
+            for future in waiting:
                 future.cancel()
+
+    def stream(self, *inputs: PyTree) -> Iterator[tuple[np.ndarray, PyTree]]:
+        """Some rows and their data, as they finish. The inputs are seeds, thetas and designs."""
+        for rows, (data, has_drawn) in self._pieces(inputs):
+            self.num_run += len(rows)
+            self.num_random += int(has_drawn.sum())
+            yield rows, data
+
+    def narrowed(self, data: PyTree) -> PyTree:
+        return jax.tree.map(_narrowed, data, self.like)
+
+    def simulate_rows(self, *inputs: PyTree) -> PyTree:
+        rows, data = trees.concatenate(list(self.stream(*inputs)))
+        return self.narrowed(trees.take(data, np.argsort(rows)))
 
     def _callback(self, *inputs: PyTree) -> PyTree:
         batch = inputs[0].shape[:-1]
         rows = jax.tree.map(lambda x: np.array(x).reshape(-1, *x.shape[len(batch) :]), inputs)
-        if not HOST_ERRORS:
-            try:
-                data, has_drawn = self._run(rows)
-                HOST_DOUBTS[_IGNORED] = HOST_DOUBTS.get(_IGNORED, True) and not has_drawn.any()
-                return jax.tree.map(
-                    lambda leaf, like: _narrowed(leaf, like).reshape(batch + like.shape),
-                    data,
-                    self.like,
-                )
-            except BaseException as error:  # Ctrl-C too; the driver raises it after the call
-                HOST_ERRORS.append(error)
-        return jax.tree.map(
-            lambda x: np.full(batch + x.shape, np.nan if x.dtype.kind == "f" else 0, x.dtype),
-            self.like,
-        )
+        try:
+            data = self.simulate_rows(*rows)
+        except BaseException as error:  # Ctrl-C too
+            raise host_errors.ticketed(error) from None
+        return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), data)
 
     def __call__(self, key: Array, theta: PyTree, design: PyTree) -> PyTree:
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self.like)
         inputs = (keys.from_user(key), theta, design)
         return jax.pure_callback(self._callback, shapes, *inputs, vmap_method="broadcast_all")
+
+
+def externals_in(traced: Any) -> list[External]:
+    functions = (getattr(call, "callback_func", None) for call in tracing.callbacks(traced))
+    owners = (getattr(function, "__self__", None) for function in functions)
+    return [owner for owner in owners if isinstance(owner, External)]
+
+
+def generator_check(externals: Sequence[External]) -> Callable[[], list[str]]:
+    """A function that warns of any that has run since now, and never drawn from its generator."""
+    before = [(one, one.num_run, one.num_random) for one in externals]
+    return lambda: [
+        _IGNORED for one, run, random in before if one.num_run > run and one.num_random == random
+    ]
 
 
 def external(
@@ -131,4 +154,4 @@ def external(
         raise TypeError("executor must be a concurrent.futures executor, or None.")
     canonical = jax.dtypes.canonicalize_dtype
     like = jax.tree.map(lambda x: x.astype(canonical(x.dtype)), trees.as_arrays("like", like))
-    return _External(fn, like, executor)
+    return External(fn, like, executor)

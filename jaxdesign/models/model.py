@@ -1,6 +1,6 @@
 """What the user states about the world: a prior, a simulator, and earlier observations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -88,8 +88,20 @@ class Model(Struct):
         assert self.log_likelihood is not None
         return jnp.asarray(self.log_likelihood(data, theta, design), trees.real_dtype())
 
+    def log_prob_table(self, data: PyTree, thetas: PyTree, design: PyTree) -> Array:
+        """With axes (theta, data). What depends on theta alone is computed once for each."""
+        # With the data along the last axis, the CPU vectorises over them.
+        columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), data)
+        row = jax.vmap(self.log_prob, (-1, None, None))
+        return jax.vmap(row, (None, 0, None))(columns, thetas, design)
+
     def summarise(self, data: PyTree) -> Array:
         return trees.flatten(data if self.summary is None else self.summary(data))
+
+    def readings_template(self, design: PyTree) -> PyTree:
+        """The shapes of what stands for the data where no likelihood is given."""
+        data = jax.eval_shape(Model.draw_data, self, keys.PILOT, self.prior.template(), design)
+        return data if self.summary is None else jax.eval_shape(Model.summarise, self, data)
 
     def data_template(self, theta: PyTree, design: PyTree) -> PyTree:
         """Trace every function once, so that mistakes show before anything is compiled."""
@@ -205,3 +217,7 @@ def rivals(models: Sequence[Model], probabilities: Sequence[float] | None = None
     )
     log_likelihood = partial(_rivals_log_likelihood, models) if tractable else None
     return Model(prior, partial(_simulate_rivals, models), log_likelihood, models[0].summary)
+
+
+def is_of_rivals(theta: PyTree) -> bool:
+    return isinstance(theta, Mapping) and set(theta) == {"model", "parameters"}

@@ -36,7 +36,7 @@ class Particles(Unweighted, Report):
     """
 
     _saved = ("warnings", "method", "tolerance", "num_simulations", "num_failed", "history")
-    _host = (*_saved, "likelihood", "observed")
+    _host = (*_saved, "likelihood", "observed", "known_density")
     observed: Any = ()  # the records behind a posterior, for plots
     method: str | None = None
     tolerance: float | None = None

@@ -26,8 +26,9 @@ class Belief(Struct, abc.ABC):
     library's own keys.
     """
 
-    _host: ClassVar[tuple[str, ...]] = ("warnings",)
+    _host: ClassVar[tuple[str, ...]] = ("warnings", "known_density")
     warnings: Sequence[str] = ()
+    known_density: Any = None  # of a posterior that is held as draws, if its origin is known
     is_weighted = False  # if so, drivers resample it before they need plain draws
 
     @abc.abstractmethod

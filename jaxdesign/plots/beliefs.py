@@ -6,15 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdesign.beliefs.resampling import resampled
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import check_type
 from jaxdesign.core.held import current
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.terms import simulate_trial
-from jaxdesign.models import checks
 from jaxdesign.models.model import Model, Observed
 from jaxdesign.models.prior import Belief, draw_many
+from jaxdesign.models.profile import profile_of
 from jaxdesign.plots.canvas import MOST_PANELS, axes_for, histogram, safe, safe_names
 from jaxdesign.problem import Problem
 from jaxdesign.results.optimum import Result
@@ -24,7 +25,7 @@ _CURVES, _EXTERNAL_CURVES = 4000, 500  # behind a predictive band
 
 def _draws(key: Any, belief: Belief, count: int) -> PyTree:
     words, belief = keys.from_user(key), current(belief)
-    return draw_many(pooled(words, belief, Ledger(), 2**20), words, count=count)[0]
+    return draw_many(resampled(words, belief, Ledger(), 2**20), words, count=count)[0]
 
 
 def _records(problem: Problem, observed: Any) -> list[Observed]:
@@ -76,7 +77,7 @@ def predictive(
         reach = space.decode(np.random.default_rng(0).random((2000, space.dimension)))
         low = min([reach.min(), *(np.min(record.design) for record in records)])
         grid = np.unique(np.linspace(low, reach.max(), 240).astype(like.dtype))
-    count = _EXTERNAL_CURVES if checks.profile(problem.model, like).external else _CURVES
+    count = _EXTERNAL_CURVES if profile_of(problem.model, like).external else _CURVES
     grid, thetas = trees.as_array("grid", grid), _draws(key, problem.belief, count)
     subkeys = keys.derive(keys.from_user(key), count + np.arange(count))
 

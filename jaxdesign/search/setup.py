@@ -16,6 +16,7 @@ from jaxdesign.estimators.terms import Training
 from jaxdesign.estimators.traits import inspect
 from jaxdesign.models import checks
 from jaxdesign.models.prior import draw_many
+from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem
 from jaxdesign.search.target import NEGATIVE_RULES, Target
 from jaxdesign.spaces import points
@@ -72,15 +73,13 @@ def build_target(
             points.scatter(space, keys.generator(keys.PILOT), 1)  # raises if nothing is feasible
         doubts = [
             *belief.warnings,
-            *checks.key_warnings(checks.profile(problem.model, space.template())),
+            *checks.key_warnings(profile_of(problem.model, space.template())),
         ]
         return Target(estimator, belief, space, num_replicates, is_redrawn), doubts
     units = points.scatter(space, keys.generator(keys.PILOT), 512)
     traits, designs = inspect(key, problem, units, ledger or Ledger(), "chain"), space.decode(units)
     draws = min(TRAINING_DRAWS, _MOST_TRAINING_NANOSECONDS / traits.profile.simulation_nanoseconds)
-    scorer = sharpened(
-        build_scorer(traits).trained(key, designs, Training(draws)), designs, is_report=False
-    )
+    scorer = sharpened(build_scorer(traits).trained(key, designs, Training(draws)), designs)
     target = Target(
         scorer.estimator, traits.belief if resamples else belief, space, num_replicates, is_redrawn
     )

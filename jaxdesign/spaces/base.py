@@ -33,6 +33,17 @@ def scales_between(low: np.ndarray, high: np.ndarray) -> Scales:
     return Scales(origin, finest)
 
 
+class Layout(NamedTuple):
+    """A design as runs along its first axis, each from the space `one`."""
+
+    one: "Space"
+    num: int  # of the runs that may move
+    is_sorted: bool = False  # whether the model expects them in order
+    least_gap: float = 0.0  # between the values of two runs
+    is_distinct: bool = False  # whether no two may be the same
+    fixed: PyTree = None  # runs that come first, and do not move
+
+
 class Space(Struct, abc.ABC):
     """A subclass writes `continuous`, `decode`, `encode` and `inside`; the rest have defaults."""
 
@@ -101,6 +112,10 @@ class Space(Struct, abc.ABC):
         changed = unit.copy()
         changed[generator.integers(len(unit))] = generator.choice(values, p=[0.5, 0.2, 0.3])
         return changed
+
+    def layout(self) -> Layout | None:
+        """How a design divides into like runs, if it can."""
+        return None
 
     def by_name(self) -> "Space":
         """The space with any frame read as a dict of columns, and not as a matrix."""
@@ -197,6 +212,14 @@ class Bounded(Space):
 
     def scales(self) -> Scales:
         return scales_between(self.low.ravel(), self.high.ravel())
+
+    def layout(self) -> Layout | None:
+        if not self.shape or (self.low != self.low[0]).any() or (self.high != self.high[0]).any():
+            return None
+        bounds = {"low": np.asarray(self.low[0]), "high": np.asarray(self.high[0])}
+        return Layout(
+            self._replace(**bounds, shape=self.shape[1:], exchangeable=False), self.shape[0]
+        )
 
     def inside(self, design: Array) -> Array:
         margin = rounding_margin(self.low, self.high)

@@ -13,7 +13,7 @@ from jaxdesign.core.held import hold_function
 from jaxdesign.core.labels import Labels
 from jaxdesign.core.protocols import OfDesign
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.spaces.base import Scales, Space
+from jaxdesign.spaces.base import Layout, Scales, Space
 
 
 class Product(Space):
@@ -65,6 +65,13 @@ class Product(Space):
 
     def scales(self) -> Scales:
         return trees.concatenate([part.scales() for part in self.parts.values()])
+
+    def layout(self) -> Layout | None:
+        layouts = {name: part.layout() for name, part in self.parts.items()}
+        plain = {name: x for name, x in layouts.items() if x and x == Layout(x.one, x.num)}
+        if len(plain) < len(layouts) or len(counts := {x.num for x in plain.values()}) > 1:
+            return None
+        return Layout(Product({name: x.one for name, x in plain.items()}), counts.pop())
 
     def by_name(self) -> Space:
         named = {name: part.by_name() for name, part in self.parts.items()}

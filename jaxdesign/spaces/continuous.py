@@ -8,7 +8,15 @@ import numpy as np
 from jaxdesign.core import precision, trees
 from jaxdesign.core.errors import check_count, check_number
 from jaxdesign.core.struct import Array
-from jaxdesign.spaces.base import Bounded, Scales, Space, rounding_margin, scales_between, to_real
+from jaxdesign.spaces.base import (
+    Bounded,
+    Layout,
+    Scales,
+    Space,
+    rounding_margin,
+    scales_between,
+    to_real,
+)
 
 
 def _checked_log(log: bool, low: Any) -> bool:
@@ -156,6 +164,10 @@ class Times(Space):
         margin = rounding_margin(self.low, self.high)
         spaced = (design[1:] - design[:-1] >= self.min_gap - margin).all()
         return spaced & (design[0] >= self.low - margin) & (design[-1] <= self.high + margin)
+
+    def layout(self) -> Layout:
+        one = Box(self.low, self.high, log=self.log)
+        return Layout(one, self.num, is_sorted=True, least_gap=self.min_gap)
 
     def naive(self) -> np.ndarray:
         spacing: Any = np.geomspace if self.log else np.linspace

@@ -12,7 +12,7 @@ from jaxdesign.core import frames, precision, trees
 from jaxdesign.core.errors import check_count
 from jaxdesign.core.labels import Labels
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.spaces.base import Bounded, Scales, Space, cell_index
+from jaxdesign.spaces.base import Bounded, Layout, Scales, Space, cell_index
 
 
 class Integers(Bounded):
@@ -167,8 +167,11 @@ class Choice(Space):
     def continuous(self) -> np.ndarray:
         return np.zeros(1, bool)
 
+    def index(self, unit: Array) -> Array:
+        return cell_index(unit[..., 0], trees.length(self.options))
+
     def decode(self, unit: Array) -> PyTree:
-        return trees.take(self.options, cell_index(unit[..., 0], trees.length(self.options)))
+        return trees.take(self.options, self.index(unit))
 
     def _find(self, design: PyTree) -> tuple[Array, Array]:
         return _match(self.options, jax.tree.map(lambda leaf: leaf[None], design))
@@ -241,6 +244,10 @@ class Subset(Space):
         else:
             chosen = xp.argsort(unit, axis=-1)[..., -self.size :]
         return trees.take(self.candidates, xp.sort(chosen, axis=-1))
+
+    def layout(self) -> Layout:
+        one = Choice([0])._replace(options=self.candidates)
+        return Layout(one, self.size, is_sorted=True, is_distinct=not self.replace)
 
     def _members(self, design: PyTree) -> tuple[Array, Array]:
         indices, found = _match(self.candidates, design)

@@ -10,12 +10,13 @@ from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.spaces.base import Space
 
-_BLOCK = 256
+_BLOCK = 1024
 _MOST_TRIES = 2_000_000
 _REACH = 5.0  # times a coordinate's distance from its origin: the range that its steps assume
 _LEAST_DISTANCE = 0.05  # stands in for the scale of a design that is wholly at its origin
 _RESCALED_SHARE = 0.15  # of the exchanges, which move a coordinate to another order of magnitude
 _PROJECTION_TRIES = 40
+_BISECTIONS = 12
 
 
 @program()
@@ -48,7 +49,7 @@ def canonical(space: Space, units: np.ndarray) -> np.ndarray:
     """One representative among the points that mean the same experiment."""
     designs = space.decode(ordered(space, units))
     again = np.array([space.encode(trees.take(designs, row)) for row in range(len(units))], float)
-    return _or_else(space, again, units)
+    return or_else(space, again, units)
 
 
 def first_of_each(units: np.ndarray) -> np.ndarray:
@@ -82,7 +83,7 @@ def distinct(space: Space, units: np.ndarray) -> np.ndarray:
     return units[first_of_each(units)]
 
 
-def _or_else(space: Space, units: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+def or_else(space: Space, units: np.ndarray, fallback: np.ndarray) -> np.ndarray:
     return np.where(allowed(space, space.decode(units))[:, None], units, fallback)
 
 
@@ -92,7 +93,7 @@ def everywhere(space: Space, generator: np.random.Generator, count: int) -> np.n
     depths = np.zeros(units.shape)
     depths[2::4] = generator.random((len(depths[2::4]), 1))
     depths[3::4] = generator.random(depths[3::4].shape)
-    return _or_else(space, origin + (units - origin) * finest**depths, units)
+    return or_else(space, origin + (units - origin) * finest**depths, units)
 
 
 def stretched(space: Space, units: np.ndarray) -> np.ndarray:
@@ -167,6 +168,19 @@ def projected(
     is_allowed[-1] = True
     nearest = np.where(is_allowed, np.linalg.norm(tries - wanted, axis=2), np.inf).argmin(axis=0)
     return tries[nearest, np.arange(len(wanted))]
+
+
+def pulled_inside(space: Space, units: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+    """Each point that is not allowed goes towards its anchor, as far as the edge."""
+    is_out = ~allowed(space, space.decode(units))
+    outer, inner = units[is_out], anchors[is_out]
+    for _ in range(_BISECTIONS if is_out.any() else 0):
+        middle = (outer + inner) / 2
+        is_in = allowed(space, space.decode(middle))[:, None]
+        outer, inner = np.where(is_in, outer, middle), np.where(is_in, middle, inner)
+    pulled = units.copy()
+    pulled[is_out] = inner
+    return pulled
 
 
 def separated(units: np.ndarray, count: int, radius: float) -> np.ndarray:

@@ -152,6 +152,9 @@ class Criterion(Utility):
     needs_covariance = True
     needs_spread = True  # or only the posterior mean, when the spread is not trusted
     simulates_target = False
+    # For a normal posterior, whether it follows the targets' log "determinant" or their "trace".
+    normal_form: str | None = None
+    follows_design = False  # whether what it judges changes with the design
     is_in_nats = False  # an information gain, which any fitted posterior can only understate
 
     def __init__(self, method: str, options: Mapping[str, Any]) -> None:
@@ -177,6 +180,10 @@ class Criterion(Utility):
 
     def option(self, name: str, default: Any = None) -> Any:
         return dict(self.options).get(name, default)
+
+    def of_normal_form(self, value: Array) -> Array | None:
+        """Up to a constant, from half the log precision or minus the trace, if it follows."""
+        return None
 
     def num_classes(self, theta: PyTree) -> int:
         """How many values the target has, if it is one label; else 0."""

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from jaxdesign.core.errors import check_option
@@ -13,23 +14,39 @@ from jaxdesign.utilities.base import AboutTheta, Utility
 
 class Fisher(AboutTheta):
     _static = (*AboutTheta._static, "criterion")
+    _host = ("checks_rank",)
+    checks_rank = True  # a campaign's first rounds are singular by nature
 
     def __init__(self, criterion: str, about: Any) -> None:
         super().__init__(about, "auto", {})
         check_option("criterion", criterion, ("D", "A", "E"))
         self.criterion = criterion
+        self.earlier: list[PyTree] = []  # batches of designs whose information is added
 
-    def of_root(self, root: Array) -> Array:
-        """For the targets' covariance `root @ root.T`."""
+    @property
+    def normal_form(self) -> str:  # type: ignore[override]
+        return "determinant" if self.criterion == "D" else "trace"
+
+    def of_normal_form(self, value: Array) -> Array | None:
+        return {"D": 2 * value, "A": value, "E": None}[self.criterion]
+
+    def of_root(self, root: Array, is_for_each: bool = False) -> Array:
+        """For the targets' covariance `root @ root.T`. A row of zeros does not count.
+
+        With `is_for_each`, a sum over the targets becomes their mean.
+        """
+        is_counted = (root != 0).any(axis=1)
+        count = is_counted.sum() if is_for_each else 1
         if self.criterion == "A":
-            return -(root**2).sum()
+            return -(root**2).sum() / count
         if self.criterion == "E":
             return 1 / jnp.linalg.eigvalsh(root @ root.T)[-1]
-        sds = jnp.linalg.norm(root, axis=1)
-        standard = root / sds[:, None]
-        if len(root) == root.shape[1]:
-            return -2 * (jnp.log(sds).sum() + jnp.linalg.slogdet(standard)[1])
-        return -2 * jnp.log(sds).sum() - jnp.linalg.slogdet(standard @ standard.T)[1]
+        sizes = jax.lax.stop_gradient(jnp.where(is_counted, jnp.abs(root).max(axis=1), 1))
+        standard = root / sizes[:, None]
+        if is_for_each or len(root) != root.shape[1]:
+            padded = jnp.hstack([standard, jnp.diag(jnp.where(is_counted, 0.0, 1.0))])
+            standard = jnp.linalg.qr(padded.T)[1]
+        return -2 * (jnp.log(sizes).sum() + jnp.linalg.slogdet(standard)[1]) / count
 
     def efficiency(self, value: float, reference: float, size: int) -> float:
         if self.criterion == "D":

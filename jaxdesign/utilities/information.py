@@ -1,7 +1,6 @@
 """Criteria in nats: information about parameters, and about which model is true."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import check_option
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.models.model import Model
+from jaxdesign.models.model import Model, is_of_rivals
 from jaxdesign.utilities.base import METHODS, AboutTheta, Criterion, Utility
 
 _NATS_THAT_MATTER = 2.5  # for each parameter; beyond it, efficiency is the stricter measure
@@ -19,6 +18,7 @@ class Information(AboutTheta):
     _static = (*AboutTheta._static, "relative_to")
     _methods = (*METHODS, "marginal_entropy")
     is_in_nats = True
+    normal_form = "determinant"
 
     def __init__(self, about: Any, relative_to: str, method: str, options: Any) -> None:
         super().__init__(about, method, options)
@@ -29,6 +29,9 @@ class Information(AboutTheta):
                 'method="auto".'
             )
         self.relative_to = relative_to
+
+    def of_normal_form(self, value: Array) -> Array | None:
+        return value
 
     def efficiency(self, value: float, reference: float, size: int) -> float:
         return math.exp(2 * (value - reference) / size)
@@ -74,7 +77,7 @@ class Discrimination(Criterion):
         return jnp.log(posterior) - jnp.log((same.sum() + 1) / (len(same) + 1))
 
     def check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
-        if not (isinstance(theta, Mapping) and set(theta) == {"model", "parameters"}):
+        if not is_of_rivals(theta):
             raise ValueError("discrimination() needs a model made by jd.rivals([...]).")
         super().check(model, data, theta, design)
 

@@ -28,10 +28,14 @@ def squared_errors(points: Array, weights: Array, trust: Array, truth: Array) ->
 
 class Precision(AboutTheta):
     _static = (*AboutTheta._static, "log")
+    normal_form = "determinant"
 
     def __init__(self, about: Any, log: bool, method: str, options: Any) -> None:
         super().__init__(about, method, options)
         self.log = bool(log)
+
+    def of_normal_form(self, value: Array) -> Array | None:
+        return 2 * value if self.log else None
 
     def efficiency(self, value: float, reference: float, size: int) -> float:
         return (
@@ -71,6 +75,10 @@ def posterior_precision(
 
 class Variance(AboutTheta):
     needs_covariance = needs_spread = False
+    normal_form = "trace"
+
+    def of_normal_form(self, value: Array) -> Array | None:
+        return value
 
     def judge(
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree

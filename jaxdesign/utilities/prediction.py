@@ -19,6 +19,7 @@ Response = Callable[[PyTree, PyTree], Array]
 
 class Prediction(Criterion):
     needs_covariance = needs_spread = False
+    normal_form = "trace"
 
     def __init__(
         self, at: Any, response: Any, where: Where, method: str, options: Any, level: Any = 0.0
@@ -32,6 +33,13 @@ class Prediction(Criterion):
     @property
     def simulates_target(self) -> bool:  # type: ignore[override]
         return self.response is None
+
+    @property
+    def follows_design(self) -> bool:  # type: ignore[override]
+        return isinstance(self.at, Held) or self.where is not None
+
+    def of_normal_form(self, value: Array) -> Array | None:
+        return value if self.is_smooth and not self.follows_design else None
 
     def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
         at = jax.tree.map(jnp.asarray, self.at(design) if isinstance(self.at, Held) else self.at)

@@ -1,7 +1,9 @@
 """`python -m tests.trials`: `optimize` at its defaults on generated problems."""
 
 import argparse
+import functools
 import io
+import itertools
 import json
 import os
 import subprocess
@@ -11,7 +13,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests.trials.families import FAMILIES
+from tests.trials.case import BELIEFS, MODES
+from tests.trials.families import FAMILIES, generate
 from tests.trials.table import Trial, table
 
 ROOT = Path(__file__).parent.parent.parent
@@ -20,10 +23,16 @@ MOST_SECONDS = 420  # a run that takes longer counts as a share of zero
 
 
 def call(*step, library=ROOT, timeout=None):
-    command = [sys.executable, "-P", "-m", "tests.trials.worker", json.dumps(step)]
+    command = [sys.executable, "-P", "-m", "tests.trials.worker"]
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(library), str(ROOT)])}
     done = subprocess.run(
-        command, env=environment, capture_output=True, text=True, check=True, timeout=timeout
+        command,
+        input=json.dumps(step),
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=True,
+        timeout=timeout,
     )
     return json.loads(done.stdout.splitlines()[-1])
 
@@ -35,15 +44,14 @@ def cached(path, compute):
     return json.loads(path.read_text())
 
 
-def scored_run(library, family, seed, likelihood):
+def timed_run(library, *arguments):
     started = time.perf_counter()
     try:
-        run = call("run", family, seed, likelihood, library=library, timeout=MOST_SECONDS)
+        return call("run", *arguments, library=library, timeout=MOST_SECONDS)
     except subprocess.TimeoutExpired:
         return {"error": "stopped", "seconds": MOST_SECONDS}
     except subprocess.CalledProcessError as failure:
         return {"error": failure.stderr[-600:], "seconds": time.perf_counter() - started}
-    return {**run, "gain": call("score", family, seed, run["design"])}
 
 
 def checked_out(revision, folder):
@@ -53,25 +61,46 @@ def checked_out(revision, folder):
     return folder
 
 
+def trials_of(family, seed, beliefs, options, library, folder):
+    """Those that share a scorer: under the prior, or after the pilot."""
+    has_pilot = beliefs != ["prior"]
+    name = f"{family}-{seed}{'-pilot' if has_pilot else ''}"
+    best = cached(OPTIMA / f"{name}.json", lambda: call("optimum", family, seed, has_pilot))
+    earlier = has_pilot and cached(folder / f"{name}.json", lambda: call("pilot", family, seed))
+    runs, paths = {}, {}
+    for belief, mode in itertools.product(beliefs, options.modes):
+        for budget in options.budgets if mode == "blackbox" else [None]:
+            setting = (mode, belief, budget)
+            path = paths[setting] = folder / f"{family}-{seed}-{mode}-{belief}-{budget}.json"
+            arguments = (family, seed, mode, belief, earlier, budget)
+            runs[setting] = cached(path, functools.partial(timed_run, library, *arguments))
+    unscored = [one for one, run in runs.items() if "design" in run and "gain" not in run]
+    designs = [runs[setting]["design"] for setting in unscored]
+    for setting, gain in zip(unscored, designs and call("score", family, seed, has_pilot, designs)):
+        runs[setting] = {**runs[setting], "gain": gain}
+        paths[setting].write_text(json.dumps(runs[setting]))
+    return [Trial(family, seed, *setting, best["gain"], run) for setting, run in runs.items()]
+
+
 def trials(options, library, folder):
-    for seed in options.seeds:
-        for family in options.families:
-            best = cached(OPTIMA / f"{family}-{seed}.json", lambda: call("optimum", family, seed))  # noqa: B023
-            for mode in options.modes:
-                arguments = (family, seed, mode == "likelihood")
-                path = folder / f"{family}-{seed}-{mode}.json"
-                run = cached(path, lambda: scored_run(library, *arguments))  # noqa: B023
-                trial = Trial(*arguments, best["gain"], run)
+    after_pilot = [belief for belief in options.beliefs if belief != "prior"]
+    for seed, family in itertools.product(options.seeds, options.families):
+        groups = [["prior"]] if "prior" in options.beliefs else []
+        if after_pilot and generate(family, seed).piloted:
+            groups.append(after_pilot)
+        for beliefs in groups:
+            for trial in trials_of(family, seed, beliefs, options, library, folder):
                 print(trial.line(), flush=True)
                 yield trial
 
 
 def main():
     parser = argparse.ArgumentParser("python -m tests.trials", description=__doc__)
-    modes = ["likelihood", "simulator"]
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
     parser.add_argument("--families", choices=FAMILIES, nargs="+", default=list(FAMILIES))
-    parser.add_argument("--modes", choices=modes, nargs="*", default=modes)
+    parser.add_argument("--modes", choices=MODES, nargs="*", default=MODES)
+    parser.add_argument("--beliefs", choices=BELIEFS, nargs="+", default=BELIEFS)
+    parser.add_argument("--budgets", type=int, nargs="+", default=[2000], help="of a black box")
     parser.add_argument("--revision", help="run this commit's library, not the working tree's")
     parser.add_argument("--keep", type=Path, help="a folder of runs, to resume or to print again")
     options = parser.parse_args()

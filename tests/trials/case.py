@@ -7,18 +7,101 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
+
+MODES = ("likelihood", "simulator", "blackbox")
+BELIEFS = ("prior", "posterior", "draws")
+
+
+def namespace(*arrays):
+    """The families' formulas serve JAX, and NumPy for a black box."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A problem in the user's terms."""
+
+    sample: Callable
+    log_prob: Callable
+    simulate: Callable
+    log_likelihood: Callable
+    in_numpy: Callable  # (generator, theta, design) -> data
+    space: Callable[[], Any]
+    about: Any = None
+
+    def model(self, mode):
+        import jaxdesign as jd
+
+        prior, simulate = jd.Prior(self.sample, self.log_prob), self.simulate
+        if mode == "blackbox":
+            key = jax.random.key(0)
+            shapes = jax.eval_shape(
+                lambda: simulate(key, self.sample(key), self.space().sample(key))
+            )
+            simulate = jd.external(self.in_numpy, np.zeros(shapes.shape, shapes.dtype))
+        return jd.Model(prior, simulate, self.log_likelihood if mode == "likelihood" else None)
+
+    def problem(self, mode, belief=None):
+        import jaxdesign as jd
+
+        utility = jd.utilities.information_gain(self.about)
+        return jd.Problem(self.model(mode), self.space(), utility, belief)
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """Earlier data. A chain over their posterior runs on a standard normal under the prior."""
+
+    data: np.ndarray
+    design: np.ndarray
+    log_density: Callable
+    latents: np.ndarray  # independent draws of the posterior
+    theta: Callable  # of one latent
+
+    def draws(self, generator):
+        """Four thinned Metropolis chains, with their repeats and their autocorrelation."""
+        count, size = int(log_uniform(generator, 500, 4000)) // 4, self.latents.shape[1]
+        root = np.linalg.cholesky(np.atleast_2d(np.cov(self.latents.T))) * 2 / size**0.5
+        thin = size * int(generator.integers(2, 6))
+
+        def step(carry, noise):
+            (here, height), (move, level) = carry, noise
+            there = here + move @ root.T
+            new = jax.vmap(self.log_density)(there)
+            accepted = new - height > jnp.log(level)
+            here = jnp.where(accepted[:, None], there, here)
+            return (here, jnp.where(accepted, new, height)), here
+
+        noise = generator.normal(size=(count * thin, 4, size)), generator.random((count * thin, 4))
+        start = self.latents[:4], jax.vmap(self.log_density)(self.latents[:4])
+        chains = np.swapaxes(jax.lax.scan(step, start, noise)[1][::thin], 0, 1)
+        return np.asarray(jax.vmap(self.theta)(chains.reshape(-1, size)))
+
+
+def after_pilot(generator, propose, log_likelihoods, size):
+    """Data, their design, and resampled latents: of the first pilot that draws can resolve."""
+    latents = generator.normal(size=(2**19, size))
+    for attempt in range(24):
+        data, design = propose(attempt)
+        logs = np.nan_to_num(np.asarray(log_likelihoods(data, design, latents)), nan=-np.inf)
+        shares = special.softmax(logs)
+        if 1 / (shares @ shares) > 4000:
+            picks = generator.choice(len(shares), 2**14, p=shares)
+            return data, design, latents[picks], special.logsumexp(logs) - np.log(len(logs))
+    raise ValueError("Every pilot was too sharp to score.")
 
 
 @dataclass(frozen=True)
 class Case:
-    """Only `problem` touches the library. `score` and `search` run in float64."""
+    """Only `statement` touches the library. The other functions run in float64."""
 
     description: str
     num_parameters: int  # those of interest
-    problem: Callable[[bool], Any]  # with or without the likelihood
+    statement: Statement
     score: Callable[[np.ndarray], float]  # the information gain of a design
     search: Callable[[], np.ndarray]  # the best design
+    piloted: Callable[[np.random.Generator], tuple["Case", Pilot]] | None = None
 
 
 @dataclass(frozen=True)

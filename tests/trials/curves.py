@@ -1,22 +1,29 @@
 """Nonlinear curves: over wide ranges, with several modes, and with censored or lost readings."""
 
-import jax.numpy as jnp
 import numpy as np
 
-from tests.trials.case import Region, log_uniform
+from tests.trials.case import Region, log_uniform, namespace
 from tests.trials.laws import Censored, Dropout, Marginals, Normal, Student, positive_prior
 from tests.trials.readings import Readings
 
 # Each has a scale along the design, perhaps a shape, and last a height.
 SHAPES = {
     "saturation": (lambda theta, x: theta[1] * x / (x + theta[0]), []),
-    "decay": (lambda theta, x: theta[1] * jnp.exp(-x / theta[0]), []),
+    "decay": (lambda theta, x: theta[1] * namespace(theta, x).exp(-x / theta[0]), []),
     "Hill": (
-        lambda theta, x: theta[2] * (1 + jnp.tanh(theta[1] * jnp.log(x / theta[0]) / 2)) / 2,
+        lambda theta, x: (
+            theta[2]
+            * (1 + namespace(theta, x).tanh(theta[1] * namespace(theta, x).log(x / theta[0]) / 2))
+            / 2
+        ),
         [1.5],
     ),
     "rise and fall": (
-        lambda theta, x: theta[2] * jnp.exp(-x / theta[0]) * -jnp.expm1(-theta[1] * x / theta[0]),
+        lambda theta, x: (
+            theta[2]
+            * namespace(theta, x).exp(-x / theta[0])
+            * -namespace(theta, x).expm1(-theta[1] * x / theta[0])
+        ),
         [6.0],
     ),
 }
@@ -49,7 +56,7 @@ def modes(generator):
         region = Region(0.0, unit * generator.uniform(10, 40), (count,), is_ordered=True)
 
         def predict(theta, times):
-            return theta[1] * jnp.sin(theta[0] * times)
+            return theta[1] * namespace(theta, times).sin(theta[0] * times)
     elif name == "square":  # theta and its negative give the same data
         prior = Marginals(("normal",) * 2, np.zeros(2), np.array([1, 1 / unit]))
         region = Region(-unit, unit, (count,))

@@ -3,28 +3,39 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import stats
+from scipy import integrate
 
-from tests.trials.case import Case, Region, local_optima, log_uniform
+from tests.trials.case import (
+    Case,
+    Pilot,
+    Region,
+    Statement,
+    after_pilot,
+    local_optima,
+    log_uniform,
+    namespace,
+)
 from tests.trials.laws import Normal, positive_prior
 from tests.trials.readings import Readings
 
 # The field of the logarithm of the state, its start, typical rates, and a useful span of time.
 SYSTEMS = {
     "predators": (
-        lambda x, k: jnp.stack([k[0] - k[1] * jnp.exp(x[1]), k[2] * jnp.exp(x[0]) - k[3]]),
+        lambda x, k, xp=jnp: xp.stack([k[0] - k[1] * xp.exp(x[1]), k[2] * xp.exp(x[0]) - k[3]]),
         [0.3, -0.7],
         [0.6, 0.6, 0.8, 0.8],
         14,
     ),
     "epidemic": (
-        lambda x, k: jnp.stack([-k[0] * jnp.exp(x[1]), k[0] * jnp.exp(x[0]) - k[1]]),
+        lambda x, k, xp=jnp: xp.stack([-k[0] * xp.exp(x[1]), k[0] * xp.exp(x[0]) - k[1]]),
         [0.0, -4.0],
         [1.0, 0.3],
         25,
     ),
     "saturable clearance": (
-        lambda x, k: jnp.stack(
-            [-k[0], k[0] * jnp.exp(x[0] - x[1]) - k[1] / (k[2] + jnp.exp(x[1]))]
+        lambda x, k, xp=jnp: xp.stack(
+            [-k[0], k[0] * xp.exp(x[0] - x[1]) - k[1] / (k[2] + xp.exp(x[1]))]
         ),
         [0.0, -2.0],
         [0.8, 0.15, 0.5],
@@ -78,9 +89,18 @@ def ode(generator):
         right = (3 - 2 * u) * path[cell + 1] + (u - 1) * slopes[cell + 1]
         return ((1 - u) ** 2 * left + u**2 * right)[:, observed].ravel()
 
+    def by_scipy(theta, times):
+        moments = np.append(0, times / unit)
+        path = integrate.odeint(
+            lambda x, _: field(x, theta, np), start, moments, rtol=1e-5, atol=1e-5
+        )
+        return path[1:, observed].ravel()
+
     noise = Normal(log_uniform(generator, 0.02, 0.5))
     region = Region(0.0, span * unit, (count,), is_ordered=True)
-    readings = Readings(prior, by_hand, noise, region, users_predict=by_diffrax)
+    readings = Readings(
+        prior, by_hand, noise, region, users_predict=by_diffrax, numpy_predict=by_scipy
+    )
     return readings.case(f"{name}, {count} times, noise {noise.sd:.2f}")
 
 
@@ -123,19 +143,22 @@ def jumps(generator):
         before = jnp.concatenate([jnp.zeros(1, counts.dtype), counts[:-1]])
         return jnp.log(transitions(theta, times)[jnp.arange(count), before, counts] + 1e-30).sum()
 
-    def problem(likelihood):
-        import jaxdesign as jd
+    def pilot_log_likelihood(latent, counts, times):
+        moves = transitions(prior.theta(latent), times, SCORERS_SQUARINGS)
+        return jnp.log(moves[jnp.arange(count), jnp.append(0, counts[:-1]), counts] + 1e-200).sum()
 
-        model = jd.Model(
-            jd.Prior(prior.sample, prior.log_prob), simulate, log_likelihood if likelihood else None
-        )
-        return jd.Problem(model, region.space())
+    def in_numpy(generator, theta, times):
+        events = np.cumsum(generator.exponential(size=population) / event_rates(theta)[:-1])
+        return (events[None] <= times[:, None]).sum(axis=1)
 
     @jax.jit
-    def gain(times):
+    def gain(times, pilot=None):
         nodes, shares = np.polynomial.hermite_e.hermegauss(14)
         latents = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
         shares = np.outer(shares, shares).ravel() / shares.sum() ** 2
+        if pilot is not None:
+            shares = shares * jnp.exp(jax.vmap(lambda x: pilot_log_likelihood(x, *pilot))(latents))
+            shares = shares / shares.sum()
         paths = np.indices((population + 1,) * count).reshape(count, -1).T
         paths = paths[(np.diff(paths, axis=1) >= 0).all(axis=1)]
         before = np.pad(paths[:, :-1], ((0, 0), (1, 0)))
@@ -147,10 +170,74 @@ def jumps(generator):
         table = jax.vmap(chances)(latents)
         return shares @ (table * jnp.log(table / (shares @ table))).sum(axis=1)
 
+    def piloted(generator):
+        times = np.asarray(region.design(generator.random(count) / 2))
+        counts = in_numpy(generator, np.asarray(prior.theta(generator.normal(size=2))), times)
+        axis = np.linspace(-6, 6, 61)
+        grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
+        table = jax.vmap(lambda x: pilot_log_likelihood(x, counts, times))(grid).reshape(61, 61)
+        smooth = jax.scipy.interpolate.RegularGridInterpolator((axis, axis), table, fill_value=-1e3)
+        latents = after_pilot(
+            generator, lambda _: (counts, times), lambda *args: smooth(args[2]), 2
+        )[2]
+        pilot = Pilot(counts, times, lambda x: smooth(x[None])[0] - x @ x / 2, latents, prior.theta)
+        return case(lambda design: gain(design, (counts, times))), pilot
+
+    def case(gain):
+        return Case(
+            f"{name} among {population}, {count} times",
+            2,
+            Statement(
+                prior.sample, prior.log_prob, simulate, log_likelihood, in_numpy, region.space
+            ),
+            lambda times: float(gain(jnp.asarray(times, float))),
+            lambda: np.asarray(region.design(local_optima(gain, region, 6)[0])),
+            piloted,
+        )
+
+    return case(gain)
+
+
+def drift(generator):
+    """A decay whose readings also follow a hidden random walk, which no reading shows alone."""
+    count, span = int(generator.integers(4, 8)), log_uniform(generator, 1e-1, 1e2)
+    sds = log_uniform(generator, 1e-2, 1e2) * log_uniform(generator, 0.5, 2, 2)
+    noise, walk = sds.mean() * log_uniform(generator, [0.1, 0.3], [0.3, 1])
+    decay, region = generator.uniform(3, 10) / span, Region(0.0, span, (count,), is_ordered=True)
+
+    def basis(times):
+        xp = namespace(times)
+        return xp.stack([xp.exp(-decay * times), xp.sin(6 * times / span)], axis=1)
+
+    def covariance(times):
+        xp = namespace(times)
+        return walk**2 * (0.2 + xp.minimum(times[:, None], times) / span) + noise**2 * xp.eye(count)
+
+    def readings(normals, theta, times):
+        xp = namespace(normals, times)
+        return basis(times) @ theta + xp.linalg.cholesky(covariance(times)) @ normals
+
+    def gain(times):
+        rows = basis(times) * sds
+        return (
+            jnp.linalg.slogdet(jnp.eye(2) + rows.T @ jnp.linalg.solve(covariance(times), rows))[1]
+            / 2
+        )
+
+    statement = Statement(
+        lambda key: sds * jax.random.normal(key, (2,)),
+        lambda theta: stats.norm.logpdf(theta, 0, sds),
+        lambda key, *rest: readings(jax.random.normal(key, (count,)), *rest),
+        lambda y, theta, times: stats.multivariate_normal.logpdf(
+            y, basis(times) @ theta, covariance(times)
+        ),
+        lambda generator, *rest: readings(generator.normal(size=count), *rest),
+        region.space,
+    )
     return Case(
-        f"{name} among {population}, {count} times",
+        f"{count} times",
         2,
-        problem,
+        statement,
         lambda times: float(gain(jnp.asarray(times, float))),
-        lambda: np.asarray(region.design(local_optima(gain, region, 6)[0])),
+        lambda: np.asarray(region.design(local_optima(gain, region, 32)[0])),
     )

@@ -16,6 +16,7 @@ FAMILIES = {
     "mixed": linear.mixed,
     "modes": curves.modes,
     "incomplete": curves.incomplete,
+    "drift": dynamics.drift,
 }
 
 

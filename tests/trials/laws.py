@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special, stats
 
+from tests.trials.case import namespace
+
 MISSING = -999.0
 
 
@@ -54,7 +56,7 @@ def positive_prior(generator, centres, least, most):
 
 
 # Each law has `draw(key, predictor, design)`, `log_prob(reading, predictor, design)` for each
-# reading, and `information(predictor, design)`, the Fisher information about the predictor.
+# reading, `in_numpy(generator, predictor, design)`, and `information(predictor, design)`, the Fisher information about the predictor.
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,9 @@ class Normal:
 
     def draw(self, key, predictor, design):
         return predictor + self.sd * jax.random.normal(key, predictor.shape)
+
+    def in_numpy(self, generator, predictor, design):
+        return generator.normal(predictor, self.sd)
 
     def log_prob(self, reading, predictor, design):
         return stats.norm.logpdf(reading, predictor, self.sd)
@@ -82,6 +87,9 @@ class Student:
         noise = jax.random.normal(key, (1 + self.degrees, *predictor.shape))
         return predictor + self.sd * noise[0] / jnp.sqrt((noise[1:] ** 2).mean(axis=0))
 
+    def in_numpy(self, generator, predictor, design):
+        return predictor + self.sd * generator.standard_t(self.degrees, predictor.shape)
+
     def log_prob(self, reading, predictor, design):
         return stats.t.logpdf(reading, self.degrees, predictor, self.sd)
 
@@ -96,6 +104,9 @@ class Bernoulli:
     def draw(self, key, predictor, design):
         return jax.random.bernoulli(key, jax.nn.sigmoid(predictor)).astype(jnp.int32)
 
+    def in_numpy(self, generator, predictor, design):
+        return (generator.logistic(size=predictor.shape) < predictor).astype(np.int32)
+
     def log_prob(self, reading, predictor, design):
         return reading * predictor - jax.nn.softplus(predictor)
 
@@ -109,6 +120,9 @@ class Poisson:
 
     def draw(self, key, predictor, design):
         return jax.random.poisson(key, jnp.exp(predictor))
+
+    def in_numpy(self, generator, predictor, design):
+        return generator.poisson(np.exp(predictor))
 
     def log_prob(self, reading, predictor, design):
         return reading * predictor - jnp.exp(predictor) - special.gammaln(reading + 1.0)
@@ -127,6 +141,9 @@ class Censored:
 
     def draw(self, key, predictor, design):
         return jnp.maximum(Normal(self.sd).draw(key, predictor, design), self.limit)
+
+    def in_numpy(self, generator, predictor, design):
+        return np.maximum(generator.normal(predictor, self.sd), self.limit)
 
     def log_prob(self, reading, predictor, design):
         below = stats.norm.logcdf(self.limit, predictor, self.sd)
@@ -149,12 +166,19 @@ class Dropout:
     is_smooth = False
 
     def _kept(self, design):
-        return 0.95 * jnp.exp(-self.hazard * design)
+        return 0.95 * namespace(design).exp(-self.hazard * design)
 
     def draw(self, key, predictor, design):
         noise_key, loss_key = jax.random.split(key)
         is_kept = jax.random.bernoulli(loss_key, self._kept(design))
         return jnp.where(is_kept, Normal(self.sd).draw(noise_key, predictor, design), MISSING)
+
+    def in_numpy(self, generator, predictor, design):
+        return np.where(
+            generator.random(predictor.shape) < self._kept(design),
+            generator.normal(predictor, self.sd),
+            MISSING,
+        )
 
     def log_prob(self, reading, predictor, design):
         seen = jnp.log(self._kept(design)) + stats.norm.logpdf(reading, predictor, self.sd)

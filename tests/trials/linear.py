@@ -6,21 +6,21 @@ import numpy as np
 from jax.scipy import stats
 from scipy import optimize
 
-from tests.trials.case import Case, Region, local_optima, log_uniform
+from tests.trials.case import Case, Pilot, Region, Statement, local_optima, log_uniform, namespace
 from tests.trials.laws import Bernoulli, Marginals, Poisson
 from tests.trials.readings import Readings
 
 MOST_NATS_EACH = 4.5  # for one parameter; its posterior is then a hundredth of its prior
 
 
-def _exchange(rows, low, high):
-    """Coordinate exchange on I + rows'rows. The determinant is convex in each entry."""
+def _exchange(rows, low, high, known):
+    """Coordinate exchange on known + rows'rows. The determinant is convex in each entry."""
     rows, improved = rows.copy(), True
     while improved:
         improved = False
         for run, factor in np.ndindex(rows.shape):
             others = np.delete(rows, run, axis=0)
-            covariance = np.linalg.inv(np.eye(rows.shape[1]) + others.T @ others)
+            covariance = np.linalg.inv(known + others.T @ others)
             tried = np.stack([rows[run]] * 3)
             tried[1:, factor] = low[factor], high[factor]
             spreads = ((tried @ covariance) * tried).sum(axis=1)
@@ -38,38 +38,54 @@ def regression(generator):
     sds = log_uniform(generator, 1e-2, 1e2) * log_uniform(generator, 0.5, 2, size) / high
     means = sds * generator.normal(size=size)
 
-    def gain(design, noise):
-        rows = np.asarray(design, float) * sds / noise
-        return np.linalg.slogdet(np.eye(size) + rows.T @ rows)[1] / 2
+    def gain(design, noise, known=None):
+        rows, known = (
+            np.asarray(design, float) * sds / noise,
+            np.eye(size) if known is None else known,
+        )
+        return (np.linalg.slogdet(known + rows.T @ rows)[1] - np.linalg.slogdet(known)[1]) / 2
 
     corners = np.where(generator.random((runs, size)) < 0.5, low, high)
     corners[np.arange(size), np.arange(size)] = high
     noise = np.exp(optimize.brentq(lambda log: gain(corners, np.exp(log)) - nats, -25, 25))
 
-    def problem(likelihood):
+    def space():
         import jaxdesign as jd
 
-        def simulate(key, theta, design):
-            return design @ theta + noise * jax.random.normal(key, (runs,))
+        return jd.spaces.Box(low, high, (runs, size))
 
-        def log_likelihood(data, theta, design):
-            return stats.norm.logpdf(data, design @ theta, noise).sum()
+    statement = Statement(
+        lambda key: means + sds * jax.random.normal(key, (size,)),
+        lambda theta: stats.norm.logpdf(theta, means, sds),
+        lambda key, theta, x: x @ theta + noise * jax.random.normal(key, (len(x),)),
+        lambda data, theta, x: stats.norm.logpdf(data, x @ theta, noise).sum(),
+        lambda generator, theta, x: generator.normal(x @ theta, noise),
+        space,
+    )
 
-        prior = jd.Prior(
-            lambda key: means + sds * jax.random.normal(key, (size,)),
-            lambda theta: stats.norm.logpdf(theta, means, sds),
-        )
-        model = jd.Model(prior, simulate, log_likelihood if likelihood else None)
-        return jd.Problem(model, jd.spaces.Box(low, high, (runs, size)))
-
-    def search():
+    def search(known):
         scale = sds / noise
         starts = np.random.default_rng(0).uniform(low, high, (30, runs, size)) * scale
-        ends = [_exchange(start, low * scale, high * scale) / scale for start in starts]
-        return max(ends, key=lambda design: gain(design, noise))
+        ends = [_exchange(start, low * scale, high * scale, known) / scale for start in starts]
+        return max(ends, key=lambda design: gain(design, noise, known))
 
-    description = f"{runs} runs x {size} factors"
-    return Case(description, size, problem, lambda design: gain(design, noise), search)
+    def piloted(generator):
+        design = generator.uniform(low, high, (generator.integers(1, size + 2), size))
+        data = statement.in_numpy(generator, generator.normal(means, sds), design)
+        rows, residuals = design * sds / noise, (data - design @ means) / noise
+        known = np.eye(size) + rows.T @ rows
+        centre = np.linalg.solve(known, rows.T @ residuals)
+        latents = generator.multivariate_normal(centre, np.linalg.inv(known), 2**14)
+        log_density = lambda x: -(x - centre) @ known @ (x - centre) / 2  # noqa: E731
+        return case(known), Pilot(data, design, log_density, latents, lambda x: means + sds * x)
+
+    def case(known):
+        score = lambda design: gain(design, noise, known)  # noqa: E731
+        return Case(
+            f"{runs} runs x {size} factors", size, statement, score, lambda: search(known), piloted
+        )
+
+    return case(np.eye(size))
 
 
 def _generalised(generator, noise, intercepts, slope_sds):
@@ -110,7 +126,9 @@ def mixed(generator):
     has_nuisance = generator.random() < 0.5
 
     def basis(times):
-        return jnp.stack([(2 * times / span - 1) ** power for power in range(size)], axis=1)
+        return namespace(times).stack(
+            [(2 * times / span - 1) ** power for power in range(size)], axis=1
+        )
 
     def covariance(times):
         return (basis(times) * effect_sds**2) @ basis(times).T + noise**2 * jnp.eye(visits)
@@ -120,46 +138,47 @@ def mixed(generator):
         information = subjects * rows.T @ jnp.linalg.solve(covariance(times), rows)
         return jnp.linalg.slogdet(jnp.eye(size) + information)[1] / 2
 
+    shapes = {"fixed": (sds, (size,)), "effects": (effect_sds, (subjects, size))}
+
+    def draw(key, name):
+        return shapes[name][0] * jax.random.normal(key, shapes[name][1])
+
     def readings(key, coefficients, times):
         return coefficients @ basis(times).T + noise * jax.random.normal(key, (subjects, visits))
 
-    def problem(likelihood):
-        import jaxdesign as jd
+    def simulate_all(key, theta, times):
+        effect_key, noise_key = jax.random.split(key)
+        return readings(noise_key, theta + draw(effect_key, "effects"), times)
 
-        def normal(sds, shape):
-            return jd.Prior(
-                lambda key: sds * jax.random.normal(key, shape),
-                lambda theta: stats.norm.logpdf(theta, 0, sds),
-            )
-
-        fixed, effects = normal(sds, (size,)), normal(effect_sds, (subjects, size))
-        if has_nuisance:
-            prior, about = {"fixed": fixed, "effects": effects}, "fixed"
-
-            def simulate(key, theta, times):
-                return readings(key, theta["fixed"] + theta["effects"], times)
-
-            def log_likelihood(data, theta, times):
-                mean = (theta["fixed"] + theta["effects"]) @ basis(times).T
-                return stats.norm.logpdf(data, mean, noise).sum()
-        else:
-            prior, about = fixed, None
-
-            def simulate(key, theta, times):
-                effect_key, noise_key = jax.random.split(key)
-                return readings(noise_key, theta + effects.sample(effect_key), times)
-
-            def log_likelihood(data, theta, times):
-                mean = basis(times) @ theta
-                return stats.multivariate_normal.logpdf(data, mean, covariance(times)).sum()
-
-        model = jd.Model(prior, simulate, log_likelihood if likelihood else None)
-        return jd.Problem(model, region.space(), jd.utilities.information_gain(about))
-
+    if has_nuisance:
+        statement = Statement(
+            lambda key: {name: draw(k, name) for name, k in zip(shapes, jax.random.split(key))},
+            lambda theta: sum(stats.norm.logpdf(theta[n], 0, shapes[n][0]).sum() for n in shapes),
+            lambda key, theta, times: readings(key, sum(theta.values()), times),
+            lambda y, theta, times: stats.norm.logpdf(
+                y, sum(theta.values()) @ basis(times).T, noise
+            ).sum(),
+            lambda rng, theta, times: rng.normal(sum(theta.values()) @ basis(times).T, noise),
+            region.space,
+            about="fixed",
+        )
+    else:
+        statement = Statement(
+            lambda key: draw(key, "fixed"),
+            lambda theta: stats.norm.logpdf(theta, 0, sds),
+            simulate_all,
+            lambda y, theta, times: stats.multivariate_normal.logpdf(
+                y, basis(times) @ theta, covariance(times)
+            ).sum(),
+            lambda rng, theta, times: rng.normal(
+                rng.normal(theta, effect_sds, (subjects, size)) @ basis(times).T, noise
+            ),
+            region.space,
+        )
     return Case(
         f"{subjects} subjects x {visits} visits" + (", effects in theta" if has_nuisance else ""),
         size,
-        problem,
+        statement,
         lambda times: float(gain(jnp.asarray(times, float))),
         lambda: np.asarray(region.design(local_optima(gain, region, 32)[0])),
     )

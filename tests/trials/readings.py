@@ -8,7 +8,7 @@ and not a method.
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ import numpy as np
 import optax
 from scipy import special, stats
 
-from tests.trials.case import Case, Region, local_optima
+from tests.trials.case import Case, Pilot, Region, Statement, after_pilot, local_optima
 from tests.trials.laws import Marginals
 
 NUM_OUTCOMES = 8192
@@ -39,6 +39,9 @@ class Readings:
     num_nuisance: int = 0  # the last parameters
     num_prior_draws: int = 2048
     users_predict: Callable[[Any, Any], Any] | None = None  # if the library is given another form
+    numpy_predict: Callable[[Any, Any], Any] | None = None  # if `predict` needs JAX
+    pilot: Pilot | None = None
+    log_evidence: float = 0.0  # of the pilot
 
     @property
     def dimension(self):
@@ -49,11 +52,6 @@ class Readings:
         return self.dimension - self.num_nuisance
 
     def case(self, description):
-        return Case(description, self.num_of_interest, self.problem, self.score, self.search)
-
-    def problem(self, likelihood):
-        import jaxdesign as jd
-
         predict = self.users_predict or self.predict
 
         def simulate(key, theta, design):
@@ -62,10 +60,55 @@ class Readings:
         def log_likelihood(data, theta, design):
             return self.noise.log_prob(data, predict(theta, design), design).sum()
 
-        prior = jd.Prior(self.prior.sample, self.prior.log_prob)
-        model = jd.Model(prior, simulate, log_likelihood if likelihood else None)
         about = list(range(self.num_of_interest)) if self.num_nuisance else None
-        return jd.Problem(model, self.region.space(), jd.utilities.information_gain(about))
+        statement = Statement(
+            self.prior.sample,
+            self.prior.log_prob,
+            simulate,
+            log_likelihood,
+            self._in_numpy,
+            self.region.space,
+            about,
+        )
+        piloted = functools.partial(self._piloted, description)
+        return Case(description, self.num_of_interest, statement, self.score, self.search, piloted)
+
+    def _in_numpy(self, generator, theta, design):
+        predictor = (self.numpy_predict or self.predict)(theta.astype(float), design.astype(float))
+        return self.noise.in_numpy(generator, predictor, design)
+
+    def _piloted(self, description, generator):
+        def propose(attempt):
+            runs = max(int(generator.integers(1, self.dimension + 2)) - attempt // 2, 1)
+            design = np.asarray(self.region.design(generator.random(self.region.shape)))
+            design = design[np.sort(generator.permutation(len(design))[:runs])]
+            theta = np.asarray(self.prior.theta(generator.normal(size=self.dimension)))
+            return self._in_numpy(generator, theta, design), design
+
+        def log_likelihoods(data, design, latents):
+            return jax.lax.map(
+                lambda x: self._log_likelihood(data, x, design), latents, batch_size=4096
+            )
+
+        data, design, latents, log_evidence = after_pilot(
+            generator, propose, log_likelihoods, self.dimension
+        )
+        log_density = lambda x: self._log_likelihood(data, x, design) - x @ x / 2  # noqa: E731
+        pilot = Pilot(data, design, log_density, latents, self.prior.theta)
+        return replace(self, pilot=pilot, log_evidence=log_evidence).case(description), pilot
+
+    def _latents(self, count, seed):
+        """Draws of the belief."""
+        if self.pilot is None:
+            return quasi_normal(count, self.dimension, seed)
+        return np.resize(np.roll(self.pilot.latents, 8192 * seed, axis=0), (count, self.dimension))
+
+    def _log_tilt(self, latent):
+        """Of the belief's density against the prior's."""
+        if self.pilot is None:
+            return 0.0
+        logs = self._log_likelihood(self.pilot.data, latent, self.pilot.design)
+        return jnp.nan_to_num(logs, nan=-1e30) - self.log_evidence
 
     def _predictor(self, latent, design):
         return self.predict(self.prior.theta(latent), design)
@@ -73,10 +116,14 @@ class Readings:
     def _log_likelihood(self, data, latent, design):
         return self.noise.log_prob(data, self._predictor(latent, design), design).sum()
 
-    def _precision(self, latent, design):
+    def _information(self, latent, design):
         slopes = jax.jacfwd(self._predictor)(latent, design)
         weights = self.noise.information(self._predictor(latent, design), design)
-        return jnp.eye(self.dimension) + slopes.T @ (weights[:, None] * slopes)
+        return slopes.T @ (weights[:, None] * slopes)
+
+    def _precision(self, latent, design):
+        known = 0 if self.pilot is None else self._information(latent, self.pilot.design)
+        return jnp.eye(self.dimension) + known + self._information(latent, design)
 
     def _divergence(self, key, data, truth, design, first):
         """Of the posterior from the prior, for the parameters from `first` on, given the rest."""
@@ -89,7 +136,7 @@ class Readings:
             return jnp.nan_to_num(self._log_likelihood(data, whole(free), design), nan=-1e30)
 
         def log_posterior(free):
-            return log_likelihood(free) - free @ free / 2
+            return log_likelihood(free) + self._log_tilt(whole(free)) - free @ free / 2
 
         def precision(free):
             return self._precision(whole(free), design)[first:, first:]
@@ -104,7 +151,7 @@ class Readings:
         noise = jax.random.normal(key, (NUM_LOCAL, size + DEGREES))
         steps = noise[:, :size] / jnp.sqrt((noise[:, size:] ** 2).mean(axis=1, keepdims=True))
         local = mode + steps @ jnp.linalg.inv(root)
-        broad = quasi_normal(256 if first else self.num_prior_draws, size, seed=1)
+        broad = quasi_normal(256, size, seed=1) if first else self._latents(self.num_prior_draws, 1)
         # Apart, so that the prior's predictors are computed once for all the outcomes.
         logs = jnp.concatenate([jax.vmap(log_likelihood)(part) for part in (local, broad)])
         points = jnp.concatenate([local, broad])
@@ -115,7 +162,10 @@ class Readings:
             - (DEGREES + size) / 2 * jnp.log1p(radii / DEGREES)
         )
         log_prior = jax.scipy.stats.norm.logpdf(points).sum(axis=1)
-        balance = -jnp.logaddexp(np.log(NUM_LOCAL) + log_local - log_prior, np.log(len(broad)))
+        tilt = jax.vmap(lambda free: jnp.asarray(self._log_tilt(whole(free))))
+        tilts = jnp.concatenate([tilt(part) for part in (local, broad)])
+        of_broad = np.log(len(broad)) + (0 if first else tilts)
+        balance = tilts - jnp.logaddexp(np.log(NUM_LOCAL) + log_local - log_prior, of_broad)
         # Normalising the prior's weights too makes the divergence exactly zero for useless data.
         balance = jax.nn.log_softmax(balance)
         evidence = jax.nn.logsumexp(logs + balance)
@@ -132,7 +182,7 @@ class Readings:
                 gain -= self._divergence(local_key, data, truth, design, self.num_of_interest)
             return gain
 
-        rows = jax.random.split(jax.random.key(0), count), quasi_normal(count, self.dimension, 0)
+        rows = jax.random.split(jax.random.key(0), count), self._latents(count, 0)
         return jax.lax.map(one, rows, batch_size=128).mean()
 
     def score(self, design):
@@ -146,13 +196,15 @@ class Readings:
             known = jnp.linalg.slogdet(precision[first:, first:])[1] if self.num_nuisance else 0
             return (jnp.linalg.slogdet(precision)[1] - known) / 2
 
-        return jax.vmap(one)(quasi_normal(128, self.dimension, 2)).mean()
+        return jax.vmap(one)(self._latents(128, 2)).mean()
 
     def _contrast(self, unit, key):
         """Its gradient is that of a contrastive bound whose draws are each other's rivals."""
         design, first = self.region.design(unit), self.num_of_interest
         latent_key, data_key = jax.random.split(key)
         latents = jax.random.normal(latent_key, (NUM_RIVALS, self.dimension))
+        if self.pilot is not None:
+            latents = jax.random.choice(latent_key, self.pilot.latents, (NUM_RIVALS,))
         predictors = jax.vmap(self._predictor, (0, None))(latents, design)
         data = jax.vmap(self.noise.draw, (0, 0, None))(
             jax.random.split(data_key, NUM_RIVALS), predictors, design
@@ -166,7 +218,8 @@ class Readings:
 
             def nuisances(seen, latent):
                 others = latents[:32].at[:, :first].set(latent[:first])
-                return jax.vmap(self._log_likelihood, (None, 0, None))(seen, others, design)
+                logs = jax.vmap(self._log_likelihood, (None, 0, None))(seen, others, design)
+                return logs + jax.vmap(self._log_tilt)(others) - self._log_tilt(latent)
 
             given = jnp.logaddexp(own, jax.nn.logsumexp(jax.vmap(nuisances)(data, latents), axis=1))
         gains = given - jax.nn.logsumexp(table, axis=1)

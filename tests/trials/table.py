@@ -10,15 +10,32 @@ DESIGN_DOUBTS = ("design is in doubt", "surface is flat", "only a few designs")
 VALUE_DOUBTS = ("value is in doubt", "understates the gain", "unreliable", "particles can show")
 # The share and the efficiency that a design should reach, with a likelihood and without.
 AIMS = {True: (0.98, 0.95), False: (0.95, 0.9)}
+SCORERS_ERROR = 0.02  # nats
 
 
 @dataclass(frozen=True)
 class Trial:
     family: str
     seed: int
-    likelihood: bool
+    mode: str
+    belief: str
+    budget: int | None
     best: float
     run: dict  # with the true `gain` of its design; or with only `seconds` and an `error`
+
+    @property
+    def setting(self):
+        return f"{self.mode}{f' {self.budget:,}' if self.budget else ''}, {self.belief}"
+
+    @property
+    def overstates(self):
+        """Whether something that is called a lower bound lies clearly above the truth."""
+        if not self.has_finished:
+            return False
+        bounds = [self.run["bounds"][0]] if self.run["bounds"] else []
+        if self.run["kind"] == "lower bound":
+            bounds.append(self.run["value"] - 2 * self.run["stderr"])
+        return max(bounds, default=-math.inf) > self.run["gain"] + SCORERS_ERROR
 
     @property
     def has_finished(self):
@@ -40,7 +57,7 @@ class Trial:
 
     @property
     def meets_aim(self):
-        share, efficiency = AIMS[self.likelihood]
+        share, efficiency = AIMS[self.mode == "likelihood"]
         return self.share >= share and self.efficiency >= efficiency
 
     def _faults(self):
@@ -49,7 +66,7 @@ class Trial:
             return []
         text = " ".join(self.run["warnings"])
         is_poor = self.share < 0.95 or self.efficiency < 0.9
-        is_off = abs(self.error) > max(0.1 * self.run["gain"], 0.1)
+        is_off = abs(self.error) > max(0.1 * self.run["gain"], 0.15 if self.budget else 0.1)
         return [
             (is_poor, any(words in text for words in DESIGN_DOUBTS)),
             (is_off, any(words in text for words in VALUE_DOUBTS)),
@@ -66,14 +83,15 @@ class Trial:
         return any(is_warned and not is_wrong for is_wrong, is_warned in self._faults())
 
     def line(self):
-        name = f"{self.family} {self.seed} {'likelihood' if self.likelihood else 'simulator'}"
+        name = f"{self.family} {self.seed} {self.setting}"
         if not self.has_finished:
-            return f"{name:26} {self.run['error']} after {self.run['seconds']:.0f} s"
+            return f"{name:38} {self.run['error']} after {self.run['seconds']:.0f} s"
         marks = {"SILENT": self.is_silent_failure, "FALSE": self.has_false_warning}
+        marks["OVER"] = self.overstates
         marks["warned"] = bool(self.run["warnings"])
         return (
-            f"{name:26} best {self.best:6.3f} share {self.share:6.1%} efficiency "
-            f"{self.efficiency:.3f} error {self.error:+.3f} {self.run['seconds']:4.0f} s  "
+            f"{name:38} best {self.best:6.3f} share {self.share:6.1%} efficiency "
+            f"{self.efficiency:.3f} error {self.error:+.3f} {self.run['seconds']:5.1f} s  "
             f"{self.run['description']}  {' '.join(mark for mark in marks if marks[mark])}"
         )
 
@@ -90,20 +108,17 @@ def _row(name, trials):
         f"{np.median([t.run['seconds'] for t in trials]):.0f}",
         str(sum(t.is_silent_failure for t in trials)),
         str(sum(t.has_false_warning for t in trials)),
+        str(sum(t.overstates for t in trials)),
     ]
     return f"| {' | '.join(cells)} |"
 
 
 def table(trials):
     lines = [
-        "| family | at the aim | share: median, worst | efficiency: median, worst | worst error "
-        "| median seconds | silent failures | false warnings |",
-        "| --- " * 8 + "|",
+        "| model, belief | at the aim | share: median, worst | efficiency: median, worst | worst error "
+        "| median seconds | silent failures | false warnings | bounds too high |",
+        "| --- " * 9 + "|",
     ]
-    for likelihood, mode in ((True, "likelihood"), (False, "simulator only")):
-        chosen = [trial for trial in trials if trial.likelihood == likelihood]
-        for family in dict.fromkeys(trial.family for trial in chosen):
-            lines.append(_row(f"{family}, {mode}", [t for t in chosen if t.family == family]))
-        if chosen:
-            lines.append(_row(f"**all, {mode}**", chosen))
+    for setting in dict.fromkeys(trial.setting for trial in trials):
+        lines.append(_row(setting, [trial for trial in trials if trial.setting == setting]))
     return "\n".join(lines)

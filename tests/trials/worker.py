@@ -11,32 +11,49 @@ import numpy as np
 from tests.trials.families import generate
 
 
-def optimum(family, seed):
+def _exact(family, seed, has_pilot):
     jax.config.update("jax_enable_x64", True)
     case = generate(family, seed)
+    return case.piloted(np.random.default_rng(seed)) if has_pilot else (case, None)
+
+
+def optimum(family, seed, has_pilot):
+    case, _ = _exact(family, seed, has_pilot)
     design = case.search()
     return {"gain": case.score(design), "design": design.tolist()}
 
 
-def score(family, seed, design):
-    jax.config.update("jax_enable_x64", True)
-    return generate(family, seed).score(np.array(design))
+def score(family, seed, has_pilot, designs):
+    case, _ = _exact(family, seed, has_pilot)
+    return [case.score(np.array(design)) for design in designs]
 
 
-def run(family, seed, likelihood):
+def pilot(family, seed):
+    _, found = _exact(family, seed, True)
+    draws = found.draws(np.random.default_rng(seed))
+    return {"data": found.data.tolist(), "design": found.design.tolist(), "draws": draws.tolist()}
+
+
+def run(family, seed, mode, belief, earlier, budget):
     import jaxdesign as jd
 
     warnings.simplefilter("ignore", jd.DesignWarning)
-    case = generate(family, seed)
-    started = time.perf_counter()
-    result = jd.optimize(jax.random.key(seed), case.problem(likelihood))
+    case, key, known = generate(family, seed), jax.random.key(seed), None
+    if belief == "posterior":
+        observed = jd.Observed(earlier["data"], earlier["design"])
+        known = jd.posterior(key, case.statement.model("likelihood"), observed)
+    elif belief == "draws":
+        known = jd.Particles(earlier["draws"])
+    started = time.process_time()
+    result = jd.optimize(key, case.statement.problem(mode, known), budget=budget)
     return {
-        "seconds": time.perf_counter() - started,
+        "seconds": time.process_time() - started,
         "description": case.description,
         "num_parameters": case.num_parameters,
         "design": result.design.tolist(),
         "value": result.utility,
         "stderr": result.stderr,
+        "kind": result.kind,
         "bounds": result.bounds,
         "warnings": result.warnings,
         "estimator": result.estimator,
@@ -45,5 +62,6 @@ def run(family, seed, likelihood):
 
 
 if __name__ == "__main__":
-    step, *arguments = json.loads(sys.argv[1])
-    print(json.dumps({"optimum": optimum, "score": score, "run": run}[step](*arguments)))
+    step, *arguments = json.load(sys.stdin)
+    steps = {"optimum": optimum, "score": score, "pilot": pilot, "run": run}
+    print(json.dumps(steps[step](*arguments)))

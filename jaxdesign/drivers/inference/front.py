@@ -9,6 +9,7 @@ import numpy as np
 from jaxdesign.abc import cloud, copula
 from jaxdesign.abc.comparison import AUTOMATIC_TOLERANCE, CONFLICT, Comparison, calibrated
 from jaxdesign.abc.source import Source, source_of
+from jaxdesign.beliefs.densities import PosteriorDensity
 from jaxdesign.beliefs.evidence import KERNELS, Evidence
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.checkpoints import SAMPLERS_UNCHANGED_SINCE, Checkpoint
@@ -26,6 +27,7 @@ from jaxdesign.drivers.inference.by_tolerance import by_tolerance
 from jaxdesign.models import checks
 from jaxdesign.models.model import Model, Observed
 from jaxdesign.models.particles import Particles
+from jaxdesign.models.profile import profile_of
 
 BY_TOLERANCE = ("rejection", "mcmc", "pmc", "smc")
 METHODS = ("auto", *BY_TOLERANCE, "mixture", "copula", "tempered")
@@ -34,7 +36,7 @@ _MOST_QUADRATIC = 30_000  # particles, beyond which "auto" prefers SMC to PMC
 
 
 def default_budget(evidence: Evidence, count: int) -> int:
-    each = checks.profile(evidence.model, evidence.first_design).simulation_nanoseconds + 100
+    each = profile_of(evidence.model, evidence.first_design).simulation_nanoseconds + 100
     return int(max(_NANOSECONDS / each * max(count / 4000, 1), 30 * count * evidence.num_records))
 
 
@@ -94,7 +96,7 @@ def infer(
     evidence, source, count = comparison.evidence, comparison.source, settings.num_particles
     scale_key, fit_key, draw_key = keys.split(key, 3)
     ledger.stage(method, budget)
-    profile = checks.profile(evidence.model, evidence.first_design)
+    profile = profile_of(evidence.model, evidence.first_design)
     warnings, failed = checks.key_warnings(profile), 0
     automatic = settings.tolerances is None and comparison.is_plain
     if automatic and method != "tempered" and fitted is None:
@@ -131,6 +133,8 @@ def infer(
             particles = by_density.reweigh(draw_key, source.prior, likelihood, count, ledger)
             method = method.replace("tempered", "reweighting")
         particles.likelihood = fitted
+        if fitted is None and source.prior.has_density and source.smoothing is None:
+            particles.known_density = PosteriorDensity(source.prior, evidence)
         if fitted is None:
             warnings += _likelihood_doubts(evidence, source, particles, ledger)
         elif copula.share_outside(fitted, particles.values, np.exp(particles.log_weights)) > 0.05:
@@ -154,6 +158,7 @@ def infer(
             "num_particles or the budget, or give the prior a log_prob."
         )
     if ledger.interrupted:
+        particles.known_density = None
         warnings.append("The run was interrupted; these are the particles of its last whole stage.")
     particles.warnings = ledger.announce([*warnings, *particles.warnings])
     return particles
@@ -314,7 +319,7 @@ def posterior(
     design = evidence.first_design
     width = (
         trees.size(model.prior.template())
-        + checks.profile(model, design).data_size * evidence.num_records * repeats
+        + profile_of(model, design).data_size * evidence.num_records * repeats
     )
     memory.require(
         "Lower num_particles or num_simulations.",

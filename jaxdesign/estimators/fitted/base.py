@@ -12,7 +12,7 @@ from jaxdesign.core import hardware, keys, memory, trees
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import Warp, fit_codes, fit_warp
-from jaxdesign.estimators.terms import Term, Trial
+from jaxdesign.estimators.terms import FusedTerm, Trial
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.information import Information
 from jaxdesign.utilities.moments import Precision
@@ -38,7 +38,7 @@ def checked_bank(count: int, traits: Any, repeats: int = 1) -> int:
     return count
 
 
-class Fitted(Term):
+class Fitted(FusedTerm):
     _static: ClassVar[tuple[str, ...]] = ("num_classes", "num_components")
     num_components: int
 

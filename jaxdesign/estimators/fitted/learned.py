@@ -16,6 +16,7 @@ from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.ledger import Cost, Ledger
+from jaxdesign.core.optimiser import TrainState
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import fit_views
 from jaxdesign.estimators.fitted import training
@@ -61,7 +62,7 @@ def _log_scales(head: Array, dimension: int) -> Array:
 class Learned(Fitted):
     _static = (*Fitted._static, "num_inner")
     label = "learned variational posterior"
-    learns = follows_design = True
+    learns = True
     draws_per_step = training.USUAL_DRAWS_PER_STEP
 
     def __init__(
@@ -94,7 +95,7 @@ class Learned(Fitted):
         }
         self.start = {name: part.astype(trees.real_dtype()) for name, part in start.items()}
         self.start["root"] = np.linalg.inv(self.start["posterior"])
-        self.train_state = training.TrainState.of(self._initial_network(generator))
+        self.train_state = TrainState.of(self._initial_network(generator))
 
     @classmethod
     def build(cls, part: Criterion, traits: Any) -> Self:

@@ -145,8 +145,8 @@ class Mixture(Fitted):
         bank = self.num_inner * (fitting * max(self.num_classes, 1) + dimension**2)
         return Cost(self.num_inner + predictions, bank + batch_size * scoring)
 
-    def for_ascent(self) -> Self:
-        return self._replace(is_final=None)
+    def with_fixed_counts(self) -> Self:
+        return self if self.is_final else self._replace(is_final=None)
 
     def _gains(self, fits: list[Gaussians], pairs: Array, width: int, inner: Array) -> Array:
         rich, single = (_log_posteriors(fit, pairs, width) for fit in fits)

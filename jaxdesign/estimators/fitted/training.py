@@ -1,6 +1,6 @@
 """Training a network on fresh simulations across a set of designs."""
 
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from jaxdesign.core import hardware, keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Cost, Ledger
+from jaxdesign.core.optimiser import TrainState
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.terms import Training, Trial, simulate_trial
 from jaxdesign.models.model import Model
@@ -18,38 +19,8 @@ from jaxdesign.models.prior import Belief
 DESIGNS_PER_STEP = 16
 # A schedule is sized for steps of this many draws. A learner with fewer takes as many steps.
 USUAL_DRAWS_PER_STEP = 256
-_LEARNING_RATE = 8e-3
-_WARMUP_STEPS = 50
 _TABLE = 512  # designs; a fixed number, so that one program serves
 _STEPS_PER_CALL = 250
-
-
-def optimiser() -> Any:
-    import optax
-
-    return optax.chain(optax.clip_by_global_norm(10.0), optax.scale_by_adam(b2=0.99))
-
-
-class TrainState(NamedTuple):
-    network: dict[str, Any]
-    moments: Any
-    age: Any  # in steps
-
-    @classmethod
-    def of(cls, network: dict[str, np.ndarray]) -> "TrainState":
-        network = {name: part.astype(trees.real_dtype()) for name, part in network.items()}
-        # Made on the host, as each eager JAX operation would compile. Adam's state starts at zero.
-        shapes = jax.eval_shape(optimiser().init, network)
-        return cls(network, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes), np.int32(0))
-
-    def descended(self, slope: Any, rate: Array) -> "TrainState":
-        slope = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), slope)
-        direction, moments = optimiser().update(slope, self.moments)
-        size = _LEARNING_RATE * rate * jnp.minimum((self.age + 1) / _WARMUP_STEPS, 1)
-        network = jax.tree.map(
-            lambda x, step: (x - size * step).astype(x.dtype), self.network, direction
-        )
-        return TrainState(network, moments, self.age + 1)
 
 
 class Learner(Protocol):

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdesign.core import keys, normals, tracing, trees
+from jaxdesign.core import gaussians, keys, normals, tracing, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree, Struct
-from jaxdesign.estimators.terms import copies
-from jaxdesign.models.model import Model
+from jaxdesign.models.model import Model, is_of_rivals
 
 _STEP = 0.02  # of a scale, in a central difference: well above a solver's tolerance
 _PILOT_THETAS, _PILOT_DRAWS = 4, 2048
@@ -24,16 +23,38 @@ _MOST_DRAWS = 2048
 _MOST_NORMALS = 256
 _RIDGE = 1e-6  # of each variance, so that repeated or censored readings can be solved for
 
+_AMPLIFIED = 8.0  # sds of noise, at which a score stands well clear of the mean's rounding
+_ROUNDINGS = 8  # of a matrix's correlations, below which a direction counts as unseen
+
 Vector = Callable[[Array], Array]
 
 
+def _root_of(matrix: Array) -> Array:
+    """Differences can leave a singular matrix slightly indefinite. Its root is then zero."""
+    sizes = jnp.sqrt(jnp.maximum(jnp.diagonal(matrix), jnp.finfo(matrix.dtype).tiny))
+    ridge = _ROUNDINGS * jnp.finfo(matrix.dtype).eps * jnp.eye(len(sizes))
+    upper = jnp.linalg.cholesky(matrix / sizes[:, None] / sizes[None] + ridge).T
+    is_indefinite = jnp.isfinite(matrix).all() & ~jnp.isfinite(upper).all()
+    return jnp.where(is_indefinite | (jnp.diagonal(matrix) <= 0), 0, upper * sizes)
+
+
 def real_like(theta: PyTree) -> PyTree:
-    """A local design's theta may have been typed as whole numbers."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, trees.real_dtype()), theta)
+    """A local design's theta may have been typed as whole numbers. A rival's index stays one."""
+    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, trees.real_dtype()), theta)
+    return {**like, "model": tracing.shape_of(theta["model"])} if is_of_rivals(theta) else like
+
+
+def scales_of(rows: np.ndarray) -> np.ndarray:
+    """The spread of each entry of theta, or its size if it is fixed."""
+    sizes = np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), np.abs(rows[0]))
+    return np.where(sizes > 0, sizes, 1)
 
 
 class Matrix(Struct, abc.ABC):
-    """In the flat theta. Central differences serve where forward differentiation cannot."""
+    """In the flat theta over its `scales`, so that no unit can overflow it.
+
+    Central differences serve where forward differentiation cannot.
+    """
 
     _static: ClassVar[tuple[str, ...]] = ("has_derivatives",)
     _host = ("cost",)
@@ -42,26 +63,31 @@ class Matrix(Struct, abc.ABC):
     is_random = uses_likelihood = False
 
     def __init__(self, traits: Any) -> None:
-        rows = trees.flatten_rows(traits.thetas)
-        sizes = np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), np.abs(rows[0]))
-        self.scales = np.where(sizes > 0, sizes, 1).astype(trees.real_dtype())
+        self.scales = scales_of(trees.flatten_rows(traits.thetas)).astype(trees.real_dtype())
         self.has_derivatives = True
 
-    def jacobian(self, function: Vector, scales: Any) -> Vector:
+    def jacobian(self, function: Vector) -> Vector:
         if self.has_derivatives:
             return jax.jacfwd(function)
 
         def differences(point: Array) -> Array:
-            steps = _STEP * scales * jnp.ones(len(point))
-            moves = jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)])
+            moves = _STEP * jnp.concatenate([jnp.eye(len(point)), -jnp.eye(len(point))])
             up, down = jnp.split(jax.vmap(function, 0, -1)(point + moves), 2, axis=-1)
-            return (up - down) / (2 * steps)
+            return (up - down) / (2 * _STEP)
 
         return differences
 
+    def moved(self, theta: PyTree, offsets: Array) -> PyTree:
+        return trees.unflatten(trees.flatten(theta) + self.scales * offsets, real_like(theta))
+
+    @property
+    def resolution(self) -> float:
+        """How small a direction of the root can be, against its columns, and still be seen."""
+        return float(_ROUNDINGS * np.finfo(trees.real_dtype()).eps) ** 0.5
+
     @abc.abstractmethod
-    def at(self, key: keys.Key, model: Model, theta: PyTree, design: PyTree) -> Array:
-        """For one theta."""
+    def root(self, key: keys.Key, model: Model, theta: PyTree, design: PyTree) -> Array:
+        """Rows whose outer products add up to the matrix, for one theta."""
 
     def _settled(self, traits: Any) -> Self:
         """With derivatives if the model has them, and its cost from its trace."""
@@ -70,10 +96,10 @@ class Matrix(Struct, abc.ABC):
         # Differentiating an adaptive solver several times over takes minutes to compile.
         matrix = self._replace(has_derivatives=not traits.profile.has_loops)
         try:
-            operations = tracing.operations(matrix.at, *shapes)
+            operations = tracing.operations(matrix.root, *shapes)
         except (TypeError, ValueError, NotImplementedError):  # only a reverse rule, or none
             matrix = self._replace(has_derivatives=False)
-            operations = tracing.operations(matrix.at, *shapes)
+            operations = tracing.operations(matrix.root, *shapes)
         return matrix._replace(cost=Cost(1, 2000 + 0.5 * tracing.cost(operations)))
 
 
@@ -84,13 +110,27 @@ class Expected(Matrix):
     other models it does not depend on the data. A pilot checks each short cut against the slopes.
     """
 
-    _static = (*Matrix._static, "uses_curvature", "num_normals", "num_draws")
+    _static = (*Matrix._static, "uses_curvature", "num_normals", "num_draws", "is_linear")
     label = "information matrix"
     uses_likelihood = True
 
     def __init__(self, traits: Any) -> None:
         super().__init__(traits)
         self.uses_curvature, self.num_normals, self.num_draws = True, 0, 1
+        self.is_linear = False  # whether the slope is linear in normal noise
+
+    @property
+    def resolution(self) -> float:
+        # A root that is found directly keeps twice the digits of one taken from the matrix.
+        if self.has_derivatives and (self.is_linear or not self.uses_curvature):
+            return 4 * super().resolution ** 2
+        return super().resolution
+
+    def by_slopes(self, traits: Any) -> Self:
+        """Noisier than the curvature, but with a root of its own."""
+        return self._replace(uses_curvature=False, num_normals=0, num_draws=_MOST_DRAWS)._settled(
+            traits
+        )
 
     @property
     def is_random(self) -> bool:  # type: ignore[override]
@@ -98,14 +138,16 @@ class Expected(Matrix):
 
     @classmethod
     def build(cls, traits: Any) -> Self:
-        model, space, base = (
-            traits.problem.model,
-            traits.problem.space,
-            cls(traits)._settled(traits),
+        model, space, base = traits.problem.model, traits.problem.space, cls(traits)
+        count = normals.count_normals(model.draw_data, traits.belief.template(), space.template())
+        noise = (
+            traits.noise if count == traits.profile.data_size and model.summary is None else None
         )
+        if noise is not None and noise.is_additive and noise.degrees is None:
+            return base._replace(is_linear=True, num_normals=count)._settled(traits)
+        base = base._settled(traits)
         thetas = trees.take(traits.thetas, slice(_PILOT_THETAS))
         designs = space.decode(traits.units[np.arange(_PILOT_THETAS) % len(traits.units)])
-        count = normals.count_normals(model.draw_data, traits.belief.template(), space.template())
         exact = base._replace(num_normals=count if count and count <= _MOST_NORMALS else 0)
         slopes, bends, quadrature = _pilot(base, exact, model, thetas, designs)
         traits.ledger.spend(_PILOT_THETAS * _PILOT_DRAWS)
@@ -132,31 +174,38 @@ class Expected(Matrix):
         if not self.num_normals:
             return model.draw_data_rows(
                 keys.derive(key, jnp.arange(self.num_draws)),
-                copies(theta, self.num_draws),
+                trees.repeated(theta, self.num_draws),
                 design,
             )
-        axes = self.num_normals**0.5 * jnp.eye(self.num_normals)
+        axes = jnp.eye(self.num_normals)
+        points = (
+            _AMPLIFIED * axes if self.is_linear else len(axes) ** 0.5 * jnp.vstack([axes, -axes])
+        )
         return jax.vmap(lambda noise: normals.with_normals(model.draw_data, noise, theta, design))(
-            jnp.concatenate([axes, -axes])
+            points
         )
 
-    def terms(self, key: keys.Key, model: Model, theta: PyTree, design: PyTree) -> Array:
-        """With a leading axis for the data that are averaged over."""
-        data, like = self._data(key, model, theta, design), real_like(theta)
+    def derivatives(self, key: keys.Key, model: Model, theta: PyTree, design: PyTree) -> Array:
+        """Slopes or curvatures, with a leading axis for the data that are averaged over."""
+        data = self._data(key, model, theta, design)
 
-        def logs(flat: Array) -> Array:
+        def logs(offsets: Array) -> Array:
             return jax.vmap(model.log_prob, (0, None, None))(
-                data, trees.unflatten(flat, like), design
+                data, self.moved(theta, offsets), design
             )
 
-        slopes = self.jacobian(logs, self.scales)
-        if self.uses_curvature:
-            return -self.jacobian(slopes, self.scales)(trees.flatten(theta))
-        rows = slopes(trees.flatten(theta))
-        return rows[:, :, None] * rows[:, None]
+        slopes, zero = self.jacobian(logs), jnp.zeros(len(self.scales))
+        return (
+            -self.jacobian(slopes)(zero)
+            if self.uses_curvature and not self.is_linear
+            else slopes(zero)
+        )
 
-    def at(self, key: keys.Key, model: Model, theta: PyTree, design: PyTree) -> Array:
-        return self.terms(key, model, theta, design).mean(axis=0)
+    def root(self, key: keys.Key, model: Model, theta: PyTree, design: PyTree) -> Array:
+        found = self.derivatives(key, model, theta, design)
+        if self.is_linear:
+            return found / _AMPLIFIED
+        return _root_of(found.mean(axis=0)) if self.uses_curvature else found / len(found) ** 0.5
 
 
 @program(is_brief=True)
@@ -167,14 +216,12 @@ def _pilot(
 
     def one(row: PyTree) -> tuple[Array, ...]:
         many = base._replace(num_draws=_PILOT_DRAWS)
-        return tuple(
-            jnp.diagonal(matrices, axis1=-2, axis2=-1) * base.scales**2
-            for matrices in (
-                many._replace(uses_curvature=False).terms(keys.PILOT, model, *row),
-                many.terms(keys.PILOT, model, *row),
-                exact.at(keys.PILOT, model, *row),
-            )
+        slopes = many._replace(uses_curvature=False).derivatives(keys.PILOT, model, *row)
+        bends, quadrature = (
+            jnp.diagonal(matrix.derivatives(keys.PILOT, model, *row), axis1=1, axis2=2)
+            for matrix in (many, exact)
         )
+        return slopes**2, bends, quadrature.mean(axis=0)
 
     return jax.lax.map(one, (thetas, designs))
 
@@ -211,31 +258,32 @@ class FirstOrder(Matrix):
             )
         return cls(traits, count)._settled(traits)
 
-    def at(self, key: keys.Key, model: Model, theta: PyTree, design: PyTree) -> Array:
-        subjects, like, zero = model.subjects, real_like(theta), jnp.zeros(self.num_normals)
+    def root(self, key: keys.Key, model: Model, theta: PyTree, design: PyTree) -> Array:
+        subjects, zero = model.subjects, jnp.zeros(self.num_normals)
         assert subjects is not None
 
         def of_group(row: PyTree) -> Array:
-            def linearised(flat: Array) -> Array:
+            def linearised(offsets: Array) -> Array:
                 """A column for the mean, and one for the slope in each normal."""
 
                 def readings(noise: Array) -> Array:
-                    own = trees.unflatten(flat, like)
+                    own = self.moved(theta, offsets)
                     return trees.flatten(
                         normals.with_normals(subjects.draw_subject, noise, own, row)
                     )
 
-                return jnp.column_stack([readings(zero), self.jacobian(readings, 1.0)(zero)])
+                return jnp.column_stack([readings(zero), self.jacobian(readings)(zero)])
 
-            flat = trees.flatten(theta)
+            here = jnp.zeros(len(self.scales))
             loadings, changes = (
-                linearised(flat)[:, 1:],
-                self.jacobian(linearised, self.scales)(flat),
+                linearised(here)[:, 1:],
+                self.jacobian(linearised)(here),
             )
             variances = (loadings**2).sum(axis=1)
             ridge = jnp.where(variances > 0, _RIDGE * variances, 1)
-            root = jnp.linalg.cholesky(loadings @ loadings.T + jnp.diag(ridge))
-            whitener = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
+            whitener = gaussians.invert_lower(
+                jnp.linalg.cholesky(loadings @ loadings.T + jnp.diag(ridge))
+            )
             shifts = whitener @ changes[:, 0]
             halves = jnp.einsum("ab,bkp,ck->acp", whitener, changes[:, 1:], whitener @ loadings)
             bends = jnp.where(
@@ -244,4 +292,4 @@ class FirstOrder(Matrix):
             return shifts.T @ shifts + jnp.einsum("acp,acq->pq", bends, bends) / 2
 
         matrices = jax.vmap(of_group)(subjects.rows(design))
-        return jnp.tensordot(jnp.array(subjects.sizes, matrices.dtype), matrices, 1)
+        return _root_of(jnp.tensordot(jnp.array(subjects.sizes, matrices.dtype), matrices, 1))

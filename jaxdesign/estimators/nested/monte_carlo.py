@@ -4,7 +4,7 @@ It is cheap, and makes no assumption about the posterior. Its bound cannot excee
 number of inner draws.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,120 +16,77 @@ from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys, program
 from jaxdesign.core.ledger import Cost, Ledger
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators.bounded import Bounded, Scene, resampled
-from jaxdesign.estimators.likelihoods.base import Likelihood
 from jaxdesign.estimators.nested import contrast
-from jaxdesign.estimators.terms import Gradient, Scores, Trial, centred, simulate_trial
+from jaxdesign.estimators.terms import FusedTerm, Scores, Trial, loose_bound, simulate_trial
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief
 
-_FIRST_INNER = 256
-_GROWTH = 4
-_SEARCH_COLLAPSE, _REPORT_COLLAPSE = 0.1, 0.01  # roughly the nats that the bound then loses
-_MOST_FOR_SEARCH = 1024  # beyond it, more replicates serve a search better than a tighter bound
-_MOST_FOR_REPORT = 2**16
-_MOST_BESIDE_PROPOSALS = 4096  # beyond it, a proposal for each outcome is cheaper
+_FIRST_INNER, _GROWTH = 256, 4
+_MOST_FOR_SEARCH, _MOST_FOR_REPORT = 4096, 2**16
 _ENTROPY_DRAWS = 2**16
 
 
-class Sizes(NamedTuple):
-    """The most inner draws that `sharper` may reach."""
-
-    now: int
-    for_report: int
-
-
-class Nested(Bounded):
-    _static = (*Bounded._static, "num_climbing", "num_fixed")
-    _host = (*Bounded._host, "most")
-    name = "nested Monte Carlo"
+class Nested(FusedTerm):
+    _static = ("num_fixed",)
+    _host = ("most", "most_collapse", "nanoseconds")
+    label = "nested Monte Carlo"
+    has_bounds = uses_likelihood = True
     smooths_belief = False
+    most_collapse = 0.1  # roughly the nats that the bound then loses
+    most = 0  # inner draws that `sharper` may reach
+    nanoseconds = (0.0, 0.0)  # for each theta, and for each pair of theta and data
 
-    def __init__(self, likelihood: Likelihood, num_inner: int, most: Sizes | None = None) -> None:
-        super().__init__(likelihood)
-        self.num_inner, self.most = np.int32(min(num_inner, 2**30)), most or Sizes(0, 0)
-        self.num_climbing = 0  # set by `for_ascent`: a gradient needs a table of fixed size
-        self.num_fixed = 0
+    def __init__(self, num_inner: int) -> None:
+        self.num_inner, self.num_fixed = np.int32(min(num_inner, 2**30)), 0
 
     @classmethod
     def build(cls, part: Any, traits: Any) -> Self:
-        term = cls(traits.likelihood, part.option("num_inner", _FIRST_INNER))._with_traits(
-            part, traits
+        return cls(part.option("num_inner", _FIRST_INNER))._replace(
+            most=0 if part.option("num_inner") else _MOST_FOR_SEARCH,
+            nanoseconds=(traits.profile.theta_nanoseconds, traits.profile.pair_nanoseconds),
         )
-        if part.option("num_inner"):
-            return term
-        if traits.can_propose(part):
-            return term._replace(most=Sizes(_MOST_FOR_SEARCH, _MOST_BESIDE_PROPOSALS))
-        return term._replace(most=Sizes(_MOST_BESIDE_PROPOSALS, _MOST_FOR_REPORT))
-
-    @property
-    def most_collapse(self) -> float:  # type: ignore[override]
-        return _REPORT_COLLAPSE if self.most.now == self.most.for_report else _SEARCH_COLLAPSE
 
     def cost(self, batch_size: int) -> Cost:
-        count = -(-int(self.num_inner) // _FIRST_INNER) * _FIRST_INNER
-        return self.likelihood.cost(count + batch_size, count * batch_size).plus(
-            Cost(0, count * batch_size)
-        )
-
-    def for_ascent(self) -> Self:
-        return self._replace(num_climbing=min(int(self.num_inner), _MOST_BESIDE_PROPOSALS))
+        count, (per_theta, per_pair) = max(int(self.num_inner), _FIRST_INNER), self.nanoseconds
+        return Cost(0, (count + batch_size) * per_theta + count * batch_size * (per_pair + 1))
 
     def with_fixed_counts(self) -> Self:
         return self._replace(num_fixed=int(self.num_inner))
 
     def for_report(self) -> Self:
-        return super().for_report()._replace(most=Sizes(self.most.for_report, self.most.for_report))
+        return self._replace(most=self.most and _MOST_FOR_REPORT, most_collapse=0.01)
 
-    def sharper(self) -> Self | None:
-        if self.num_inner >= self.most.now:
+    def sharper(self, collapse: float) -> Self | None:
+        if self.num_inner >= self.most:
             return None
         return self._replace(num_inner=np.int32(_GROWTH * self.num_inner))
 
-    def _remedy(self) -> str:
-        return f"an inner sample of {self.num_inner:,} is too small. Raise num_inner"
+    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
+        if not loose_bound(collapse, bound_gap, value):
+            return None
+        return (
+            "it is a lower bound that understates the gain, because an inner sample of "
+            f"{self.num_inner:,} is too small. Raise num_inner, or leave it out."
+        )
 
-    def _scores(self, own: Array, total: Array, weighted_logs: Array, count: Any) -> Scores:
-        bounds = contrast.bounds(total, count)
+    def _values(self, own: Array, lower: Array, posterior_mean: Array) -> Array:
         # Given the data, any of the draws may have been the true one. This averages over which.
-        averaged = bounds.values + weighted_logs / (1 + total)
-        return self._chosen(bounds, averaged, jnp.isfinite(own))
-
-    def _inner(self, key: keys.Key, scene: Scene, indices: Array) -> PyTree:
-        return over_rows(scene.trial.belief.draw_theta, keys.derive(key, indices))
+        return jnp.where(jnp.isfinite(own), lower + posterior_mean, jnp.nan)
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
-        scene = Scene.of(self.likelihood, key, trial)
-        own = scene.own()
+        model, design = trial.model, trial.design
+        own = over_rows(lambda *row: model.log_prob(*row, design), trial.data, trial.thetas)
 
         def table(indices: Array) -> tuple[Array, Array]:
-            logs = contrast.clipped(scene.table(self._inner(key, scene, indices)) - own[None])
+            thetas = over_rows(trial.belief.draw_theta, keys.derive(key, indices))
+            logs = contrast.clipped(model.log_prob_table(trial.data, thetas, design) - own[None])
             return jnp.exp(logs), jnp.exp(logs) * logs
 
-        total, weighted_logs = contrast.sum_over_inner(
+        total, weighted = contrast.sum_over_inner(
             table, self.num_fixed or self.num_inner, (own, own)
         )
-        return self._scores(own, total, weighted_logs, self.num_inner)
-
-    def climb(self, key: keys.Key, trial: Trial, gradient: Gradient) -> tuple[Scores, Array]:
-        scene = Scene.of(self.likelihood, key, trial)
-        thetas = self._inner(key, scene, jnp.arange(self.num_climbing))
-        # A score-function gradient uses the whole table. A pathwise one is quiet with a few draws.
-        source = scene if gradient == "score" else scene.frozen()
-        own, table = source.own(), source.table(thetas, self.may_fail and gradient == "score")
-        logs = jax.lax.stop_gradient(contrast.clipped(table - own[None]))
-        ratios = jnp.exp(logs)
-        total = ratios.sum(axis=0)
-        scores = self._scores(own, total, (ratios * logs).sum(axis=0), self.num_climbing)
-        if gradient == "pathwise":
-            picks = resampled(keys.derive(key, -2), logs.T, self.num_picks)
-            own, others = scene.own_and(trees.take(thetas, picks), self.may_fail)
-            return scores, total / (1 + total) * (own - others.mean(axis=1))
-        lead = centred(scores.values) - (ratios * logs).sum(axis=0) / (1 + total)
-        others = (ratios * (lead[None] + logs) * jnp.where(jnp.isfinite(table), table, 0)).sum(
-            axis=0
-        )
-        return scores, (lead * own + others) / (1 + total)
+        bounds = contrast.bounds(total, self.num_inner)
+        return bounds._replace(values=self._values(own, bounds.values, weighted / (1 + total)))
 
 
 @program()
@@ -155,7 +112,7 @@ def _noise_entropy(
 class MarginalEntropy(Nested):
     """The entropy of the data, less that of the noise (Sebastiani and Wynn 2000)."""
 
-    name = "marginal entropy"
+    label = "marginal entropy"
     noise_entropy = 0.0
 
     @classmethod
@@ -166,6 +123,5 @@ class MarginalEntropy(Nested):
         entropy, error = _noise_entropy(traits.problem.model, traits.belief, designs, traits.ledger)
         return super().build(part, traits)._replace(noise_entropy=entropy, offset_error=error)
 
-    def _scores(self, own: Array, total: Array, weighted_logs: Array, count: Any) -> Scores:
-        bounds = contrast.bounds(total, count)
-        return bounds._replace(values=bounds.values - own - self.noise_entropy)
+    def _values(self, own: Array, lower: Array, posterior_mean: Array) -> Array:
+        return lower - own - self.noise_entropy

@@ -20,7 +20,7 @@ from jaxdesign.core.memory import power_of_two, rows_per_chunk
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import Warp, fit_warp
 from jaxdesign.estimators.fitted.base import checked_bank
-from jaxdesign.estimators.terms import Scores, Term, Trial, simulate_trial, targets_of
+from jaxdesign.estimators.terms import FusedTerm, Scores, Trial, simulate_trial, targets_of
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.information import Information
 
@@ -45,14 +45,20 @@ def judged(
     collapse = (shares**2).sum()
     trust = 1 / (1 + (_TRUSTED_SIZE * collapse) ** 2)
     value = criterion.judge(points, shares, trust, truth, design)
+    if criterion.is_smooth and criterion.needs_spread and not criterion.is_in_nats:
+        # A spread from few draws is biased. The jackknife on two halves removes most of that.
+        halves = jnp.where(jnp.arange(len(shares)) % 2 == jnp.arange(2)[:, None], shares, 0)
+        halves = halves / halves.sum(axis=1, keepdims=True)
+        parts = jax.vmap(lambda half: criterion.judge(points, half, trust, truth, design))(halves)
+        bias = jax.lax.stop_gradient(parts.mean(axis=0) - value)
+        value = value - jnp.where(jnp.isfinite(bias), trust * bias, 0)
     return Scores(jnp.where(collapse > 0, value, jnp.nan), 0.0, collapse)
 
 
-class Reweighted(Term):
+class Reweighted(FusedTerm):
     _static = ("num_inner",)
     label = "draws reweighted by the likelihood"
     uses_likelihood = True
-    most_collapse = 1 / _TRUSTED_SIZE
 
     def __init__(self, criterion: Criterion, num_inner: int, pair_nanoseconds: float) -> None:
         self.criterion, self.num_inner = criterion, num_inner
@@ -102,7 +108,7 @@ class Reweighted(Term):
         return _map_rows(one, (trial.data, trial.targets(self.criterion)), 4 * self.num_inner)
 
 
-class KernelReweighted(Term):
+class KernelReweighted(FusedTerm):
     _static = ("num_inner",)
     label = "ABC reweighting"
     is_smooth = False

@@ -21,13 +21,13 @@ from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import program
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.ledger import Cost
+from jaxdesign.core.optimiser import TrainState
 from jaxdesign.core.struct import PyTree
 from jaxdesign.core.warps import fit_views, fit_warp
-from jaxdesign.estimators.fitted import training
 from jaxdesign.estimators.fitted.base import Fitted
 from jaxdesign.estimators.nested import contrast
-from jaxdesign.estimators.structure import design_rows, likely_num_rows
-from jaxdesign.estimators.terms import Scores, Trial, copies, targets_of
+from jaxdesign.estimators.terms import Scores, Trial, targets_of
+from jaxdesign.likelihoods.arrangement import design_rows, likely_num_rows
 from jaxdesign.utilities.base import Criterion
 
 _NUM_MEMBERS = 4
@@ -57,13 +57,12 @@ class Appraisal(NamedTuple):
 
     promised: np.ndarray  # (row, member): by the member's own posterior, which is quiet
     surprise: np.ndarray  # what the member that never saw the row got beyond its promise
-    flattery: float  # how much more the members get on rows that they have seen
+    optimism: float  # how much more the members get on rows that they have seen
 
 
 class Pooled(Fitted):
     _static = (*Fitted._static, "num_runs")
     label = "posterior pooled across designs"
-    pools = True
     is_smooth = False
 
     def __init__(
@@ -82,7 +81,7 @@ class Pooled(Fitted):
         self.root = np.linalg.cholesky(covariance).astype(trees.real_dtype())
         self.whitener = np.linalg.inv(self.root)
         networks = [self._initial_network(generator) for _ in range(_NUM_MEMBERS)]
-        self.students = trees.stack([training.TrainState.of(network) for network in networks])
+        self.students = trees.stack([TrainState.of(network) for network in networks])
 
     @classmethod
     def build(cls, part: Criterion, traits: Any) -> Self:
@@ -135,12 +134,16 @@ class Pooled(Fitted):
         _, targets, truths = self.warped(trial)
         readings = self.codes.moved(trial.summaries()).reshape(count, self.num_runs, -1)
         rows = self.row_views.forward(design_rows(trial.design, self.num_runs))
-        runs = jnp.concatenate([self.reading_warp.forward(readings), copies(rows, count)], axis=2)
+        runs = jnp.concatenate(
+            [self.reading_warp.forward(readings), trees.repeated(rows, count)], axis=2
+        )
         usable = trees.finite_rows((runs, targets))
         runs, targets = trees.select(
             usable, (jnp.clip(runs, -_FARTHEST, _FARTHEST), targets), (0.0, 0.0)
         )
-        return Rows(runs, targets @ self.whitener.T, truths, copies(trial.design, count), usable)
+        return Rows(
+            runs, targets @ self.whitener.T, truths, trees.repeated(trial.design, count), usable
+        )
 
     def _forecast(self, network: Any, runs: Array) -> tuple[Array, Array, Array]:
         """What is known before each run; its readings' errors in sds; and those sds."""
@@ -245,8 +248,8 @@ class Pooled(Fitted):
         students, *figures = _fit(self, key, padded, np.int32(count), np.int32(steps))
         promised, realised = (figure[:count].astype(float) for figure in figures)
         is_unseen = np.arange(count)[:, None] % _NUM_MEMBERS == np.arange(_NUM_MEMBERS)
-        flattery = (realised.mean(axis=1) - realised[is_unseen])[bank.usable].mean()
-        appraisal = Appraisal(promised, (realised - promised)[is_unseen], flattery)
+        optimism = (realised.mean(axis=1) - realised[is_unseen])[bank.usable].mean()
+        appraisal = Appraisal(promised, (realised - promised)[is_unseen], optimism)
         return self._replace(students=students), appraisal
 
 
@@ -271,7 +274,7 @@ def _solved(precision: Array, shift: Array) -> tuple[Array, Array]:
 
 @program()
 def _fit(term: Pooled, key: keys.Key, bank: Rows, count: Array, steps: Array) -> tuple[Any, ...]:
-    def train(train_state: training.TrainState, fold: Array) -> training.TrainState:
+    def train(train_state: TrainState, fold: Array) -> TrainState:
         def objective(network: Any, subkey: keys.Key) -> Array:
             group_key, fold_key = keys.split(subkey, 2)
             groups = keys.index(group_key, count // _NUM_MEMBERS, (_ROWS_PER_STEP,))
@@ -281,7 +284,7 @@ def _fit(term: Pooled, key: keys.Key, bank: Rows, count: Array, steps: Array) ->
             squares = sum((part**2).sum() for name, part in network.items() if "bias" not in name)
             return term.loss(network, rows) + _DECAY * squares / (2 * count)
 
-        def step(index: Array, train_state: training.TrainState) -> training.TrainState:
+        def step(index: Array, train_state: TrainState) -> TrainState:
             slope = jax.grad(objective)(
                 train_state.network, keys.derive(keys.derive(key, fold), index)
             )

@@ -1,0 +1,58 @@
+"""A second batch of simulations for the emulator, near the designs that look best."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxdesign.core import keys
+from jaxdesign.core.ledger import Cost
+from jaxdesign.engine.stage import Candidates, Stage
+from jaxdesign.estimators.sampling.term import PosteriorSampling
+from jaxdesign.estimators.scoring import Scorer
+from jaxdesign.likelihoods.base import Likelihood
+from jaxdesign.likelihoods.emulator.simulations import around, covering, simulated_batch
+from jaxdesign.likelihoods.emulator.training import trained
+from jaxdesign.models import programs
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Refit(Stage):
+    name = "refit"
+    changes_terms = True
+    simulation_share: float = 0.47  # of the emulator's; the rest of a budget scores the winner
+    num_leaders: int = 3
+    radii: tuple[float, ...] = (0.05, 0.1, 0.2)  # of each range
+    first_rate: float = 0.7
+
+    def __call__(
+        self, key: keys.Key, candidates: Candidates, scorer: Scorer
+    ) -> tuple[Candidates, Scorer]:
+        traits, space, generator = scorer.traits, scorer.space, keys.generator(key)
+        count = min(
+            traits.emulator_simulations(self.simulation_share), scorer.ledger.affords(Cost(1))
+        )
+        leaders = candidates.units[
+            : candidates.probes[2] if candidates.probes else self.num_leaders
+        ]
+        # One part in four goes anywhere, in case the first fit has overlooked a better region.
+        size = count // (len(self.radii) + 1) + 1
+        parts = [around(space, generator, leaders, size, radius) for radius in self.radii]
+        units = generator.permutation(np.concatenate([*parts, covering(space, generator, size)]))[
+            :count
+        ]
+        thetas = programs.draws(traits.belief, keys.derive(key, 0), count)
+        batch = simulated_batch(
+            keys.derive(key, 1), traits.calls, thetas, space.decode(units), scorer.ledger
+        )
+        assert traits.emulation is not None
+        fit = trained(
+            traits.emulation.emulator, batch.after(traits.first_batch.simulations), self.first_rate
+        )
+        likelihood = Likelihood.emulated(traits.problem.model, fit)
+        terms = (
+            t.with_likelihood(likelihood) if isinstance(t, PosteriorSampling) else t
+            for t in scorer.terms
+        )
+        note = f"its error adds {max(fit.noise_ratio - 1, 0):.0%} to the variance of a reading"
+        scatter = np.concatenate([leaders, covering(space, generator, 512)])
+        return candidates.replace(units=scatter, probes=None, note=note), scorer.with_terms(terms)

@@ -1,0 +1,128 @@
+"""Criteria of a normal posterior whose precision is the information matrix, and their updates."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jaxdesign.core import keys, trees
+from jaxdesign.core.ledger import Cost
+from jaxdesign.estimators.information.classical import Classical
+from jaxdesign.estimators.information.matrices import FirstOrder
+from jaxdesign.estimators.information.roots import MatrixRoots, differences, standard_stencils
+from jaxdesign.estimators.sampling.criteria import targets
+from jaxdesign.estimators.terms import HostTerm, Job, Scored, Scores
+from jaxdesign.utilities.base import AboutTheta, Criterion
+from jaxdesign.utilities.classical import Fisher
+
+_FIRST_ORDER_THETAS = 64
+
+
+def grams(roots: np.ndarray) -> np.ndarray:
+    return np.swapaxes(roots, -1, -2) @ roots
+
+
+def _eliminated(covariances: np.ndarray, roots: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Adding a root's rows one by one: how each moves the mean, and its predictive variance."""
+    moves, found = list(np.moveaxis(covariances[:, :, None] @ roots, 2, 0)), []
+    for row in range(len(moves)):
+        variances = 1 + np.maximum((moves[row] * roots[:, :, row]).sum(axis=2, keepdims=True), 0)
+        found.append((moves[row], variances))
+        for later in range(row + 1, len(moves)):
+            overlaps = (moves[row] * roots[:, :, later]).sum(axis=2, keepdims=True)
+            moves[later] = moves[later] - moves[row] * (overlaps / variances)
+    return found
+
+
+class NormalCriterion(NamedTuple):
+    """Half the log precision of the targets, or minus their total variance.
+
+    Matrices have axes (design, theta, axis, axis). The slopes are the targets', or None for theta.
+    """
+
+    is_trace: bool
+    slopes: np.ndarray | None  # (theta, target, axis)
+
+    @classmethod
+    def of(cls, part: Criterion, traits: Any, stencils: np.ndarray) -> "NormalCriterion":
+        is_trace = part.normal_form == "trace"
+        is_whole = isinstance(part, AboutTheta) and part.is_about_everything
+        if part.normal_form is None or (is_whole and not is_trace):
+            return cls(False, None)
+        space, model = traits.problem.space, traits.problem.model
+        design = space.decode(traits.units[0])
+        values = targets(part, model, keys.PILOT[None], stencils, model.prior.template(), design)
+        traits.ledger.spend(stencils[..., 0].size if part.simulates_target else 0)
+        slopes = np.nan_to_num(differences(values), posinf=0, neginf=0)
+        if slopes.shape[1] > slopes.shape[2]:
+            slopes = np.linalg.qr(slopes, mode="r")
+        return cls(is_trace, slopes if is_trace else np.linalg.svd(slopes, full_matrices=False)[2])
+
+    def with_thetas(self, count: int) -> "NormalCriterion":
+        return self if self.slopes is None else self._replace(slopes=self.slopes[:count])
+
+    def each(self, precisions: np.ndarray) -> np.ndarray:
+        """With axes (design, theta)."""
+        if self.slopes is None:
+            return np.linalg.slogdet(precisions)[1] / 2
+        covariances = self.slopes @ np.linalg.inv(precisions) @ np.swapaxes(self.slopes, 1, 2)
+        if self.is_trace:
+            return -np.trace(covariances, axis1=2, axis2=3)
+        return -np.linalg.slogdet(covariances)[1] / 2
+
+    def in_nats(self, precisions: np.ndarray) -> np.ndarray:
+        """A scale on which a shortfall means the same in any units."""
+        means = self.each(precisions).mean(axis=1)
+        return -np.log(1e-300 - means) / 2 if self.is_trace else means
+
+    def gains(self, covariances: np.ndarray, roots: np.ndarray) -> np.ndarray:
+        """Of adding each candidate, whose roots have axes (design, theta, row, axis, candidate)."""
+        steps: Any = _eliminated(covariances, roots)
+        if self.is_trace:
+            assert self.slopes is not None
+            total = sum(((self.slopes @ move) ** 2).sum(axis=2) / x[:, :, 0] for move, x in steps)
+            return total.mean(axis=1)
+        ratios = np.prod([variances for _, variances in steps], axis=0)
+        if self.slopes is not None:
+            crossed = self.slopes @ covariances
+            known = np.linalg.solve(crossed @ np.swapaxes(self.slopes, 1, 2), crossed)
+            given = covariances - np.swapaxes(crossed, 2, 3) @ known
+            ratios = ratios / np.prod([x for _, x in _eliminated(given, roots)], axis=0)
+        return np.log(ratios[:, :, 0]).mean(axis=1) / 2
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FirstOrderGain(HostTerm):
+    """The information gain about a population, were its posterior normal.
+
+    Its cost does not grow with the number of subjects. It steers a search, and is never reported.
+    """
+
+    part: Criterion
+    roots: MatrixRoots
+    criterion: NormalCriterion
+
+    label = "Laplace approximation on the first-order information matrix"
+    is_smooth = reads_data = False
+
+    @classmethod
+    def build(cls, part: Criterion, traits: Any) -> Self:
+        rows = trees.flatten_rows(traits.thetas)[:_FIRST_ORDER_THETAS]
+        stencils = standard_stencils(traits.coordinates(), rows)
+        matrix = Classical(Fisher("D", None), FirstOrder.build(traits))
+        return cls(
+            part, MatrixRoots(traits, stencils, matrix), NormalCriterion.of(part, traits, stencils)
+        )
+
+    @property
+    def batch_size(self) -> int:
+        return _FIRST_ORDER_THETAS
+
+    def cost(self, batch_size: int) -> Cost:
+        return self.roots.cost.times(_FIRST_ORDER_THETAS)
+
+    def score(self, jobs: list[Job]) -> list[Scored]:
+        roots = self.roots.at(trees.stack([job.design for job in jobs]))
+        values = self.criterion.each(np.eye(self.roots.size) + grams(roots))
+        thetas = trees.take(self.roots.traits.thetas, slice(values.shape[1]))
+        return [Scored(Scores(row), thetas, None) for row in values]

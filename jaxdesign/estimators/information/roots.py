@@ -1,0 +1,302 @@
+"""Square roots of the information matrix for many designs and thetas, from the model's programs.
+
+They only steer a search, so differences serve as derivatives.
+"""
+
+import abc
+import dataclasses
+import functools
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdesign.core import keys, memory, trees
+from jaxdesign.core.compilation import program
+from jaxdesign.core.ledger import Cost
+from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.estimators.information.classical import Classical
+from jaxdesign.estimators.information.matrices import scales_of
+from jaxdesign.estimators.sampling.standardisation import Standardisation
+from jaxdesign.likelihoods.base import Likelihood
+from jaxdesign.likelihoods.emulator.network import Emulator
+from jaxdesign.likelihoods.location_scale import mean_and_scale
+from jaxdesign.likelihoods.noise import Noise
+from jaxdesign.models.programs import ModelCalls, in_blocks
+
+STEP = 0.03  # of the belief's sd: well above a solver's tolerance, and well within its curvature
+_FIXED_STEP = 0.1  # of that, for a parameter that has only a size
+_NUM_DATA = 16  # for each theta, when the information is a sample variance
+_LATTICE_STRIDE = 7
+_NEGLIGIBLE = 1e-6  # of a matrix's trace
+
+
+def _offsets(size: int) -> np.ndarray:
+    return STEP * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
+
+
+def standard_stencils(coordinates: Standardisation, rows: np.ndarray) -> np.ndarray:
+    """Flat thetas with axes (theta, point): the centre, then a step up and down each axis."""
+    steps = 2 * STEP * np.eye(coordinates.dimension)
+    points = coordinates.inside(coordinates.encode(rows), steps)[:, None] + _offsets(len(steps))
+    return coordinates.decode(points, coordinates.entries.labels(rows)[:, None])
+
+
+def scaled_stencils(rows: np.ndarray, count: int) -> np.ndarray:
+    """The same in theta's own axes, for a criterion that leaves out the prior."""
+    scales = scales_of(rows) * np.where(np.ptp(rows, axis=0) > 0, 1, _FIXED_STEP)
+    return rows[:count, None] + _offsets(rows.shape[1]) * scales
+
+
+def differences(values: np.ndarray) -> np.ndarray:
+    """From values with axes (..., point, entry) to their slopes, with axes (..., entry, axis)."""
+    up, down = np.split(values[..., 1:, :].astype(float), 2, axis=-2)
+    return np.swapaxes(up - down, -1, -2) / (2 * STEP)
+
+
+def compressed(roots: np.ndarray, rank: int) -> np.ndarray:
+    """The leading rows of an equivalent root, by deflation. The last axes are (row, axis)."""
+    if roots.shape[-2] <= rank:
+        return roots
+    if rank == roots.shape[-1]:
+        return np.linalg.qr(roots, mode="r")
+    rows = []
+    for _ in range(rank):
+        longest = np.einsum("...ki,...ki->...k", roots, roots).argmax(axis=-1)[..., None, None]
+        weights = roots @ np.swapaxes(np.take_along_axis(roots, longest, axis=-2), -1, -2)
+        weights = weights / (np.linalg.norm(weights, axis=-2, keepdims=True) + 1e-300)
+        rows.append(np.swapaxes(weights, -1, -2) @ roots)
+        roots = roots - weights * rows[-1]
+    return np.concatenate(rows, axis=-2)
+
+
+def rank_of(roots: np.ndarray) -> int:
+    """That which nearly all of these roots have, apart from rounding."""
+    squares = np.linalg.svd(roots.reshape(-1, *roots.shape[-2:]), compute_uv=False) ** 2
+    shares = squares / (squares.sum(axis=1, keepdims=True) + 1e-300)
+    is_seen = (shares > _NEGLIGIBLE) & (squares > 1e-3 * min(squares.max(), 1))
+    return max(int((is_seen.mean(axis=0) > 0.1).sum()), 1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Roots(abc.ABC):
+    traits: Any
+    stencils: np.ndarray
+
+    is_noisy = False
+
+    def with_thetas(self, count: int) -> Self:
+        return dataclasses.replace(self, stencils=self.stencils[:count])
+
+    @property
+    def size(self) -> int:
+        """The number of axes."""
+        return self.stencils.shape[1] // 2
+
+    @property
+    @abc.abstractmethod
+    def cost(self) -> Cost:
+        """For one design and one theta."""
+
+    @abc.abstractmethod
+    def _at(self, designs: PyTree) -> np.ndarray:
+        """With axes (design, theta, row, axis)."""
+
+    def at(self, designs: PyTree) -> np.ndarray:
+        """With axes (design, theta, row, axis). A theta at which the model fails teaches nothing."""
+        count, width = trees.length(designs), self.stencils.shape[0] * self.stencils.shape[1]
+        step = memory.rows_per_chunk(width * self.traits.calls.row_size, count * 2)
+        with np.errstate(all="ignore"):
+            parts = [
+                self._at(trees.take(designs, slice(i, i + step))) for i in range(0, count, step)
+            ]
+        return np.nan_to_num(np.concatenate(parts), posinf=0, neginf=0)
+
+    def _simulated(
+        self, calls: ModelCalls, subkeys: keys.Key, rows: np.ndarray, designs: PyTree
+    ) -> PyTree:
+        """Keys and flat thetas broadcast to (theta, draw). The data have axes (design, theta, draw)."""
+        shape = (trees.length(designs), *np.broadcast_shapes(subkeys.shape[:-1], rows.shape[:-1]))
+        subkeys, rows = (
+            np.broadcast_to(x, (*shape, x.shape[-1])).reshape(-1, x.shape[-1])
+            for x in (subkeys, rows)
+        )
+        each = jax.tree.map(lambda leaf: np.repeat(leaf, shape[1] * shape[2], axis=0), designs)
+        data = calls.simulate(subkeys, self._thetas(rows), each)
+        return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), data)
+
+    def _thetas(self, rows: np.ndarray) -> PyTree:
+        return trees.unflatten(rows, self.traits.problem.model.prior.template())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ReadingSlopes(Roots):
+    """For independent readings whose noise only shifts and scales. Each has rows of its own."""
+
+    noise: Noise
+
+    @property
+    def cost(self) -> Cost:
+        points, num_keys = self.stencils.shape[1], len(self.noise.subkeys)
+        count = points + num_keys if self.noise.is_additive else points * num_keys
+        each = self.traits.profile.simulation_nanoseconds + 100 + 3 * self.traits.calls.row_size
+        return Cost(count, count * each)
+
+    def _readings(self, subkeys: keys.Key, rows: np.ndarray, designs: PyTree) -> np.ndarray:
+        data = self._simulated(self.traits.calls, subkeys[None], rows, designs)
+        shape = jax.tree.leaves(data)[0].shape[:3]
+        flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[3:]), data)
+        readings = self.traits.calls.summaries(flat).reshape(*shape, -1)
+        return np.log(readings) if self.noise.is_logarithmic else readings
+
+    def _at(self, designs: PyTree) -> np.ndarray:
+        subkeys, degrees = self.noise.subkeys, self.noise.degrees or np.inf
+        points = self.stencils[:, :1] if self.noise.is_additive else self.stencils
+        rows = self._readings(
+            np.tile(subkeys, (points.shape[1], 1)), np.repeat(points, len(subkeys), 1), designs
+        )
+        means, scales = mean_and_scale(
+            rows.reshape(*rows.shape[:2], points.shape[1], len(subkeys), -1), self.noise.draws
+        )
+        if self.noise.is_additive:
+            means = self._readings(subkeys[:1], self.stencils, designs)
+        shifts = differences(means) / scales[:, :, 0, :, None] * (1 - 2 / (degrees + 3)) ** 0.5
+        if self.noise.is_additive:
+            return shifts
+        stretches = differences(np.log(np.abs(scales))) * (2 - 6 / (degrees + 3)) ** 0.5
+        return np.stack([shifts, stretches], axis=3).reshape(*shifts.shape[:2], -1, self.size)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ScoreSpread(Roots):
+    """For any likelihood: the spread of its slope over a few simulated data."""
+
+    calls: ModelCalls
+    likelihood: Likelihood
+
+    is_noisy = True
+
+    @property
+    def _num_data(self) -> int:
+        return _NUM_DATA
+
+    @property
+    def cost(self) -> Cost:
+        profile, points = self.calls.profile, self.size + 1
+        each = profile.simulation_nanoseconds + 100 + points * (profile.pair_nanoseconds + 20)
+        count = self._num_data + points * self.likelihood.simulations_per_theta
+        return Cost(count, self._num_data * each + points * profile.theta_nanoseconds)
+
+    def _slopes(self, data: PyTree, designs: PyTree) -> np.ndarray:
+        """With axes (design, theta, data, axis)."""
+        count, points = trees.length(designs), self.stencils[:, : self.size + 1]
+        logs = self.calls.grouped(
+            jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), data),
+            self._thetas(np.tile(points, (count, 1, 1))),
+            jax.tree.map(lambda leaf: np.repeat(leaf, len(points), axis=0), designs),
+        ).reshape(count, *points.shape[:2], -1)
+        return np.swapaxes(logs[:, :, 1:] - logs[:, :, :1], 2, 3).astype(float) / STEP
+
+    def _at(self, designs: PyTree) -> np.ndarray:
+        subkeys = keys.derive(
+            keys.PILOT, np.arange(len(self.stencils) * _NUM_DATA).reshape(-1, _NUM_DATA)
+        )
+        slopes = self._slopes(
+            self._simulated(self.calls, subkeys, self.stencils[:, :1], designs), designs
+        )
+        return (slopes - slopes.mean(axis=2, keepdims=True)) / (_NUM_DATA - 1) ** 0.5
+
+
+class ScoreShift(ScoreSpread):
+    """For correlated normal noise: how the slope moves with the theta that made the data."""
+
+    is_noisy = False
+
+    @property
+    def _num_data(self) -> int:
+        return self.size + 1
+
+    def _at(self, designs: PyTree) -> np.ndarray:
+        subkeys = keys.derive(keys.PILOT, np.arange(len(self.stencils))[:, None])
+        slopes = self._slopes(
+            self._simulated(self.calls, subkeys, self.stencils[:, : self.size + 1], designs),
+            designs,
+        )
+        shifts = np.nan_to_num(slopes[:, :, 1:] - slopes[:, :, :1], posinf=0, neginf=0) / STEP
+        sizes, axes = np.linalg.eigh((shifts + np.swapaxes(shifts, 2, 3)) / 2)
+        return np.sqrt(np.maximum(sizes, 0))[..., None] * np.swapaxes(axes, 2, 3)
+
+
+@program()
+def _emulator_scores(emulator: Emulator, thetas: PyTree, designs: PyTree, shifts: Array) -> Array:
+    """With axes (row, point, reading, draw): log densities of draws at the first point's theta."""
+
+    def one(stencil: PyTree, design: PyTree, shift: Array) -> Array:
+        places, inputs = (
+            emulator.arrangement.places,
+            emulator.inputs(trees.take(stencil, 0), design),
+        )
+        # A lattice spreads the draws evenly over the parts of the law and over their quantiles.
+        order = np.arange(_NUM_DATA)
+        picks, levels = (
+            jnp.broadcast_to(x[:, None, None] / _NUM_DATA, (_NUM_DATA, *places.shape))
+            for x in (order * _LATTICE_STRIDE % _NUM_DATA + shift, order + jnp.asarray(0.5))
+        )
+        readings = jax.vmap(emulator.drawn, (None, 0, 0))(inputs, picks, levels)
+
+        def logs(theta: PyTree, readings: Array) -> Array:
+            given = emulator.parameters(emulator.inputs(theta, design), readings)
+            return emulator.law.log_probs(given, readings).ravel()[np.argsort(places.ravel())]
+
+        return jax.vmap(jax.vmap(logs, (None, 0), -1), (0, None))(stencil, readings)
+
+    return jax.vmap(one)(thetas, designs, shifts)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class EmulatorScores(Roots):
+    """For an emulator of independent runs, which gives each reading's slope on its own."""
+
+    emulator: Emulator
+
+    @property
+    def cost(self) -> Cost:
+        readings, width = self.emulator.arrangement.places.size, len(self.emulator.network["bias"])
+        return Cost(0, self.stencils.shape[1] * readings * (width**2 / 8 + 40 * _NUM_DATA))
+
+    def _at(self, designs: PyTree) -> np.ndarray:
+        rows, columns = np.indices((trees.length(designs), len(self.stencils))).reshape(2, -1)
+        size = self.stencils.shape[1] * self.emulator.arrangement.places.size * _NUM_DATA
+        shifts = (0.5 + 0.618034 * columns) % 1
+        logs = in_blocks(
+            functools.partial(_emulator_scores, self.emulator),
+            memory.rows_per_chunk(16 * size, 256),
+            self._thetas(self.stencils[columns]),
+            trees.take(designs, rows),
+            shifts.astype(trees.real_dtype()),
+        )
+        slopes = differences(
+            logs.reshape(-1, len(self.stencils), *logs.shape[1:2], size // logs.shape[1])
+        )
+        return slopes / _NUM_DATA**0.5
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MatrixRoots(Roots):
+    """The matrix that `fisher` itself uses."""
+
+    term: Classical
+
+    @property
+    def is_noisy(self) -> bool:  # type: ignore[override]
+        return self.term.matrix.is_random
+
+    @property
+    def cost(self) -> Cost:
+        return self.term.matrix.cost.plus(Cost(0, 5000))
+
+    def _at(self, designs: PyTree) -> np.ndarray:
+        thetas = self._thetas(self.stencils[:, 0])
+        triangles = self.term.inverses(self.traits.problem.model, thetas, designs).triangle
+        return triangles.astype(float) / self.term.matrix.scales @ differences(self.stencils)

@@ -1,0 +1,146 @@
+"""The information in each run of a design, for a model whose runs add up."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxdesign.core import trees
+from jaxdesign.core.ledger import Cost
+from jaxdesign.core.struct import PyTree
+from jaxdesign.estimators.information.laplace import grams
+from jaxdesign.estimators.information.roots import (
+    EmulatorScores,
+    ReadingSlopes,
+    Roots,
+    compressed,
+    rank_of,
+)
+from jaxdesign.likelihoods.arrangement import arrangements
+from jaxdesign.spaces.base import Layout
+
+_PROBES = 3  # designs
+_EXACT, _NOISY = 0.02, 0.1  # the mismatch, against their sum, by which two matrices may differ
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RunTable:
+    """Runs are points of the cube of `layout.one`. If they do not add up, a design is one run."""
+
+    roots: Roots
+    layout: Layout
+    is_whole: bool = False
+    readings: np.ndarray | None = (
+        None  # each run's, if known; else a run is repeated to fill a design
+    )
+    rank: int = 2**30
+
+    @classmethod
+    def probed(cls, roots: Roots) -> Self:
+        """With the first arrangement under which a design's information is the sum of its runs'."""
+        traits = roots.traits
+        space, layout = traits.problem.space, traits.problem.space.layout()
+        whole = cls(roots, Layout(space, 1), is_whole=True)
+        designs = space.decode(traits.units[: 4 * _PROBES : 4])
+        direct = whole.at(designs)
+        options: list[Any] = []
+        if layout is not None:
+            options = [cls(roots, layout)]
+            if isinstance(roots, ReadingSlopes | EmulatorScores):
+                like = traits.problem.model.data_template(
+                    traits.belief.template(), space.template()
+                )
+                options[:0] = [
+                    cls(roots, layout, readings=x.places)
+                    for x in arrangements(like, options[0].num_slots)
+                ]
+        for table in options:
+            runs = jax.tree.map(
+                lambda x: np.swapaxes(x, 0, 1)[::-1].reshape(-1, *x.shape[2:]), designs
+            )
+            order = np.arange(trees.length(runs))
+            if table.layout.is_sorted:
+                order = np.argsort(table.encode(runs)[:, 0], kind="stable")
+            found = table._of_values(trees.take(runs, order))[np.argsort(order)]
+            by_design = found.reshape(table.num_slots, len(direct), *found.shape[1:])
+            if _agree(grams(np.concatenate(by_design, axis=2)), grams(direct), roots.is_noisy):
+                # A reading tells of its mean and its spread, and of little else.
+                most = roots.size if table.readings is None else 2 * table.readings.shape[1]
+                return dataclasses.replace(table, rank=min(rank_of(found), most))
+        return dataclasses.replace(whole, rank=min(direct.shape[2:]))
+
+    @property
+    def num_slots(self) -> int:
+        fixed = self.layout.fixed
+        return self.layout.num + (0 if fixed is None else trees.length(fixed))
+
+    @property
+    def cost(self) -> Cost:
+        """Of one run at one theta."""
+        return self.roots.cost.times(1 if self.readings is None else 1 / self.num_slots)
+
+    def with_thetas(self, count: int) -> Self:
+        return dataclasses.replace(self, roots=self.roots.with_thetas(count))
+
+    def at(self, designs: PyTree) -> np.ndarray:
+        """The roots of whole designs, with axes (design, theta, row, axis)."""
+        count = trees.length(designs) * len(self.roots.stencils)
+        self.roots.traits.ledger.spend(*self.roots.cost.times(count))
+        return self.roots.at(designs)
+
+    def _of_values(self, runs: PyTree) -> np.ndarray:
+        count, slots = trees.length(runs), self.num_slots
+        if self.is_whole:
+            return compressed(self.at(runs), self.rank)
+        if self.readings is None:
+            repeated = trees.take(runs, np.repeat(np.arange(count)[:, None], slots, axis=1))
+            return compressed(self.at(repeated), self.rank) / slots**0.5
+        # Each design takes runs from all along the list, which keeps it in order if the list is.
+        places = np.minimum(np.arange(-(-count // slots) * slots), count - 1).reshape(slots, -1)
+        found = self.at(trees.take(runs, places.T))
+        by_reading = found.reshape(*found.shape[:2], self.readings.size, -1, found.shape[3])
+        by_run = np.moveaxis(by_reading[:, :, self.readings], 2, 0)
+        return compressed(
+            by_run.reshape(places.size, found.shape[1], -1, found.shape[3])[:count], self.rank
+        )
+
+    def of_runs(self, units: np.ndarray) -> np.ndarray:
+        """With the leading axes of `units`, then (theta, row, axis)."""
+        distinct, places = np.unique(
+            units.reshape(-1, units.shape[-1]), axis=0, return_inverse=True
+        )
+        return self._of_values(self.layout.one.decode(distinct))[places.reshape(units.shape[:-1])]
+
+    def of_fixed(self) -> np.ndarray | float:
+        """The information in the runs that do not move, for each theta."""
+        if self.layout.fixed is None:
+            return 0.0
+        return grams(self._of_values(self.layout.fixed)).sum(axis=0)
+
+    def encode(self, runs: PyTree) -> np.ndarray:
+        return np.array([self.layout.one.encode(run) for run in trees.rows_of(runs)], float)
+
+    def split(self, unit: np.ndarray) -> np.ndarray:
+        """A point of the design's cube as its runs that may move."""
+        if self.is_whole:
+            return unit[None]
+        design = self.roots.traits.problem.space.decode(unit)
+        return self.encode(trees.take(design, slice(-self.layout.num, None)))
+
+    def joined(self, units: np.ndarray) -> np.ndarray:
+        if self.is_whole:
+            return units[0]
+        runs = self.layout.one.decode(np.sort(units, axis=0) if self.layout.is_sorted else units)
+        if self.layout.fixed is not None:
+            runs = trees.concatenate([self.layout.fixed, runs])
+        return np.asarray(self.roots.traits.problem.space.encode(runs), float)
+
+
+def _agree(first: np.ndarray, second: np.ndarray, is_noisy: bool) -> bool:
+    """For matrices with axes (design, theta). Noisy ones can agree only on average."""
+    if is_noisy:
+        one, other = (np.trace(x, axis1=2, axis2=3) for x in (first, second))
+        return bool((np.abs(((one - other) / (one + other + 1e-300)).mean(axis=1)) < _NOISY).all())
+    gaps, sums = (np.linalg.norm(x, axis=(2, 3)) for x in (first - second, first + second))
+    return bool((np.median(gaps / (sums + 1e-300), axis=1) < _EXACT).all())

@@ -1,0 +1,47 @@
+"""A model with a likelihood, wherever that came from."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+
+from jaxdesign.likelihoods.emulator.training import Fit
+from jaxdesign.models.model import Model
+
+_SUFFIXES = {
+    "given": "",
+    "read": " on a likelihood recovered from the simulator",
+    "emulated": " on a learned likelihood",
+}
+
+
+def with_emulator(model: Model, emulator: Any) -> Model:
+    """`model` with an emulator for its simulator and its likelihood."""
+    simulate, log_likelihood = (
+        jax.tree_util.Partial(method, emulator)
+        for method in (type(emulator).simulate, type(emulator).log_likelihood)
+    )
+    return model._replace(simulate=simulate, log_likelihood=log_likelihood, summary=None)
+
+
+class Likelihood(NamedTuple):
+    """A lower bound on the gain holds for any function in the true one's place."""
+
+    source: Literal["given", "read", "emulated"]
+    model: Model  # an emulator also stands in for the simulator
+    simulator: Model  # the real one, whose data `model.log_likelihood` takes
+    simulations_per_theta: int = 0  # that a call of the likelihood runs
+
+    fit: Fit | None = None  # of the emulator
+
+    @classmethod
+    def emulated(cls, model: Model, fit: Fit) -> "Likelihood":
+        return cls("emulated", with_emulator(model, fit.emulator), model, fit=fit)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.source == "given"
+
+    @property
+    def suffix(self) -> str:
+        """For an estimator's label."""
+        return _SUFFIXES[self.source]

@@ -1,0 +1,96 @@
+"""Choosing an emulator's structure and size: the simplest that held-out simulations allow."""
+
+import math
+
+import jax
+import numpy as np
+
+from jaxdesign.core import trees
+from jaxdesign.core.struct import PyTree
+from jaxdesign.core.warps import fit_warp
+from jaxdesign.likelihoods.arrangement import Arrangement, arrangements, likely_num_rows
+from jaxdesign.likelihoods.emulator.law import Law
+from jaxdesign.likelihoods.emulator.network import Emulator, Features, gaps
+from jaxdesign.likelihoods.emulator.simulations import Batch
+from jaxdesign.likelihoods.emulator.training import Fit, run_rows, trained
+from jaxdesign.models.model import Model
+
+NEGLIGIBLE_DEPENDENCE = 0.02  # nats between the readings of a simulation
+_WIDTH, _NARROW, _WIDTH_PER_PARAMETER = 40, 16, 3
+_OVERFITS = 0.05  # nats for each reading, beyond which a narrower network is tried
+_MISFITS = 2.0  # the noise ratio beyond which another arrangement of the readings is tried
+_MOST_READINGS = 256  # in one run
+
+
+def with_thetas(emulator: Emulator, thetas: PyTree) -> Emulator:
+    """With inputs that suit these draws of theta."""
+    rows = trees.flatten_rows(thetas)[:4096]
+    warp = fit_warp(rows[None])
+    warped = warp.forward(rows)
+    # Whitening in full would magnify directions that the draws hardly explore.
+    sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov(warped.T)))
+    whitener = axes / np.sqrt(np.maximum(sizes, 1e-2)) @ axes.T
+    return emulator._replace(
+        theta_warp=warp, theta_centre=warped.mean(axis=0), theta_whitener=whitener
+    )
+
+
+def restarted(emulator: Emulator, width: int) -> Emulator:
+    return emulator._replace(network=emulator.initial_network(np.random.default_rng(0), width))
+
+
+def _untrained(model: Model, batch: Batch, arrangement: Arrangement, is_markov: bool) -> Emulator:
+    simulations = trees.take(batch.simulations, slice(2**14))
+    runs, places = run_rows(simulations.designs, arrangement.num_runs), arrangement.places
+    leaves, layout = jax.tree.flatten(simulations.data)
+    emulator = Emulator()._replace(
+        arrangement=arrangement,
+        is_markov=is_markov,
+        layout=layout if model.summary is None else None,
+        dtypes=tuple(leaf.dtype.name for leaf in leaves),
+        summary=model.summary,
+        law=Law.fitted(batch.simulations.readings[:, places].reshape(-1, places.shape[1])),
+        run_features=Features.fitted(np.concatenate(runs)),
+        gap_features=Features.fitted(np.concatenate(gaps(runs))) if is_markov else None,
+    )
+    emulator = with_thetas(emulator, simulations.thetas)
+    return restarted(emulator, max(_WIDTH, _WIDTH_PER_PARAMETER * len(emulator.theta_centre)))
+
+
+def fit_emulator(model: Model, batch: Batch) -> Fit | None:
+    """None if the data are too long for one run, and do not divide among several."""
+    design = trees.take(batch.simulations.designs, 0)
+    like, size = model.readings_template(design), batch.simulations.readings.shape[1]
+    options = dict.fromkeys(
+        [*arrangements(like, likely_num_rows(design, size)), *arrangements(like, 1)]
+    )
+    best: Fit | None = None
+
+    def better(old: Fit | None, emulator: Emulator) -> Fit:
+        new = trained(emulator, batch)
+        return new if old is None or new.log_density > old.log_density else old
+
+    for arrangement in (x for x in options if x.places.shape[1] <= _MOST_READINGS):
+        if (
+            best is not None
+            and best.noise_ratio < _MISFITS
+            and best.dependence < NEGLIGIBLE_DEPENDENCE
+        ):
+            break
+        best = better(best, _untrained(model, batch, arrangement, is_markov=False))
+        is_own = best.emulator.arrangement == arrangement
+        if is_own and arrangement.num_runs > 1 and best.dependence > NEGLIGIBLE_DEPENDENCE:
+            best = better(best, _untrained(model, batch, arrangement, is_markov=True))
+    if best is not None and best.overfitting > _OVERFITS * size:
+        best = better(best, restarted(best.emulator, _NARROW))
+    return best
+
+
+def lost_gain(fit: Fit, gain: float, num_parameters: int) -> float:
+    """Roughly the nats by which a gain is too low, because the fit's error counts as noise."""
+    readings = fit.num_held_out / 2 * fit.emulator.arrangement.places.size
+    ratio = fit.noise_ratio - 1 / readings**0.5
+    if not ratio > 1 or gain <= 0:
+        return 0.0
+    resolved = -math.expm1(-2 * gain / num_parameters)
+    return num_parameters / 2 * math.log1p((ratio - 1) * resolved)

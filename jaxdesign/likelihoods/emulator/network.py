@@ -1,0 +1,231 @@
+"""The network that gives each run's law, and the simulator and likelihood that follow from it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdesign.core import keys, trees
+from jaxdesign.core.struct import Array, PyTree, Struct
+from jaxdesign.core.warps import Warp, fit_warp
+from jaxdesign.likelihoods.arrangement import Arrangement, design_rows, likely_num_rows
+from jaxdesign.likelihoods.emulator.law import Law, Parameters
+
+_MOST_LEVELS = 12  # of a whole-numbered factor that also gets an input for each
+_MOST_LINKED = 8  # readings of a run, beyond which they do not move each other
+
+
+class Features(NamedTuple):
+    """Some columns as a network's inputs. One view alone would squeeze some scale into a point."""
+
+    columns: Array
+    warp: Warp
+    levelled: Array  # the columns that are also compared with...
+    levels: Array  # ...each of their few values
+
+    @classmethod
+    def fitted(cls, rows: np.ndarray) -> "Features":
+        straight, views, levels = fit_warp(rows[None, :4096], bend=False), [], []
+        for index, column in enumerate(rows.T):
+            views.append((index, *trees.take(straight, index)))
+            distinct = np.unique(column)
+            if 2 < len(distinct) <= _MOST_LEVELS and not (distinct % 1).any():
+                levels += [(index, value) for value in distinct]
+            elif column.min() >= 0 and len(distinct) > _MOST_LEVELS:
+                for width in np.quantile(column[column > 0], [0.05, 0.35]):
+                    bent = np.arcsinh(column / width)
+                    views.append((index, 0.0, width, bent.mean(), bent.std(), 0.0))
+        columns, *warp = np.array(views).T
+        levelled, values = np.reshape(levels, (-1, 2)).T
+        return cls(columns.astype(np.int32), Warp(*warp), levelled.astype(np.int32), values)
+
+    @property
+    def width(self) -> int:
+        return len(self.columns) + len(self.levels)
+
+    def of(self, rows: Array) -> Array:
+        flags = (rows[..., self.levelled] == self.levels).astype(rows.dtype)
+        return trees.namespace(rows).concatenate(
+            [self.warp.forward(rows[..., self.columns]), flags], -1
+        )
+
+
+class Readings(NamedTuple):
+    """An emulator's data, where they stand for the model's summary and not for its data."""
+
+    flat: Array
+
+
+class Inputs(NamedTuple):
+    """Of the network, with a row for each run."""
+
+    theta: Array
+    run: Array
+    previous: Array | None  # the readings of the run before
+
+
+class Emulator(Struct):
+    _static = ("arrangement", "is_markov", "layout", "dtypes")
+
+    arrangement: Arrangement
+    is_markov: bool  # whether a run's law depends on the run before
+    layout: Any  # of the data; None if the readings are a summary of them
+    dtypes: tuple[str, ...]
+    summary: Any
+    law: Law
+    theta_warp: Warp
+    theta_centre: Array
+    theta_whitener: Array
+    run_features: Features
+    gap_features: Features | None
+    network: dict[str, Array]
+
+    def initial_network(self, generator: np.random.Generator, width: int) -> dict[str, np.ndarray]:
+        size, readings = len(self.theta_centre), self.arrangement.places.shape[1]
+        run = self.run_features.width + (self.gap_features.width + 1 if self.gap_features else 0)
+
+        def layer(inputs: int) -> np.ndarray:
+            return generator.normal(size=(inputs, width)) / (inputs + 1) ** 0.5
+
+        outputs = readings * self.law.num_outputs
+        network = {
+            "theta": layer(size),
+            "run": layer(run),
+            "previous": layer(readings),
+            "bias": 0.5 * generator.normal(size=width),
+            "theta_factor": layer(size + 1),
+            "run_factor": layer(run + 1),
+            "second": layer(width),
+            "second_bias": np.zeros(width),
+            "out": np.zeros((width, outputs)),
+            "out_bias": np.zeros(outputs),
+            "links": np.zeros((readings, readings)),
+            "carry_bias": np.zeros(readings),
+        }
+        return {name: part.astype(trees.real_dtype()) for name, part in network.items()}
+
+    def theta_inputs(self, flat: Array) -> Array:
+        return (self.theta_warp.forward(flat) - self.theta_centre) @ self.theta_whitener.T
+
+    def run_inputs(self, rows: Array) -> Array:
+        """For runs along the last axis but one."""
+        xp, own = trees.namespace(rows), self.run_features.of(rows)
+        if self.gap_features is None:
+            return own
+        is_first = xp.broadcast_to((xp.arange(rows.shape[-2]) == 0)[:, None], (*rows.shape[:-1], 1))
+        return xp.concatenate(
+            [own, self.gap_features.of(gaps(rows)), is_first.astype(own.dtype)], -1
+        )
+
+    def _outputs(self, inputs: Inputs) -> tuple[list[Array], Array]:
+        """The law's raw parameters, and the share of the last reading that is carried over."""
+        network = self.network
+        first = inputs.theta @ network["theta"] + (inputs.run @ network["run"] + network["bias"])
+        carried = jnp.zeros(())
+        if inputs.previous is not None:
+            previous = self.law.warped(inputs.previous) * (1 - inputs.run[..., -1:])
+            first, carried = (
+                first + previous @ network["previous"],
+                previous * network["carry_bias"],
+            )
+        # Products of theta and the run make a linear predictor exact.
+        of_theta, of_run = (
+            x @ network[name][1:] + network[name][0]
+            for x, name in zip(inputs, ("theta_factor", "run_factor"))
+        )
+        hidden = jax.nn.silu(first) + of_theta * of_run / 2
+        hidden = hidden + jax.nn.silu(hidden @ network["second"] + network["second_bias"])
+        outputs = hidden @ network["out"] / 2 + network["out_bias"]
+        return jnp.split(outputs, self.law.num_outputs, axis=-1), carried
+
+    @property
+    def is_linked(self) -> bool:
+        return 1 < self.arrangement.places.shape[1] <= _MOST_LINKED
+
+    def _law_given(
+        self, outputs: list[Array], carried: Array, previous: Array | None, readings: Array
+    ) -> Parameters:
+        """A reading's departure from its own place moves the later readings of its run."""
+        if self.is_linked:
+            departures = self.law.warped(readings) - outputs[0] - carried
+            carried = carried + departures @ jnp.triu(self.network["links"], 1)
+        return self.law.parameters(outputs, carried, previous)
+
+    def parameters(self, inputs: Inputs, readings: Array) -> Parameters:
+        return self._law_given(*self._outputs(inputs), inputs.previous, readings)
+
+    def drawn(self, inputs: Inputs, picks: Array, levels: Array) -> Array:
+        outputs, carried = self._outputs(inputs)
+
+        def again(_: Any, readings: Array) -> Array:
+            return self.law.draws(
+                self._law_given(outputs, carried, inputs.previous, readings), picks, levels
+            )
+
+        # Each pass settles one more reading of a run.
+        start = jnp.zeros_like(levels)
+        return (
+            jax.lax.fori_loop(0, levels.shape[-1], again, start)
+            if self.is_linked
+            else again(0, start)
+        )
+
+    def arranged(self, design: PyTree) -> Arrangement:
+        """For a design that may have another number of runs."""
+        if self.arrangement.num_runs == 1:
+            return self.arrangement
+        return self.arrangement.for_runs(likely_num_rows(design, 0))
+
+    def inputs(self, theta: PyTree, design: PyTree) -> Inputs:
+        rows = design_rows(jax.tree.map(jnp.asarray, design), self.arranged(design).num_runs)
+        return Inputs(self.theta_inputs(trees.flatten(theta)), self.run_inputs(rows), None)
+
+    def flat_readings(self, data: PyTree) -> Array:
+        if isinstance(data, Readings):
+            return data.flat
+        return trees.flatten(data if self.summary is None else self.summary(data))
+
+    def log_likelihood(self, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+        readings, inputs = (
+            self.flat_readings(data)[self.arranged(design).places],
+            self.inputs(theta, design),
+        )
+        if self.is_markov:
+            inputs = inputs._replace(previous=before(readings))
+        return self.law.log_probs(self.parameters(inputs, readings), readings).sum()
+
+    def simulate(self, key: Array, theta: PyTree, design: PyTree) -> PyTree:
+        arrangement, inputs = self.arranged(design), self.inputs(theta, design)
+        places = arrangement.places
+        picks, levels = keys.uniform(keys.from_user(key), (2, *places.shape))
+
+        def step(previous: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            readings = self.drawn(Inputs(inputs.theta, row[0], previous), *row[1:])
+            return readings, readings
+
+        if self.is_markov:
+            readings = jax.lax.scan(step, jnp.zeros(places.shape[1]), (inputs.run, picks, levels))[
+                1
+            ]
+        else:
+            readings = self.drawn(inputs, picks, levels)
+        flat = readings.ravel()[np.argsort(places.ravel())]
+        if self.layout is None:
+            return Readings(flat)
+        shapes = map(
+            jax.ShapeDtypeStruct,
+            arrangement.shapes,
+            map(jax.dtypes.canonicalize_dtype, self.dtypes),
+        )
+        return trees.unflatten(flat, self.layout.unflatten(shapes))
+
+
+def before(rows: Array) -> Array:
+    """Each run's predecessor, along the last axis but one. The first gets zeros."""
+    xp = trees.namespace(rows)
+    return xp.concatenate([xp.zeros_like(rows[..., :1, :]), rows[..., :-1, :]], axis=-2)
+
+
+def gaps(rows: Array) -> Array:
+    return rows - before(rows)

@@ -1,0 +1,119 @@
+"""Simulations that each have a theta and a design of their own, made in a few large batches."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdesign.core import keys, precision, trees
+from jaxdesign.core.errors import all_failed, describe_draw
+from jaxdesign.core.ledger import Ledger
+from jaxdesign.core.struct import PyTree
+from jaxdesign.models.external import External
+from jaxdesign.models.programs import ModelCalls
+from jaxdesign.spaces import points
+from jaxdesign.spaces.base import Space
+
+_HELD_OUT_SHARE, _MOST_HELD_OUT = 0.2, 4096
+
+
+class Simulations(NamedTuple):
+    thetas: PyTree
+    designs: PyTree
+    data: PyTree
+    readings: np.ndarray
+
+
+class Batch(NamedTuple):
+    """The last simulations are held out. If they are paired, each half repeats the other's inputs,
+    which tells the simulator's own noise from the error of a fit."""
+
+    simulations: Simulations
+    num_held_out: int
+    is_paired: bool = True
+
+    def after(self, earlier: Simulations) -> "Batch":
+        return self._replace(simulations=trees.concatenate([earlier, self.simulations]))
+
+
+def held_out_count(count: int) -> int:
+    return 2 * max(min(int(_HELD_OUT_SHARE * count), _MOST_HELD_OUT) // 2, 1)
+
+
+def _kept_as_they_finish(external: External, inputs: PyTree, ledger: Ledger) -> PyTree:
+    count = trees.length(inputs)
+    blank = [
+        np.zeros((count, *x.shape), float if x.dtype.kind == "f" else np.int64)
+        for x in jax.tree.leaves(external.like)
+    ]
+
+    def work(state: tuple[np.ndarray, list[np.ndarray]]) -> Iterator[PyTree]:
+        is_done, leaves = state
+        ledger.spend(is_done.sum())
+        missing = np.flatnonzero(~is_done)
+        for rows, data in external.stream(*trees.take(inputs, missing)):
+            for leaf, new in zip(leaves, jax.tree.leaves(data)):
+                leaf[missing[rows]] = new
+            is_done[missing[rows]] = True
+            yield is_done, leaves
+            ledger.spend(len(rows))
+
+    _, leaves = ledger.piecewise((np.zeros(count, bool), blank), work)
+    return external.narrowed(jax.tree.unflatten(jax.tree.structure(external.like), leaves))
+
+
+def simulated(
+    key: keys.Key, calls: ModelCalls, thetas: PyTree, designs: PyTree, ledger: Ledger
+) -> Simulations:
+    """One for each row. A checkpoint keeps each simulation of an external simulator as it ends."""
+    subkeys = keys.derive(key, np.arange(trees.length(thetas)))
+    if isinstance(calls.external, External):
+        data = _kept_as_they_finish(
+            calls.external, (keys.as_seeds(subkeys), thetas, designs), ledger
+        )
+    else:
+        data = calls.simulate(subkeys, thetas, designs)
+        ledger.spend(len(subkeys))
+    if not trees.finite_rows(data).any():
+        raise all_failed(describe_draw(*trees.take((thetas, designs), 0)))
+    if calls.profile.uses_key:
+        precision.check_draws("The simulated data", data)
+    return Simulations(thetas, designs, data, calls.summaries(data))
+
+
+def simulated_batch(
+    key: keys.Key, calls: ModelCalls, thetas: PyTree, designs: PyTree, ledger: Ledger
+) -> Batch:
+    count = trees.length(thetas)
+    half = held_out_count(count) // 2
+    rows = np.append(np.arange(count - half), np.arange(count - 2 * half, count - half))
+    return Batch(simulated(key, calls, *trees.take((thetas, designs), rows), ledger), 2 * half)
+
+
+def covering(space: Space, generator: np.random.Generator, count: int) -> np.ndarray:
+    """Designs at every scale, with many at the corners, where the best ones often are."""
+    distinct = min(count, 8192)
+    units = np.concatenate(
+        [
+            points.everywhere(space, generator, distinct),
+            points.scatter(space, generator, distinct // 2),
+        ]
+    )
+    units = generator.permutation(units)[:distinct]
+    if (layout := space.layout()) is None or not layout.is_sorted:
+        units[::4] = points.or_else(space, points.cornered(generator, units[::4]), units[::4])
+    return units[np.arange(count) % distinct]
+
+
+def around(
+    space: Space, generator: np.random.Generator, peaks: np.ndarray, count: int, radius: float
+) -> np.ndarray:
+    centres = peaks[np.arange(min(count, 8192)) % len(peaks)]
+    steps = radius * points.reach(space, centres, centres) * generator.normal(size=centres.shape)
+    moved = np.clip(centres + steps, 0, 1)
+    if not space.continuous.all():  # half of them, as a small step may change nothing
+        moved[::2] = [space.exchange(generator, unit) for unit in moved[::2]]
+    return points.ordered(space, points.or_else(space, moved, centres))[
+        np.arange(count) % len(moved)
+    ]

@@ -1,0 +1,146 @@
+"""Fitting an emulator of one structure, and judging it on held-out simulations."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdesign.core import memory, trees
+from jaxdesign.core.compilation import program
+from jaxdesign.core.optimiser import TrainState
+from jaxdesign.core.struct import Array
+from jaxdesign.likelihoods.arrangement import design_rows
+from jaxdesign.likelihoods.emulator.network import Emulator, Inputs, before
+from jaxdesign.likelihoods.emulator.simulations import Batch, Simulations
+from jaxdesign.models.programs import in_blocks
+
+_RUNS_PER_STEP = 256
+_STEPS_PER_CALL = 250
+_EPOCHS, _LEAST_STEPS, _MOST_STEPS = 150, 1500, 6000
+_PRIOR_PRECISION = 1.0  # of a normal prior on each weight
+
+
+class Fit(NamedTuple):
+    """An emulator, and how it does on simulations that it has not seen."""
+
+    emulator: Emulator
+    log_density: float  # of one simulation
+    overfitting: float  # how much higher that is on the simulations that it has seen
+    noise_ratio: float  # its variance of a reading over the simulator's; NaN without pairs
+    dependence: float  # nats between the readings of a simulation, that it surely leaves out
+    num_simulations: int
+    num_held_out: int
+
+
+class _Rows(NamedTuple):
+    inputs: Inputs
+    readings: Array
+
+
+def run_rows(designs: Any, num_runs: int) -> np.ndarray:
+    """With axes (design, run, coordinate)."""
+    return design_rows(designs, num_runs, is_batch=True).astype(float)
+
+
+def _rows(emulator: Emulator, simulations: Simulations) -> _Rows:
+    """With a row for each run of each simulation."""
+    places, real = emulator.arrangement.places, trees.real_dtype()
+    readings = simulations.readings[:, places]
+    thetas = emulator.theta_inputs(trees.flatten_rows(simulations.thetas))
+    inputs = Inputs(
+        np.repeat(thetas[:, None], len(places), axis=1),
+        emulator.run_inputs(run_rows(simulations.designs, len(places))),
+        before(readings) if emulator.is_markov else None,
+    )
+    return jax.tree.map(lambda x: x.reshape(-1, x.shape[2]).astype(real), _Rows(inputs, readings))
+
+
+@program()
+def _steps(
+    emulator: Emulator, state: TrainState, rows: _Rows, rates: Array, decay: Array
+) -> TrainState:
+    """`rows` have a first axis for the steps."""
+
+    def step(state: TrainState, given: tuple[_Rows, Array]) -> tuple[TrainState, None]:
+        (inputs, readings), rate = given
+
+        def loss(network: dict[str, Array]) -> Array:
+            now = emulator._replace(network=network)
+            logs = now.law.log_probs(now.parameters(inputs, readings), readings)
+            squares = sum((part**2).sum() for name, part in network.items() if "bias" not in name)
+            return decay * squares / 2 - logs.sum(axis=1).mean()
+
+        return state.descended(jax.grad(loss)(state.network), rate), None
+
+    return jax.lax.scan(step, state, (rows, rates))[0]
+
+
+@program(is_brief=True)
+def _judged(emulator: Emulator, rows: _Rows, levels: Array) -> tuple[Array, Array]:
+    given = emulator.parameters(*rows)
+    return emulator.law.log_probs(given, rows.readings), emulator.law.normal_scores(
+        given, rows.readings, levels
+    )
+
+
+def _scores(emulator: Emulator, rows: _Rows) -> tuple[float, np.ndarray]:
+    """The mean log density of a simulation, and normal scores with axes (simulation, reading)."""
+    levels = np.random.default_rng(0).random(rows.readings.shape).astype(rows.readings.dtype)
+    block = memory.rows_per_chunk(64 * rows.readings.shape[1], 1024)
+    logs, scores = in_blocks(lambda *part: _judged(emulator, *part), block, rows, levels)
+    size = emulator.arrangement.places.size
+    return float(logs.reshape(-1, size).sum(axis=1).mean()), scores.reshape(-1, size).astype(float)
+
+
+def _dependence(scores: np.ndarray) -> float:
+    """Between the columns or their sizes, in nats, less three standard errors."""
+    (count, size), found = scores.shape, 0.0
+    if size < 2 or count < 8:
+        return found
+    for columns in (scores, np.abs(scores)):
+        correlations = np.nan_to_num(np.corrcoef(columns.T))
+        pairs, next_door = correlations[np.triu_indices(size, 1)], np.diag(correlations, 1)
+        # A weak dependence that all pairs share, or all neighbours, shows in their mean.
+        sure = (
+            max(abs(x.mean()) - 3.5 / (count * len(x)) ** 0.5, 0) ** 2 * len(x)
+            for x in (pairs, next_door)
+        )
+        excess = (
+            (pairs**2 - 1 / (count - 1)).sum() - 4 * (2 * len(pairs)) ** 0.5 / count - 4 / count
+        )
+        found = max(found, excess / 2, *(nats / 2 for nats in sure))
+    return found
+
+
+def trained(emulator: Emulator, batch: Batch, first_rate: float = 1.0) -> Fit:
+    """From its present weights. Those that do best on the held-out simulations are kept."""
+    count, runs = len(batch.simulations.readings), emulator.arrangement.num_runs
+    rows, num_seen = _rows(emulator, batch.simulations), (count - batch.num_held_out) * runs
+    held_out = trees.take(rows, slice(num_seen, None))
+    steps = np.clip(_EPOCHS * num_seen / _RUNS_PER_STEP, _LEAST_STEPS, _MOST_STEPS)
+    calls, real = int(steps // _STEPS_PER_CALL), trees.real_dtype()
+    rates = first_rate * (1 + np.cos(np.linspace(0, np.pi, calls * _STEPS_PER_CALL))) / 2
+    generator, state = np.random.default_rng(0), TrainState.of(emulator.network)
+    best, highest = emulator, -np.inf
+    for stretch in rates.reshape(calls, -1).astype(real):
+        picks = generator.integers(num_seen, size=(_STEPS_PER_CALL, _RUNS_PER_STEP))
+        state = _steps(
+            emulator,
+            state,
+            trees.take(rows, picks),
+            stretch,
+            real.type(_PRIOR_PRECISION / num_seen),
+        )
+        now = emulator._replace(network=state.network)
+        if (height := _scores(now, trees.take(held_out, slice(512 * runs)))[0]) > highest:
+            best, highest = now, height
+    height, scores = _scores(best, held_out)
+    ratio, noise = np.nan, scores
+    if batch.is_paired:
+        first, second = np.split(scores, 2)
+        noise = first - second
+        ratio = (first**2 + second**2).mean() / (noise**2).mean()
+    seen = _scores(best, trees.take(rows, slice(max(num_seen - 2048 * runs, 0), num_seen)))[0]
+    return Fit(
+        best, height, seen - height, float(ratio), _dependence(noise), count, batch.num_held_out
+    )

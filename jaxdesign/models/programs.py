@@ -1,0 +1,143 @@
+"""The user's model and belief as a few small programs, each with one copy of one function.
+
+Every program takes a block of a fixed size, so it is compiled once. The functions here take any
+number of rows, and return NumPy arrays.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdesign.core import hardware, keys, memory, trees
+from jaxdesign.core.batching import over_rows
+from jaxdesign.core.compilation import program, spread
+from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.models.external import External
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief, draw_many
+from jaxdesign.models.profile import profile_of
+
+_DRAWS = 4096  # of a belief, in one call
+_BLOCK_NANOSECONDS = 5e5  # enough to hide the cost of a call; a longer block wastes its padding
+_LEAST_BLOCK = 256
+_COLUMNS = 128  # data in one call of a table
+
+
+def in_blocks(call: Callable[..., PyTree], block: int, *rows: PyTree) -> PyTree:
+    """`call` on blocks of these rows. The last block is filled up with copies."""
+    leaves, layout = jax.tree.flatten(rows)
+    count, pieces = len(leaves[0]), []
+    for start in range(0, count, block):
+        picks: Any = slice(start, start + block)
+        if start + block > count:
+            picks = np.minimum(np.arange(start, start + block), count - 1)
+        pieces.append(call(*layout.unflatten([leaf[picks] for leaf in leaves])))
+    joined = pieces[0] if len(pieces) == 1 else trees.concatenate(pieces)
+    return jax.tree.map(lambda leaf: leaf[:count], joined)
+
+
+def draws(belief: Belief, key: keys.Key, count: int) -> PyTree:
+    """The first draws are the same whatever their `count`."""
+    blocks = range(-(-count // _DRAWS))
+    found = [draw_many(belief, keys.derive(key, i), count=_DRAWS)[0] for i in blocks]
+    return trees.take(trees.concatenate(found), slice(count))
+
+
+def _sharded(*rows: PyTree) -> PyTree:
+    return jax.tree.map(spread, rows)
+
+
+@program()
+def _log_densities(belief: Belief, thetas: PyTree) -> Array:
+    return over_rows(belief.log_density, *_sharded(thetas))
+
+
+def log_densities(belief: Belief, thetas: PyTree) -> np.ndarray:
+    block = _DRAWS * hardware.steps().widening
+    return in_blocks(functools.partial(_log_densities, belief), block, thetas).astype(float)
+
+
+@program()
+def _simulate(model: Model, subkeys: keys.Key, thetas: PyTree, designs: PyTree) -> PyTree:
+    return over_rows(model.draw_data, *_sharded(subkeys, thetas, designs))
+
+
+@program()
+def _summarise(model: Model, data: PyTree) -> Array:
+    return jax.vmap(model.summarise)(data)
+
+
+@program()
+def _paired(model: Model, design: PyTree, data: PyTree, thetas: PyTree) -> Array:
+    return over_rows(lambda *row: model.log_prob(*row, design), *_sharded(data, thetas))
+
+
+_crossed = program()(Model.log_prob_table)
+
+
+@program()
+def _grouped(model: Model, data: PyTree, thetas: PyTree, designs: PyTree) -> Array:
+    return jax.vmap(model.log_prob_table)(*_sharded(data, thetas, designs))
+
+
+def _block(nanoseconds: float, row_elements: int, most: int) -> int:
+    rows = memory.power_of_two(_BLOCK_NANOSECONDS / nanoseconds, _LEAST_BLOCK, most)
+    return memory.rows_per_chunk(row_elements, rows * hardware.steps().widening)
+
+
+class ModelCalls:
+    """A model, for designs with the shapes of `like`."""
+
+    def __init__(self, model: Model, like: PyTree) -> None:
+        self.model, self.profile = model, profile_of(model, like)
+        self.simulator = model._replace(log_likelihood=None)  # so that both share a program
+        self.external = getattr(model.simulate, "original", None)
+        self.row_size = self.profile.data_size + trees.size(like)
+
+    @property
+    def pair_nanoseconds(self) -> float:
+        """For the likelihood of one datum under a theta of its own."""
+        return self.profile.theta_nanoseconds + self.profile.pair_nanoseconds
+
+    def simulate(self, subkeys: keys.Key, thetas: PyTree, designs: PyTree) -> PyTree:
+        """With a row of each argument for each simulation."""
+        if isinstance(self.external, External):
+            return self.external.simulate_rows(keys.as_seeds(subkeys), thetas, designs)
+        block = _block(self.profile.simulation_nanoseconds, self.row_size, most=1024)
+        if self.profile.external:  # whose padding would be paid for
+            block = len(subkeys)
+        return in_blocks(
+            functools.partial(_simulate, self.simulator), block, subkeys, thetas, designs
+        )
+
+    def summaries(self, data: PyTree) -> np.ndarray:
+        if self.model.summary is None:
+            return trees.flatten_rows(data)
+        block = memory.rows_per_chunk(self.profile.data_size, 1024)
+        return in_blocks(functools.partial(_summarise, self.simulator), block, data).astype(float)
+
+    def paired(self, data: PyTree, thetas: PyTree, design: PyTree) -> np.ndarray:
+        """The log likelihood of each row of data under its own theta."""
+        block = _block(self.pair_nanoseconds, self.profile.data_size, most=4096)
+        return in_blocks(functools.partial(_paired, self.model, design), block, data, thetas)
+
+    def crossed(self, data: PyTree, thetas: PyTree, design: PyTree) -> np.ndarray:
+        """That of every row of data under every theta, with axes (theta, data)."""
+        columns = memory.rows_per_chunk(16 * self.profile.data_size, _COLUMNS)
+        block = memory.rows_per_chunk(
+            columns * self.profile.data_size, hardware.steps().inner_block
+        )
+
+        def under_all(some: PyTree) -> np.ndarray:
+            return in_blocks(lambda rows: _crossed(self.model, some, rows, design), block, thetas).T
+
+        return in_blocks(under_all, columns, data).T
+
+    def grouped(self, data: PyTree, thetas: PyTree, designs: PyTree) -> np.ndarray:
+        """`crossed` within each group, which is the first axis of every argument."""
+        size = trees.size(trees.take(data, 0)) * jax.tree.leaves(thetas)[0].shape[1]
+        block = memory.rows_per_chunk(16 * size, 256 * hardware.steps().widening)
+        return in_blocks(functools.partial(_grouped, self.model), block, data, thetas, designs)

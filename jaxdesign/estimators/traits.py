@@ -373,5 +373,14 @@ def inspect(
     most = simulations / belief.simulations_per_draw if belief.simulations_per_draw else 2**20
     belief = resampled(key, belief, ledger, int(most))
     return Traits(
-        problem, belief, units, purpose, affordable, job_size, ledger, num_samples, budget
+        keys.derive(key, -1),
+        problem,
+        belief,
+        units,
+        purpose,
+        affordable,
+        job_size,
+        ledger,
+        num_samples,
+        budget,
     )

@@ -48,9 +48,7 @@ class RunTable:
         if layout is not None:
             options = [cls(roots, layout)]
             if isinstance(roots, ReadingSlopes | EmulatorScores):
-                like = traits.problem.model.data_template(
-                    traits.belief.template(), space.template()
-                )
+                like = traits.problem.model.readings_template(space.template())
                 options[:0] = [
                     cls(roots, layout, readings=x.places)
                     for x in arrangements(like, options[0].num_slots)

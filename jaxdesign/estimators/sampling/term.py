@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.ledger import Cost
+from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.sampling import criteria
 from jaxdesign.estimators.sampling.modes import stencil_size
 from jaxdesign.estimators.sampling.posteriors import Outcomes, Posteriors, reweighted

@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 .PHONY: demo test test-brief test-all lint docs notebooks benchmark trials
 
 demo: $(VENV)/.installed
-	$(BIN)/jaxdesign run theophylline
+	$(BIN)/jaxdesign next demo/theophylline.py demo/theophylline.csv --num 3
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 -q -m "not slow"

@@ -9,12 +9,14 @@ from jaxdesign.core.version import __version__
 from jaxdesign.drivers.adaptive import adaptive
 from jaxdesign.drivers.campaign import Campaign
 from jaxdesign.drivers.comparing import compare
+from jaxdesign.drivers.emulation import emulate
 from jaxdesign.drivers.evaluation import evaluate
 from jaxdesign.drivers.inference.front import posterior
 from jaxdesign.drivers.optimization import optimize
 from jaxdesign.drivers.sampling import sample
 from jaxdesign.drivers.sweeping import sweep
 from jaxdesign.drivers.windowing import windows
+from jaxdesign.models.distributions import from_distribution
 from jaxdesign.models.external import external
 from jaxdesign.models.model import Model, Observed, rivals
 from jaxdesign.models.numpyro_model.front import from_numpyro
@@ -34,9 +36,9 @@ from jaxdesign.storage import load
 __all__ = [
     "Campaign", "DesignError", "DesignWarning", "Evaluation", "Model", "Observed", "Particles",
     "Prior", "Problem", "Proposal", "Result", "Samples", "__version__", "abc", "adaptive",
-    "beliefs", "compare", "evaluate", "examples", "external", "from_numpyro", "load", "mueller",
-    "optimize", "plots", "population", "posterior", "resampling_markov", "rivals", "sample", "sir",
-    "smc", "spaces", "sweep", "utilities", "windows",
+    "beliefs", "compare", "emulate", "evaluate", "examples", "external", "from_distribution",
+    "from_numpyro", "load", "mueller", "optimize", "plots", "population", "posterior",
+    "resampling_markov", "rivals", "sample", "sir", "smc", "spaces", "sweep", "utilities", "windows",
 ]  # fmt: skip
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.core import keys, tracing, trees
+from jaxdesign.core import keys, naming, tables, tracing, trees
 from jaxdesign.core.errors import check_type
 from jaxdesign.core.held import current
-from jaxdesign.core.struct import Struct
+from jaxdesign.core.struct import PyTree, Struct
 from jaxdesign.core.trees import describe
 from jaxdesign.models.model import Model
 from jaxdesign.models.particles import Particles
@@ -54,7 +54,8 @@ class Problem(Struct):
         self.model = model
         self.space = as_space(space)
         self.utility = information_gain() if utility is None else as_utility(utility)
-        self.belief = model.prior if belief is None else _as_belief(belief, model)
+        theta_names = names.get("theta") if isinstance(names, Mapping) else None
+        self.belief = model.prior if belief is None else _as_belief(belief, model, theta_names)
         try:
             current(self, is_trial=True).check()
         except (ValueError, TypeError):
@@ -64,6 +65,8 @@ class Problem(Struct):
             self.space = named
             current(self, is_trial=True).check()
         self.names = self._checked_names(names or {})
+        if isinstance(columns := self.names["design"], list) and columns != self.space.column_names:
+            self.space = self.space._replace(given_names=columns)
 
     def _checked_names(self, names: Mapping[str, Any]) -> dict[str, Any]:
         if not isinstance(names, Mapping) or not names.keys() <= {"design", "data", "theta"}:
@@ -76,9 +79,11 @@ class Problem(Struct):
         for part, count in wanted.items():
             if found.get(part) is not None:
                 found[part] = [str(name) for name in np.atleast_1d(found[part])]
-                if len(found[part]) not in np.atleast_1d(count):
+                if len(set(found[part])) not in np.atleast_1d(count) or len(
+                    found[part]
+                ) not in np.atleast_1d(count):
                     raise ValueError(
-                        f'names["{part}"] must list one name for each number or column.'
+                        f'names["{part}"] must list a distinct name for each number or column.'
                     )
         return found
 
@@ -121,11 +126,28 @@ class Problem(Struct):
         self.utility.check(model, data, theta, design)
 
 
-def _as_belief(belief: Any, model: Model) -> Belief:
-    if model.derived and isinstance(belief, Particles) and isinstance(belief.values, dict):
+def _by_name(belief: Particles, like: PyTree, names: Any) -> Particles:
+    """With named draws in the structure of the prior, if their names say how."""
+    values = belief.columns or belief.values
+    if not isinstance(values, Mapping):
+        return belief
+    columns = tables.draw_columns(dict(values), "")
+    for wanted in (np.atleast_1d(names).tolist(), trees.coordinate_names(like, "theta")):
+        if len(wanted) == trees.size(like) and set(wanted) <= columns.keys():
+            return belief._replace(values=naming.gathered(columns, wanted, like))
+    return belief
+
+
+def _as_belief(belief: Any, model: Model, names: Any) -> Belief:
+    if not isinstance(belief, Particles):
+        return belief if isinstance(belief, Belief) else as_prior(belief, "belief")
+    if model.derived and isinstance(belief.values, dict):
         kept = {name: x for name, x in belief.values.items() if name not in model.derived}
-        return belief._replace(values=kept)
-    return belief if isinstance(belief, Belief) else as_prior(belief, "belief")
+        belief = belief._replace(values=kept)
+    like = model.prior.template()
+    if belief.columns is None and describe(belief.template()) == describe(like):
+        return belief
+    return _by_name(belief, like, names)
 
 
 def up_to_date(problem: Problem) -> Problem:

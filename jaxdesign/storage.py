@@ -5,10 +5,11 @@ from typing import Any
 
 from jaxdesign.abc.copula import FittedLikelihood
 from jaxdesign.beliefs.coordinates import Coordinates
-from jaxdesign.core import files, saved_files, trees
+from jaxdesign.core import files, saved_files
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.warps import Warp
-from jaxdesign.drivers.campaign import Campaign
+from jaxdesign.drivers.emulation import restored_model
+from jaxdesign.drivers.restoring import restored_campaign
 from jaxdesign.models.model import Observed
 from jaxdesign.models.particles import Particles
 from jaxdesign.problem import Problem
@@ -37,27 +38,27 @@ def _particles(fields: dict[str, Any]) -> Particles:
 
 
 def load(path: files.PathLike, problem: Problem | None = None) -> Any:
-    """Open a saved result, sample, evaluation, set of particles or campaign.
+    """Open a saved result, sample, evaluation, set of particles, campaign or emulator.
 
     Functions are never saved. Named tuples and dataclasses come back as dicts, except in a campaign
-    that is given its problem.
+    that is given its problem. A file may declare 1 GiB of arrays, or four times its own size if
+    that is more. One that declares more is refused before anything is allocated.
 
     Args:
         path: A file that `save` wrote.
-        problem: A campaign's original `Problem`, which it needs to continue.
+        problem: The `Problem` of a campaign or an emulator. If a campaign's prior or model has
+            been edited, its posterior is computed again from the stored observations.
     """
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     kind, fields = saved_files.read(path)
     if kind == "Campaign":
-        pairs = fields.get("observations", [])  # format 1 lists them one by one
-        pairs += [pair for run in fields.get("runs", []) for pair in trees.rows_of(run)]
-        observations = [Observed(*pair) for pair in pairs]
-        belief = fields["belief"] and _particles(fields["belief"])
-        return Campaign._restored(problem, fields["num_particles"], observations, belief)
+        return restored_campaign(problem, fields, _particles)
+    if kind == "Emulated":
+        return restored_model(problem, fields)
     if problem is not None:
-        raise ValueError(f"{path} holds a {kind}; only a campaign takes a problem.")
+        raise ValueError(f"{path} holds a {kind}; only a campaign or an emulator takes a problem.")
     if kind == "Particles":
         return _particles(fields)
     if kind == "Result":

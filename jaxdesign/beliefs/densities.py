@@ -103,7 +103,8 @@ def with_density(belief: Belief, prior: Belief) -> Belief | None:
     if belief.has_density:
         return belief
     if belief.known_density is not None:
-        return _WithDensity(belief, belief.known_density)
+        known = belief.known_density  # which a campaign makes only when it is needed
+        return _WithDensity(belief, known() if callable(known) else known)
     sample, like = sample_of(belief), belief.template()
     entries = Entries(sample.rows)
     is_finite = not isinstance(belief, Particles) and len(sample.rows) < _FITTED_DRAWS / 16

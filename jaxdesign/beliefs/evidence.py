@@ -54,11 +54,22 @@ def _blanked(model: Model, data: PyTree, design: PyTree) -> PyTree:
     return model.blank_unread(data, design)
 
 
+def _aligned(record: Observed, first: Observed) -> Observed:
+    """With the columns of its frames in the order of the first record's."""
+    for part, columns in record.columns.items():
+        if (order := first.columns.get(part, {})).keys() == columns.keys():
+            record = record._replace(**{part: np.stack([columns[x] for x in order], axis=-1)})
+    return record
+
+
 def _shaped(model: Model, record: Observed, like: PyTree) -> tuple[Observed, PyTree]:
     """The record in the simulator's structure and shapes, and the types that it gives."""
-    check_type("observed", record, Observed)
     design, like = _design_of(model, record) if like is None else (record.design, like)
-    given = record.named("data") if isinstance(like, Mapping) else record.data
+    given = (
+        record.named("data")
+        if isinstance(like, Mapping) or hasattr(like, "_fields")
+        else record.data
+    )
     data = trees.conform("The observed data", given, like)
     for got, wanted in zip(jax.tree.leaves(data), jax.tree.leaves(like)):
         is_column = "data" in record.columns and got.shape == (*wanted.shape, 1)
@@ -104,7 +115,9 @@ def conforming(model: Model, observed: Any, like: PyTree = None) -> list[Observe
     given = list(observed) if isinstance(observed, Sequence) else [observed]
     if not given:
         raise ValueError("observed is empty. Without earlier data, use the prior as it is.")
-    shaped = [_shaped(model, record, like) for record in given]
+    for record in given:
+        check_type("observed", record, Observed)
+    shaped = [_shaped(model, _aligned(record, given[0]), like) for record in given]
     is_traced = trees.is_traced(([record for record, _ in shaped], model))
     if not is_traced:
         as_real = lambda got, to: got.astype(float) if to.dtype.kind == "f" else got  # noqa: E731

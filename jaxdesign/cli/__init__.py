@@ -4,9 +4,13 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import platformdirs
 
 import jaxdesign as jd
-from jaxdesign.cli import check, reproduce, run
+from jaxdesign.cli import check, next_runs, reproduce, run
 from jaxdesign.drivers.optimization import METHODS
 
 
@@ -28,6 +32,14 @@ def _parser() -> argparse.ArgumentParser:
     running.add_argument("--plot", metavar="FILE.png", help="save a picture of it")
     running.add_argument("--checkpoint", metavar="FILE", help="resume from and write to this file")
     running.set_defaults(action=run.run)
+    planning = commands.add_parser("next", help="choose the next runs, given the results so far")
+    planning.add_argument("source", metavar="FILE.py", help="defines `problem`, for one run")
+    planning.add_argument("results", metavar="RESULTS", help="a CSV, TSV or xlsx file")
+    planning.add_argument("--num", type=int, default=1, metavar="K", help="how many runs")
+    planning.add_argument("--csv", metavar="OUT", help="write them as rows to fill in and append")
+    planning.add_argument("--budget", type=float, help="the most simulations of a black box")
+    planning.set_defaults(action=next_runs.run)
+
     reproducing = commands.add_parser("reproduce", help="recompute the paper's tables and figures")
     reproducing.add_argument("--full", action="store_true", help="run at the paper's full length")
     reproducing.add_argument(
@@ -36,15 +48,31 @@ def _parser() -> argparse.ArgumentParser:
     reproducing.set_defaults(action=reproduce.reproduce)
     checking = commands.add_parser("check", help="test this device on known answers")
     checking.set_defaults(action=check.check)
-    for command in (running, reproducing, checking):
+    for command in (running, planning, reproducing, checking):
+        command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
         command.add_argument("--seed", type=int, default=0)
-    for command in (running, reproducing):
+    for command in (running, planning, reproducing):
         command.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser
 
 
+def _set_cache(is_on: bool) -> None:
+    """JAX's persistent cache, so that a second run compiles nothing."""
+    folder = jax.config.jax_compilation_cache_dir or platformdirs.user_cache_dir("jaxdesign")  # type: ignore[attr-defined]
+    if is_on:
+        try:
+            Path(folder).mkdir(parents=True, exist_ok=True)
+        except OSError:  # a read-only home only costs time
+            return
+        jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_enable_compilation_cache", is_on)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if arguments is None:  # the process is ours, so its settings are too
+        _set_cache(is_on=not options.no_cache)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jd.DesignWarning)  # results print their own

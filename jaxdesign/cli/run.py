@@ -18,7 +18,7 @@ from jaxdesign.spaces import points
 _MOST_SAMPLES = 2**13  # for each design in the closing comparison
 
 
-def _problem(source: str) -> jd.Problem:
+def problem_of(source: str) -> jd.Problem:
     if (name := source.replace("-", "_")) in jd.examples.__all__:
         return getattr(jd.examples, name)()
     path = Path(source)
@@ -32,7 +32,11 @@ def _problem(source: str) -> jd.Problem:
 
 
 def _compare(
-    key: jax.Array, problem: jd.Problem, result: jd.Result, progress: bool, budget: float | None
+    key: jax.Array,
+    problem: jd.Problem,
+    result: jd.Result,
+    progress: bool | None,
+    budget: float | None,
 ) -> None:
     space = problem.space
     anywhere = points.scatter(space, np.random.default_rng(0), 1)
@@ -44,7 +48,7 @@ def _compare(
     # The even design's utility is the printed one less the gain, so that the three figures agree.
     printed = Decimal(with_error(result.utility, result.stderr).split()[0])
     gain, error = Decimal(f"{both.difference[1]:.12g}").quantize(printed), both.difference_stderr[1]
-    shown = shown_design(even, space.labels, result.names)
+    shown = shown_design(even, space.labels, result.names, result.run_axes)
     print(f"A naive design,\n{shown}\n" if "\n" in shown else f"A naive design, {shown}, ", end="")
     print(f"has utility {printed - gain:g} ± {math.hypot(result.stderr, error):.2g}.")
     print(f"The gain over it is {gain:g} ± {error:.2g}.")
@@ -57,7 +61,10 @@ def _compare(
 
 
 def _write_csv(result: jd.Result, path: str) -> None:
-    table = result.to_frame().map(tables.kept_as_text).rename(columns=tables.kept_as_text)
+    table = result.to_frame()
+    if table.index.nlevels > 1:  # which block each run is in
+        table = table.droplevel(-1).reset_index()
+    table = table.map(tables.kept_as_text).rename(columns=tables.kept_as_text)
     with files.atomic(path) as scratch:
         table.to_csv(scratch, index=False, float_format="%.8g")
 
@@ -84,7 +91,7 @@ def _plot(key: jax.Array, problem: jd.Problem, result: jd.Result, path: str) -> 
 def run(options: argparse.Namespace) -> None:
     for path in filter(None, (options.save, options.plot, options.csv)):
         files.writable(path)
-    problem, progress = _problem(options.source), not options.quiet
+    problem, progress = problem_of(options.source), False if options.quiet else None
     search_key, compare_key, plot_key = jax.random.split(jax.random.key(options.seed), 3)
     result = jd.optimize(
         search_key,

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from jaxdesign.core import files
+from jaxdesign.core import files, hardware
 from jaxdesign.core.errors import announce
 from jaxdesign.core.version import __version__
 
@@ -51,9 +51,21 @@ class Checkpoint:
     def _load(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         try:
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                declared = sum(entry.file_size for entry in archive.zip.infolist())
+                if declared > files.size_limit(self.path):
+                    raise ValueError("It declares far more than it holds.")
                 header = json.loads(str(archive["jaxdesign_checkpoint"]))
                 return header, [archive[f"arr_{index}"] for index in range(len(archive.files) - 1)]
-        except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            EOFError,
+            TypeError,
+            AttributeError,
+            MemoryError,
+            zipfile.BadZipFile,
+        ) as error:
             raise ValueError(
                 f"{self.path} is damaged or is not a jaxdesign checkpoint. It was left as it is: "
                 "remove it or give another path."
@@ -77,6 +89,9 @@ class Checkpoint:
         is_search = self.oldest_replay > SAMPLERS_UNCHANGED_SINCE
         if is_search and header.get("jax_version", jax.__version__) != jax.__version__:
             is_stale, version = True, f"{version} on JAX {header['jax_version']}"
+        is_wide = hardware.steps().is_wide
+        if is_search and header.get("is_wide", is_wide) != is_wide:
+            is_stale, version = True, f"{version} on another kind of device"
         if is_stale and header["format_version"] == 1:
             self._set_aside(version, "starts afresh")
             return []
@@ -124,6 +139,7 @@ class Checkpoint:
             "replay_version": REPLAY_VERSION,
             "library_version": __version__,
             "jax_version": jax.__version__,
+            "is_wide": hardware.steps().is_wide,
             "outline": files.outline(content, arrays),
         }
         with files.atomic(self.path) as scratch, scratch.open("wb") as file:

@@ -30,9 +30,11 @@ def effective_size(draws: Array) -> np.ndarray:
 def dataset(tree: PyTree, root: str, leading: tuple[str, ...]) -> Any:
     import xarray
 
-    variables = {}
-    for name, leaf in trees.named_leaves(tree, root).items():
-        name = f"{name}_" if name in leading else name
+    variables, leaves = {}, trees.named_leaves(tree, root)
+    for name, leaf in leaves.items():
+        if "/" in name or name in leading:
+            taken = [*leading, *leaves, *variables]
+            (name,) = trees.distinct_names([name.replace("/", "_")], taken)
         own = (f"{name}_dim_{axis}" for axis in range(np.ndim(leaf) - len(leading)))
         variables[name] = ((*leading, *own), np.asarray(leaf))
     found = xarray.Dataset(variables)

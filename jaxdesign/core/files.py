@@ -14,6 +14,15 @@ import numpy as np
 PathLike = str | os.PathLike[str]
 
 
+_ALWAYS_OPENED = 2**30  # bytes
+_MOST_EXPANSION = 4  # our own files are not compressed, so they never expand
+
+
+def size_limit(path: Path) -> int:
+    """The most bytes that a file may declare. A small one that declares more is not to be trusted."""
+    return max(_ALWAYS_OPENED, _MOST_EXPANSION * path.stat().st_size)
+
+
 def writable(path: PathLike) -> Path:
     target = Path(path).expanduser()
     if target.is_dir():

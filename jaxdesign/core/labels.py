@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdesign.core import frames
+from jaxdesign.core import frames, trees
 from jaxdesign.core.struct import PyTree
 
 Labels = list[str] | dict[str, Any] | None
@@ -19,8 +19,7 @@ def _converted(design: PyTree, labels: Labels, convert: Callable[[Any, list[str]
         return design
     if not isinstance(labels, Mapping):
         return convert(design, labels)
-    if frames.is_frame(design):
-        design = frames.columns(design)
+    design = frames.named(design) or design
     if isinstance(design, list):
         return [_converted(entry, labels, convert) for entry in design]
     if not isinstance(design, Mapping):
@@ -34,13 +33,23 @@ def _indices(value: Any, labels: list[str]) -> Any:
             raise ValueError(f"{str(entry)!r} is not one of the labels {labels}.")
         return labels.index(entry) if isinstance(entry, str) else entry
 
-    if (
-        np.dtype(getattr(value, "dtype", object) if hasattr(value, "ravel") else object).kind
-        in "biuf"
-    ):
+    if trees.is_traced(value) or np.asarray(value).dtype.kind in "biuf":
         return value
     entries = np.asarray(value, object)
     return np.reshape([index(entry) for entry in entries.ravel()], entries.shape)
+
+
+def _check_range(indices: Any, labels: list[str]) -> None:
+    if not trees.is_traced(indices) and len(strays := np.setdiff1d(indices, range(len(labels)))):
+        raise ValueError(
+            f"The design {strays[0]} is outside its space: give one of the labels {labels}, or an "
+            f"index from 0 to {len(labels) - 1}."
+        )
+
+
+def check_indices(design: PyTree, labels: Labels) -> None:
+    """JAX would clamp an index that is out of range, and so use another label."""
+    _converted(design, labels, _check_range)
 
 
 def indexed(design: PyTree, labels: Labels) -> PyTree:

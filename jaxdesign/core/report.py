@@ -4,7 +4,7 @@ import html
 import textwrap
 from typing import Any
 
-from jaxdesign.core import datasets, saved_files
+from jaxdesign.core import datasets, saved_files, tables
 from jaxdesign.core.files import PathLike
 
 
@@ -36,7 +36,7 @@ class Printable:
         cell = '<{0} style="text-align:left">{1}</{0}>'.format
 
         def shown(text: str) -> str:
-            return f"<pre>{html.escape(text)}</pre>" if "\n" in text else html.escape(text)
+            return text.html if isinstance(text, tables.Table) else html.escape(text)
 
         body = "".join(
             f"<tr>{cell('th', html.escape(label))}{cell('td', shown(text))}</tr>"

@@ -5,17 +5,20 @@ object's fields whose arrays are the variables `array_0`, `array_1`, and so on.
 """
 
 import json
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxdesign.core import files
+from jaxdesign.core import files, memory, trees
 from jaxdesign.core.datasets import to_tree
 from jaxdesign.core.version import __version__
 
-# Version 1 lacks `plan` and `labels`, and does not stack a campaign's observations.
-FORMAT_VERSION = 2
+# Version 1 lacks `plan` and `labels`, and does not stack a campaign's observations. Version 2
+# lacks emulators, a result's `run_axes`, `rows` and `efficiency_bound`, and a campaign's `labels`,
+# `origin` and `identity`.
+FORMAT_VERSION = 3
 
 
 def write(path: files.PathLike, kind: str, fields: Any, groups: dict[str, Any]) -> None:
@@ -39,9 +42,34 @@ def write(path: files.PathLike, kind: str, fields: Any, groups: dict[str, Any]) 
         tree.to_netcdf(scratch, engine="h5netcdf")
 
 
+def _declared_bytes(path: Path) -> int:
+    """From the file's headers alone. It is zero for a file that is not ours."""
+    import h5py
+
+    try:
+        with h5py.File(path, "r") as file:
+            arrays = [x for x in file["jaxdesign"].values() if isinstance(x, h5py.Dataset)]
+            # A dimension is an empty array of its own, unless it has values.
+            held = [
+                x
+                for x in arrays
+                if b"not a netCDF variable" not in np.bytes_(x.attrs.get("NAME", b""))
+            ]
+            return sum(math.prod(x.shape) * x.dtype.itemsize for x in held)
+    except (OSError, KeyError, RuntimeError, AttributeError, TypeError):
+        return 0
+
+
 def read(path: Path) -> tuple[str, Any]:
     import xarray
 
+    if (declared := _declared_bytes(path)) > (limit := files.size_limit(path)):
+        raise ValueError(
+            f"{path} declares {declared / 1e9:,.1f} GB of arrays, which is too large: the limit "
+            f"for a file of its size is {limit / 1e9:,.1f} GB. It is damaged, or not a file that "
+            "jaxdesign saved."
+        )
+    memory.require("Open it on a larger machine.", on_host=declared / trees.real_dtype().itemsize)
     try:
         with xarray.open_dataset(path, group="jaxdesign", engine="h5netcdf") as group:
             attributes = dict(group.attrs)

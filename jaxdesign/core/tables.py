@@ -50,18 +50,62 @@ def run_columns(design: PyTree, names: Names = None) -> dict[str, np.ndarray]:
     return dict(zip(names, columns.values())) if isinstance(names, list) else columns
 
 
+def innermost_runs(design: PyTree, run_axes: PyTree) -> PyTree:
+    """With one axis for the runs of all blocks. What a block shares is repeated."""
+    shapes = jax.tree.map(lambda leaf, count: np.shape(leaf)[:count], design, run_axes)
+    leads = jax.tree.structure(design).flatten_up_to(shapes)
+    deepest = max(leads, key=len)
+    if any(lead != deepest[: len(lead)] for lead in leads) or not deepest:
+        return design
+
+    def spread(leaf: np.ndarray, count: int) -> np.ndarray:
+        rest = np.shape(leaf)[count:]
+        padded = np.reshape(leaf, deepest[:count] + (1,) * (len(deepest) - count) + rest)
+        return np.broadcast_to(padded, deepest + rest).reshape(-1, *rest)
+
+    return jax.tree.map(spread, design, run_axes)
+
+
+def runs_table(design: PyTree, names: Names, run_axes: PyTree = None) -> Any:
+    """A frame with a row for each run. Nested runs are indexed by their block too."""
+    counts = jax.tree.leaves(run_axes)
+    if not any(counts):
+        return frame(run_columns(design, names), index_name="run")
+    import pandas
+
+    columns = run_columns(innermost_runs(design, run_axes), names)
+    if isinstance(design, Mapping):  # a factor's own name is enough, if no other has it
+        short = [name.rpartition(".")[2] if max(counts) > 1 else name for name in columns]
+        columns = dict(zip(short, columns.values())) if len(set(short)) == len(short) else columns
+    table = frame(columns, index_name="run")
+    shape = np.shape(jax.tree.leaves(design)[np.argmax(counts)])[: max(counts)]
+    if len(shape) > 1 and len(table) == np.prod(shape):
+        levels = trees.distinct_names(["block"] * (len(shape) - 1) + ["run"], list(columns))
+        table.index = pandas.MultiIndex.from_product(list(map(range, shape)), names=levels)
+    return table
+
+
 def is_tabular(design: PyTree) -> bool:
     """Whether it has several runs with several numbers each."""
     columns = list(run_columns(design).values())
     return len(columns) > 1 and len(columns[0]) > 1
 
 
-def as_text(table: Any, index: bool = True) -> str:
-    return table.to_string(index=index, float_format="{:.4g}".format, max_rows=_MOST_PRINTED)
+class Table(str):
+    """A table as text, which keeps its HTML for a notebook."""
+
+    html: str
 
 
-def counted_runs(design: PyTree, names: Names) -> str:
-    """Runs that agree to four digits of their column's range print once, with their number."""
+def as_text(table: Any, index: bool = True) -> Table:
+    options = {"index": index, "float_format": "{:.4g}".format, "max_rows": _MOST_PRINTED}
+    text = Table(table.to_string(**options))
+    text.html = table.to_html(border=0, **options)
+    return text
+
+
+def counted_runs(runs: Any) -> Any:
+    """Runs that agree to four digits of their column's range come once, with their number."""
 
     def rounded(column: np.ndarray) -> np.ndarray:
         if column.dtype.kind != "f" or not column.any():
@@ -72,11 +116,11 @@ def counted_runs(design: PyTree, names: Names) -> str:
             is_small, [float(f"{x:.3g}") for x in column], (column / step).round() * step
         )
 
-    table = frame({name: rounded(x) for name, x in run_columns(design, names).items()})
+    if runs.index.nlevels > 1:
+        runs = runs.droplevel(-1).reset_index()
+    table = frame({name: rounded(np.asarray(runs[name])) for name in runs.columns})
     counts = table.groupby(list(table.columns), sort=False).size()
-    if (counts == 1).all():
-        return as_text(table, index=False)
-    return as_text(counts.reset_index(name="(runs)"), index=False)
+    return table if (counts == 1).all() else counts.reset_index(name="(runs)")
 
 
 def kept_as_text(cell: Any) -> Any:

@@ -60,8 +60,11 @@ def as_arrays(name: str, value: Any) -> PyTree:
 def conform(name: str, value: Any, like: PyTree) -> PyTree:
     """Give `value` the structure of `like`, whatever array-likes stand at its leaves."""
     layout: Any = jax.tree.structure(like)
-    if frames.is_frame(value) and isinstance(like, Mapping):
-        value = frames.columns(value)
+    if isinstance(like, Mapping) and (parts := frames.named(value)) is not None:
+        is_table = not isinstance(value, Mapping)  # which may have other columns too
+        value = {key: x for key, x in parts.items() if key in like or not is_table}
+    elif hasattr(like, "_fields") and set(parts := frames.named(value) or {}) >= set(like._fields):
+        value = type(like)(*(parts[field] for field in like._fields))
     try:
         leaves = layout.flatten_up_to(value)
     except (TypeError, ValueError):
@@ -151,23 +154,38 @@ def finite_rows(tree: PyTree) -> Array:
     return namespace(rows).isfinite(rows).all(axis=1)
 
 
+def distinct_names(names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
+    """A name that is already in use gets underscores at its end."""
+    found, used = [], set(taken)
+    for name in names:
+        while name in used:
+            name = f"{name}_"
+        found.append(name)
+        used.add(name)
+    return found
+
+
 def named_leaves(tree: PyTree, root: str) -> dict[str, Array]:
     """Leaves by readable names: a dict's own keys, or `root` for a bare array."""
-    named = {}
-    for path, leaf in jax.tree.leaves_with_path(tree):
+    names = []
+    for path, _ in jax.tree.leaves_with_path(tree):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
-        name = name if isinstance(tree, Mapping) else f"{root}.{name}".rstrip(".")
-        named[name.replace("/", "_")] = leaf
-    return named
+        names.append(name if isinstance(tree, Mapping) else f"{root}.{name}".rstrip("."))
+    # netCDF allows no slash. It stays only where two names would otherwise become one.
+    plain = [name.replace("/", "_") for name in names]
+    names = [new if new == old or plain.count(new) == 1 else old for old, new in zip(names, plain)]
+    return dict(zip(distinct_names(names), jax.tree.leaves(tree)))
 
 
 def coordinate_names(tree: PyTree, root: str) -> list[str]:
     """A name for each entry of `flatten(tree)`."""
-    return [
-        name + (str(list(index)) if index else "")
-        for name, leaf in named_leaves(tree, root).items()
-        for index in np.ndindex(np.shape(leaf))
-    ]
+    return distinct_names(
+        [
+            name + (str(list(index)) if index else "")
+            for name, leaf in named_leaves(tree, root).items()
+            for index in np.ndindex(np.shape(leaf))
+        ]
+    )
 
 
 def first_entry(tree: PyTree, root: str, test: Callable[[Array], Array]) -> str | None:

@@ -12,6 +12,8 @@ from jaxdesign.core.errors import announce, check_count, design_doubt
 from jaxdesign.core.labels import indexed
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
+from jaxdesign.likelihoods.emulator.fitting import fit_doubts
+from jaxdesign.likelihoods.emulator.network import Readings
 from jaxdesign.live import rounds, search
 from jaxdesign.live.filter import History, State
 from jaxdesign.live.setup import Setup, obstacle
@@ -52,7 +54,7 @@ def adaptive(problem: Problem, num_rounds: int, *, num_particles: int = 4096) ->
     """A live experiment as pure functions, for your own `jit`, `vmap` and `scan`.
 
     It is what `Campaign` runs, without the checks and warnings of the host. Without a likelihood,
-    this call learns one, which takes some seconds.
+    this call learns one, which takes some seconds. Unlike a campaign's, it is never refitted.
 
     Args:
         problem: A `Problem`, whose design is that of one round.
@@ -83,11 +85,15 @@ def adaptive(problem: Problem, num_rounds: int, *, num_particles: int = 4096) ->
     memory.require(
         "Lower num_particles.", on_device=count * 16 * trees.size(problem.belief.template())
     )
+    if any(getattr(part, "analysis", "") == "prior" for _, part in problem.utility.summands()):
+        raise ValueError("jd.adaptive cannot analyse under the prior. Use jd.Campaign.")
     if why := obstacle(problem):
         raise ValueError(f"jd.adaptive cannot run this problem: {why}, or use jd.Campaign.")
     with jax.core.eval_context():
         setup = Setup(problem, count, Ledger())
-    announce(setup.doubts if search.is_thorough(setup) else [*setup.doubts, _HASTY])
+    fit = setup.likelihood.fit
+    doubts = [*setup.doubts, *(fit_doubts(fit) if fit else [])]
+    announce(doubts if search.is_thorough(setup) else [*doubts, _HASTY])
 
     def init(key: Any) -> State:
         return _init(keys.from_user(key), setup, capacity)
@@ -96,6 +102,8 @@ def adaptive(problem: Problem, num_rounds: int, *, num_particles: int = 4096) ->
         return _propose(keys.from_user(key), setup, state)
 
     def update(key: Any, state: State, data: PyTree, design: PyTree) -> State:
+        if setup.summarises:
+            data = Readings(problem.model.summarise(data))
         record = History(
             _fitted("The data", data, state.history.data),
             _fitted("The design", indexed(design, setup.space.labels), state.history.designs),

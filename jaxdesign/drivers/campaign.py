@@ -1,37 +1,49 @@
 """Sequential design: propose, observe, update, and again."""
 
 import functools
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
-from jaxdesign.abc import cloud
-from jaxdesign.abc.comparison import Comparison
-from jaxdesign.abc.source import Source, source_of
-from jaxdesign.beliefs.evidence import Evidence, conforming
-from jaxdesign.core import keys, precision, tables, trees
+from jaxdesign.abc.source import source_of
+from jaxdesign.beliefs import conflict
+from jaxdesign.beliefs.evidence import conforming
+from jaxdesign.beliefs.resampling import resampled
+from jaxdesign.core import frames, keys, naming, precision, tables, trees
 from jaxdesign.core.errors import check_count
+from jaxdesign.core.held import current
 from jaxdesign.core.labels import labelled
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import PyTree
+from jaxdesign.drivers import batches, identity
 from jaxdesign.drivers.context import host_key, session
-from jaxdesign.drivers.inference import by_subjects
-from jaxdesign.drivers.inference.front import default_budget, infer
+from jaxdesign.drivers.inference.sequential import updated_in_full
 from jaxdesign.drivers.optimization import search
 from jaxdesign.drivers.quick_rounds import QuickRounds
+from jaxdesign.drivers.run_tables import RunColumns
+from jaxdesign.likelihoods.emulator.fitting import MOST_DEPENDENCE
 from jaxdesign.live.filter import History
 from jaxdesign.live.search import is_thorough
 from jaxdesign.live.setup import Setup, obstacle
+from jaxdesign.models import programs
 from jaxdesign.models.model import Observed
 from jaxdesign.models.particles import Particles
 from jaxdesign.models.prior import Belief
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.optimum import Result
 from jaxdesign.spaces import points
+from jaxdesign.spaces.runs import read_runs
 from jaxdesign.utilities.base import Criterion, Utility
+from jaxdesign.utilities.classical import Fisher
 
-_CAPACITY = 32  # rounds that share one compiled likelihood, in a full update
+
+class Origin(NamedTuple):
+    """A belief that the user assigned, which stands for the first `num_known` observations."""
+
+    belief: Any
+    num_known: int
 
 
 class Campaign(Report):
@@ -39,14 +51,14 @@ class Campaign(Report):
 
     A round takes milliseconds: the particles are kept and reweighted, and the search is short.
     Everything is compiled once, by `prepare` or else by the first round. Without a likelihood,
-    that step also learns one. `save` it, and continue with `jd.load(path, problem)`.
+    that step also learns one, and a round in which the belief has narrowed takes some seconds to
+    learn it again. `save` it, and continue with `jd.load(path, problem)`.
 
     Args:
         problem: A `Problem`, whose design is that of one round.
         num_particles: The size of the sample that stands for the posterior.
 
     Attributes:
-        belief: The current posterior.
         observations: A list with an `Observed` for each round.
         num_particles: As given.
 
@@ -57,72 +69,64 @@ class Campaign(Report):
 
     def __init__(self, problem: Problem, *, num_particles: int = 10_000) -> None:
         problem = up_to_date(problem)
-        self._begin(problem, check_count("num_particles", num_particles, 2), [], problem.belief)
+        self._begin(problem, check_count("num_particles", num_particles, 2), None)
 
-    def _begin(
-        self,
-        problem: Problem | None,
-        num_particles: int,
-        observations: list[Observed],
-        belief: Belief | None,
-    ) -> None:
-        self.num_particles, self.observations, self.belief = num_particles, observations, belief
-        self._problem = problem
+    def _begin(self, problem: Problem | None, num_particles: int, origin: Origin | None) -> None:
+        self._problem, self.num_particles = problem, num_particles
+        self.observations: list[Observed] = []
+        self._labels = None if problem is None else problem.space.labels
+        self._vetted: np.ndarray | None = None  # the extremes of the data that proved possible
+        self._start_from(origin)
+
+    def _start_from(self, origin: Origin | None) -> None:
+        self._origin = origin
+        self._belief: Any = None if self._problem is None else self._first_problem.belief
         self._setup: Setup | None = None
         self._quick: QuickRounds | None = None  # None until it is needed, and after a full update
-        self._tracked = belief  # the one that `_quick` stands for; a user may assign another
         self._before: tuple[Belief | None, QuickRounds | None] | None = None  # the latest round
-
-    @classmethod
-    def _restored(
-        cls,
-        problem: Problem | None,
-        num_particles: int,
-        observations: list[Observed],
-        belief: Particles | None,
-    ) -> "Campaign":
-        problem = None if problem is None else up_to_date(problem)
-        campaign = object.__new__(cls)
-        campaign._begin(problem, num_particles, observations, belief)
-        if problem is not None:
-            campaign.belief = problem.belief
-            if belief is not None:
-                like = problem.belief.template()
-                leaves = jax.tree.leaves(belief.values)
-                if [leaf.shape[1:] for leaf in leaves] != [
-                    leaf.shape for leaf in jax.tree.leaves(like)
-                ]:
-                    raise ValueError(
-                        "The campaign was saved for a different problem: theta differs."
-                    )
-                campaign.belief = belief._replace(values=restructured(belief.values, like))
-                shapes = problem.space.template()
-                designs = [restructured(record.design, shapes) for record in observations]
-                likes = [problem.model.data_template(like, design) for design in designs]
-                records = [
-                    Observed(restructured(r.data, x), d)
-                    for r, x, d in zip(observations, likes, designs)
-                ]
-                campaign.observations = conforming(problem.model, records)
-        return campaign
+        self._description: Any = None  # of its identity, once it has been saved
 
     @property
     def _first_problem(self) -> Problem:
+        """With the belief that the updates start from."""
         if self._problem is None:
             raise ValueError(
                 "This campaign was loaded without its problem: use jd.load(path, problem)."
             )
-        return self._problem
+        if self._origin is None:
+            return self._problem
+        return self._problem._replace(belief=self._origin.belief)
+
+    @property
+    def belief(self) -> Any:
+        """The current posterior. One that you assign stands for all the observations so far."""
+        return self._belief
+
+    @belief.setter
+    def belief(self, belief: Any) -> None:
+        if belief is not self._belief:
+            first = self._first_problem
+            checked = Problem(first.model, first.space, belief=belief, names=first.names).belief
+            kept = checked if isinstance(checked, Particles) else current(checked)
+            self._start_from(Origin(kept, len(self.observations)))
 
     @property
     def problem(self) -> Problem:
         """The design problem of the next round."""
-        return self._first_problem._replace(belief=self.belief)
+        problem = self._first_problem._replace(belief=self.belief)
+        if not _has_fisher(problem.utility):
+            return problem
+        done = [record for record in self.observations if not record.is_missed]
+        designs = [designs for _, designs in _stacked_by_shape(done)]
+        return problem._replace(utility=batches.counting_earlier(problem.utility, designs))
+
+    def _informative(self, records: list[Observed]) -> list[Observed]:
+        return _informative(records, self._origin)
 
     @functools.cached_property
     def _usual(self) -> History:
         """The shapes of a round's data and design."""
-        problem = self.problem
+        problem = self._first_problem
         design = problem.space.template()
         return History(problem.model.data_template(problem.model.prior.template(), design), design)
 
@@ -134,20 +138,26 @@ class Campaign(Report):
             for got, to in pairs
         )
 
-    def _rounds(self, progress: bool | None = None) -> QuickRounds | None:
-        """The quick rounds, made ready at the present belief; None if they cannot be used."""
-        if self._quick is not None and not self._quick.is_full and self._tracked is self.belief:
-            return self._quick
-        if obstacle(self._first_problem) or not all(map(self._is_usual, self.observations)):
+    def _quick_setup(self, records: list[Observed], progress: bool | None) -> Setup | None:
+        problem = self._first_problem
+        if obstacle(problem) or not all(map(self._is_usual, records)):
             return None
         if self._setup is None:
-            with session(self.problem.model, self._usual.designs, None, progress) as ledger:
-                self._setup = Setup(self._first_problem, self.num_particles, ledger)
-        belief = self.belief if self.observations else None
-        assert belief is None or isinstance(belief, Particles)
-        quick = QuickRounds.of(self._setup, self.observations, belief)
-        quick.rehearse()
-        self._quick, self._tracked = quick, self.belief
+            with session(problem.model, self._usual.designs, None, progress) as ledger:
+                self._setup = Setup(problem, self.num_particles, ledger)
+        fit = self._setup.likelihood.fit
+        return None if fit and fit.dependence > MOST_DEPENDENCE else self._setup
+
+    def _rounds(self, progress: bool | None = None) -> QuickRounds | None:
+        """The quick rounds, made ready at the present belief; None if they cannot be used."""
+        if self._quick is not None and not self._quick.is_full:
+            return self._quick
+        records = self._informative(self.observations)
+        if (setup := self._quick_setup(records, progress)) is None:
+            return None
+        quick = QuickRounds.of(setup, records, self.belief if records else None)
+        self._vet(quick.rehearse(), is_rehearsal=True)
+        self._quick = quick
         return quick
 
     def prepare(self, *, progress: bool | None = None) -> Self:
@@ -159,64 +169,85 @@ class Campaign(Report):
         self._rounds(progress)
         return self
 
-    def propose(self, key: Any, **options: Any) -> Result:
+    def propose(
+        self, key: Any, *, num: int | None = None, exclude: Any = (), **options: Any
+    ) -> Result:
         """The best next experiment, by a quick search.
 
         Args:
             key: A JAX random key.
+            num: Asks for this many runs that are best together, along a new first axis. They are
+                found by a full search, and may include replicates.
+            exclude: Runs that must not be proposed, as a list or a table.
             **options: Those of `optimize`. Any but `progress`, such as `method="auto"`, asks for
                 its full search. So does a utility with a `method` or options of its own, and a
                 design of more than 12 coordinates.
         """
-        problem = self.problem
-        wants_search = options.keys() - {"progress"} or _names_an_estimator(problem.utility)
-        quick = None if wants_search else self._rounds(options.get("progress"))
-        if quick is None or not is_thorough(quick.setup):
-            return search(key, problem, **options)
-        return quick.proposal(host_key(key, "Campaign.propose"))
+        first, excluded = self._first_problem, None
+        if len(exclude):
+            listed = list(exclude) if isinstance(exclude, set | frozenset | range) else exclude
+            excluded = read_runs("exclude", first.space, listed)
+        if num is not None and check_count("num", num) > 1:
+            return self._batch(key, int(num), excluded, options)
+        wants_search = (
+            options.keys() - {"progress"}
+            or _names_an_estimator(first.utility)
+            or (self._origin is not None and _has_fisher(first.utility))
+        )
+        quick, result = None if wants_search else self._rounds(options.get("progress")), None
+        if quick is not None and is_thorough(quick.setup):
+            result = quick.proposal(host_key(key, "Campaign.propose"), excluded)
+        if result is None:
+            space = batches.without(first.space, excluded)
+            result = search(key, self.problem._replace(space=space), **options)
+        return result if num is None else batches.as_one_run(result)
+
+    def _batch(self, key: Any, num: int, excluded: PyTree, options: dict[str, Any]) -> Result:
+        problem, fixed = self._first_problem._replace(belief=self.belief), None
+        done = [record.design for record in self.observations if not record.is_missed]
+        if done and _has_fisher(problem.utility):
+            fixed = trees.stack(done)
+        batch = batches.batch_problem(problem, num, fixed=fixed, excluded=excluded)
+        return batches.last_runs(search(key, current(batch), **options), num)
 
     def _record(self, data: PyTree, design: PyTree) -> Observed:
-        problem, like = self.problem, self._usual
+        problem, like = self._first_problem, self._usual
         design = problem.space.read(design)
         precision.check("The design", design)
         design = points.in_own_types(design, like.designs)
         is_usual = trees.describe(design) == trees.describe(like.designs)
+        if isinstance(names := problem.names.get("data"), list):
+            data = naming.in_order("The data", data, names)
+        if data is None or (isinstance(data, float) and np.isnan(data)):
+            shapes = problem.model.data_template(problem.model.prior.template(), design)
+            data = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), shapes)
         return conforming(problem.model, Observed(data, design), like.data if is_usual else None)[0]
 
-    @functools.cached_property
-    def _source(self) -> Source:
-        return source_of(self._first_problem.model.prior, self._first_problem.belief)
+    def _vet(self, record: Observed, is_rehearsal: bool = False) -> None:
+        """Refuse an outcome that the simulator never gives. Only a new extreme is looked at."""
+        ends, problem = conflict.extremes(record.data), self._first_problem
+        known = ends if self._vetted is None else self._vetted
+        is_new = self._vetted is None or ((ends[0] < known[0]) | (ends[1] > known[1])).any()
+        if problem.model.log_likelihood is None or not (is_new and (ends % 1 == 0).any()):
+            return
+        why = conflict.impossible_outcome(
+            problem.model, problem.model.prior, record.data, record.design
+        )
+        if not is_rehearsal:
+            if why:
+                raise ValueError(f"{why} Nothing was recorded.")
+            self._vetted = np.stack([np.minimum(ends[0], known[0]), np.maximum(ends[1], known[1])])
 
     def _updated_in_full(
-        self,
-        key: keys.Key,
-        records: list[Observed],
-        previous: Belief | None,
-        budget: int | None = None,
-        devices: Any = None,
-        progress: bool | None = None,
+        self, key: keys.Key, records: list[Observed], previous: Belief | None, **options: Any
     ) -> Particles:
-        """Afresh from all the records, or by ABC on the last from the `previous` posterior."""
-        model, source = self.problem.model, self._source
-        if by_subjects.applies(model, records):
-            with session(model, records[-1].design, devices, progress) as ledger:
-                return by_subjects.sample(key, model, source, records, self.num_particles, ledger)
-        if model.log_likelihood is not None:
-            evidence, method = Evidence(model, records, _CAPACITY), "tempered"
-            evidence.require_complete("A campaign with a likelihood")
-        elif len(records) > 1 and isinstance(previous, Particles):
-            evidence, method = Evidence(model, records[-1]), "pmc"
-            source = source.smoothed(previous.values, previous.log_weights)
-        else:
-            evidence, method = Evidence(model, records), "pmc"
-        comparison = Comparison(evidence, source)
-        settings = cloud.Settings(comparison, self.num_particles, None)
-        budget = budget or default_budget(evidence, self.num_particles)
-        with session(model, records[-1].design, devices, progress) as ledger:
-            belief = infer(key, comparison, method, settings, budget, ledger)
-            if ledger.interrupted:
-                raise KeyboardInterrupt
-        return belief
+        model = self._first_problem.model
+        source = (
+            self._setup.source
+            if self._setup
+            else source_of(model.prior, self._first_problem.belief)
+        )
+        return updated_in_full(key, model, source, records, previous, self.num_particles, **options)
 
     def observe(
         self,
@@ -227,12 +258,13 @@ class Campaign(Report):
         budget: int | None = None,
         devices: Any = None,
         progress: bool | None = None,
-    ) -> Particles:
+    ) -> Any:
         """Record what was seen, and return the new belief. An error changes nothing.
 
         Args:
             key: A JAX random key.
-            data: What the experiment gave.
+            data: What the experiment gave. None or NaN records a missed trial, which teaches
+                nothing.
             design: Where it was run, which need not be the proposal.
             budget: The most simulations for a full update, which this asks for in place of the
                 filter's: tempering from all the data, or without a likelihood ABC on the new.
@@ -242,50 +274,96 @@ class Campaign(Report):
         key, record = host_key(key, "Campaign.observe"), self._record(data, design)
         if budget is not None:
             budget = check_count("budget", budget, 4 * self.num_particles)
+        records = [*self.observations, record]
+        if record.is_missed:
+            self._before = (self.belief, self._quick)
+            self._move_to(records, self.belief, self._quick)
+            return self.belief
+        self._vet(record)
         is_quick = budget is None and devices is None and self._is_usual(record)
-        quick, records = self._rounds(progress) if is_quick else None, [*self.observations, record]
+        quick, after = self._rounds(progress) if is_quick else None, None
         if quick is None:
-            after = None
-            belief = self._updated_in_full(key, records, self.belief, budget, devices, progress)
+            options = {"budget": budget, "devices": devices, "progress": progress}
+            belief = self._updated_in_full(key, self._informative(records), self.belief, **options)
         else:
             after = quick.observed(key, record)
-            belief = after.belief(before=quick)
+            belief = after.belief(functools.partial(_informative, records, self._origin))
         self._before = (self.belief, quick)
         self._move_to(records, belief, after)
         return belief
 
+    def extend(self, key: Any, table: Any) -> Any:
+        """Observe every row of a table, and return the new belief. An error changes nothing.
+
+        Args:
+            key: A JAX random key.
+            table: A frame whose columns have the names of the design and of the data, as those of
+                `to_frame` do. Other columns are ignored. A blank outcome is a missed trial.
+        """
+        key, named = host_key(key, "Campaign.extend"), frames.named(table)
+        if named is None:
+            raise TypeError(
+                f"table must be a frame or a dict of columns, not {type(table).__name__}."
+            )
+        columns, values = RunColumns.of(self._first_problem), list(named.values())
+        designs, data = columns.runs(
+            [np.atleast_1d(values[x]) for x in columns.places_in(list(named))]
+        )
+        state = dict(vars(self))
+        for row in range(trees.length(designs)):
+            try:
+                self.observe(keys.typed(keys.derive(key, row)), *trees.take((data, designs), row))
+            except BaseException as error:
+                vars(self).update(state)
+                error.add_note(f"In row {row} of the table, counted from 0. No row was recorded.")
+                raise
+        return self.belief
+
     def _move_to(
         self, records: list[Observed], belief: Belief | None, quick: QuickRounds | None
     ) -> None:
-        self.observations, self.belief, self._quick, self._tracked = records, belief, quick, belief
+        self.observations, self._belief, self._quick = records, belief, quick
 
     def undo(self) -> Observed:
         """Take back the latest observation, and return it. Call it again to go further back."""
         if not self.observations:
             raise ValueError("There is no observation to take back.")
         *records, last = self.observations
-        belief, quick = self._before or self._recomputed(records)
+        if self._origin is not None and len(records) < self._origin.num_known:
+            self._start_from(None)  # the assigned belief held this observation too
+            belief, quick = self._recomputed(records)
+        elif last.is_missed:
+            belief, quick = self.belief, self._quick
+        elif self._before is not None:
+            belief, quick = self._before
+        elif (kept := self._informative(records)) and self._quick and not self._quick.fitted_to:
+            quick = self._quick.undone(last_kept=kept[-1])
+            belief = quick.belief(lambda: kept)
+        else:
+            belief, quick = self._recomputed(records)
         self._before = None
         self._move_to(records, belief, quick)
         return last
 
-    def _recomputed(self, records: list[Observed]) -> tuple[Belief | None, QuickRounds | None]:
-        """The belief before the latest observation, when it has not been kept."""
-        if not records:
+    def _recomputed(self, records: list[Observed]) -> tuple[Belief, QuickRounds | None]:
+        """From the observations alone."""
+        if not (records := self._informative(records)):
             return self._first_problem.belief, None
-        if (quick := self._rounds()) is None:
+        has_likelihood = self._first_problem.model.log_likelihood is not None
+        if has_likelihood or (setup := self._quick_setup(records, None)) is None:
             return self._updated_in_full(keys.PILOT, records, previous=None), None
-        earlier = quick.undone(last_kept=records[-1])
-        return earlier.belief(before=quick), earlier
+        quick = QuickRounds.of(setup, records, None)
+        for index, record in enumerate(records):
+            quick = quick.observed(keys.derive(keys.PILOT, index), record)
+        return quick.belief(lambda: records), quick
 
     def to_frame(self) -> Any:
         """A pandas table with a row for each round: its design and its data."""
         import pandas
 
-        labels = None if self._problem is None else self._problem.space.labels
         parts = [
             tables.frame(
-                tables.draw_columns({"design": labelled(designs, labels), "data": data}, "")
+                tables.draw_columns({"design": labelled(designs, self._labels), "data": data}, "")
             )
             for data, designs in _stacked_by_shape(self.observations)
         ]
@@ -294,12 +372,24 @@ class Campaign(Report):
     def _groups(self) -> dict[str, Any]:
         return self.belief._groups() if isinstance(self.belief, Particles) else {}
 
+    def _identity(self) -> identity.Identity:
+        return identity.of_posteriors(self._first_problem)
+
     def _stored(self) -> dict[str, Any]:
-        is_updated = self.observations and isinstance(self.belief, Particles)
+        is_updated = self._informative(self.observations) and isinstance(self.belief, Particles)
+        if is_updated and self._description is None and self._problem is not None:
+            self._description = self._identity().describe()
+        origin = self._origin and {
+            "belief": _as_particles(self._origin.belief, self.num_particles)._stored(),
+            "num_known": self._origin.num_known,
+        }
         return {
             "num_particles": self.num_particles,
             "runs": _stacked_by_shape(self.observations),
-            "belief": self.belief._stored() if is_updated else None,  # type: ignore[union-attr]
+            "belief": self.belief._stored() if is_updated else None,
+            "labels": self._labels,
+            "origin": origin,
+            "identity": self._description,
         }
 
     def _rows(self) -> list[tuple[str, str]]:
@@ -307,11 +397,30 @@ class Campaign(Report):
         return rows + (self.belief._all_rows() if isinstance(self.belief, Particles) else [])
 
 
+def _informative(records: list[Observed], origin: Origin | None) -> list[Observed]:
+    """Those that the belief has to absorb."""
+    start = 0 if origin is None else origin.num_known
+    return [record for record in records[start:] if not record.is_missed]
+
+
+def _as_particles(belief: Belief, count: int) -> Particles:
+    if isinstance(belief, Particles):
+        return belief
+    plain = resampled(keys.PILOT, belief, Ledger(), 2**22)
+    return Particles(programs.draws(plain, keys.PILOT, count))
+
+
+def _has_fisher(utility: Utility) -> bool:
+    return any(isinstance(part, Fisher) for _, part in utility.summands())
+
+
 def _names_an_estimator(utility: Utility) -> bool:
-    """Or asks for the divergence from the prior, whose constant only a full search finds."""
+    """Or refers to the prior, which the particles have forgotten."""
     criteria = [part for _, part in utility.summands() if isinstance(part, Criterion)]
     return any(
-        part.method != "auto" or part.options or getattr(part, "relative_to", "") == "prior"
+        part.method != "auto"
+        or part.options
+        or "prior" in (getattr(part, "relative_to", ""), part.analysis)
         for part in criteria
     )
 
@@ -329,17 +438,3 @@ def _stacked_by_shape(records: list[Observed]) -> list[PyTree]:
         runs[-1].append(pair)
         last = form
     return [trees.stack(run) for run in runs]
-
-
-def restructured(stored: PyTree, like: PyTree) -> PyTree:
-    """Files keep named tuples and dataclasses as dicts; this gives them their classes back."""
-    by_name = trees.named_leaves({"_": stored}, "")
-    wanted = trees.named_leaves({"_": like}, "")
-    leaves = (
-        [by_name[name] for name in wanted]
-        if by_name.keys() == wanted.keys()
-        else jax.tree.leaves(stored)
-    )
-    if len(leaves) != len(wanted):
-        raise ValueError("The campaign was saved for a different problem: its structure differs.")
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)

@@ -148,4 +148,5 @@ def evaluate(
         warnings=ledger.announce(found.doubts),
         labels=problem.space.labels,
         names=problem.names.get("design"),
+        run_axes=problem.space.run_axes(),
     )

@@ -23,6 +23,7 @@ from jaxdesign.models.particles import Particles
 from jaxdesign.models.prior import Belief, draw_many
 from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem
+from jaxdesign.utilities.base import Utility
 
 _NUM_PROBES, _NUM_EXTERNAL_PROBES = 256, 2
 _MOST_STORED = 64  # numbers for each probe
@@ -48,6 +49,22 @@ def _agree(stored: np.ndarray, found: np.ndarray) -> bool:
     return bool((~is_close.all(axis=1)).sum() <= len(stored) // _NUM_PROBES)
 
 
+def _shape_of(belief: Particles) -> np.ndarray:
+    """Mean products of bounded features, which show correlation, skew and curvature."""
+    alive = np.isfinite(belief.log_weights)
+    rows, mean, sd = (
+        trees.flatten_rows(x)[:, :_MOST_STORED]
+        for x in (
+            trees.take(belief.values, alive),
+            trees.stack([belief.mean()]),
+            trees.stack([belief.std()]),
+        )
+    )
+    standard = (rows - mean) / np.where(sd > _ROUNDING * np.abs(mean), sd, np.inf)
+    features = np.hstack([np.tanh(standard), np.cos(2 * standard)])
+    return features.T @ (np.exp(belief.log_weights[alive])[:, None] * features)
+
+
 def _is_same_sample(stored: dict[str, Any], found: dict[str, Any]) -> bool:
     """Rounding can change a resampling, and with it every later particle."""
     if stored["moments"].shape != found["moments"].shape:
@@ -55,6 +72,10 @@ def _is_same_sample(stored: dict[str, Any], found: dict[str, Any]) -> bool:
     error = stored["moments"][1] * (1 / stored["ess"] + 1 / found["ess"]) ** 0.5
     # Few particles are the user's own list, and not the output of a sampler.
     allowed = _SAME_SAMPLE * error if stored["ess"] > _NUM_PROBES else 0
+    if "shape" in stored:  # which older checkpoints lack
+        scatter = (1 / stored["ess"] + 1 / found["ess"]) ** 0.5 if np.any(allowed) else 0
+        if np.abs(stored["shape"] - found["shape"]).max() > _SAME_SAMPLE * scatter + _ROUNDING:
+            return False
     return np.allclose(stored["moments"], found["moments"], rtol=_ROUNDING, atol=allowed)
 
 
@@ -81,6 +102,7 @@ class Identity:
             return {
                 "moments": trees.flatten_rows(trees.stack([belief.mean(), belief.std()])),
                 "ess": belief.ess,
+                "shape": _shape_of(belief),
             }
         return {"draws": trees.flatten_rows(draw_many(belief, keys.PILOT, count=self._count))}
 
@@ -101,7 +123,7 @@ class Identity:
             return False
         for old, belief in zip(stored["beliefs"], self.beliefs):
             new = self._described(belief)
-            if old.keys() != new.keys():
+            if ("draws" in old) != ("draws" in new):
                 return False
             if not (
                 _agree(old["draws"], new["draws"]) if "draws" in old else _is_same_sample(old, new)
@@ -133,11 +155,15 @@ def _problem_trial(subject: tuple[Problem, Any], key: keys.Key, theta: PyTree) -
     ]
 
 
+def _choices(part: Utility) -> list[Any]:
+    """The usual `analysis` is left out, as stored checkpoints lack it."""
+    pairs = ((name, getattr(part, name)) for name in part._static)
+    return [value for name, value in pairs if (name, value) != ("analysis", "belief")]
+
+
 def of_problem(key: keys.Key, problem: Problem, settings: Any, proposal: Any = None) -> Identity:
     parts = problem.utility.summands()
-    kinds = [
-        (type(part).__name__, [getattr(part, name) for name in part._static]) for _, part in parts
-    ]
+    kinds = [(type(part).__name__, _choices(part)) for _, part in parts]
     return Identity(
         key=key,
         settings=(settings, kinds, [float(factor) for factor, _ in parts]),
@@ -147,4 +173,24 @@ def of_problem(key: keys.Key, problem: Problem, settings: Any, proposal: Any = N
         subject=(problem, proposal),
         trial=_problem_trial,
         released=lambda: first_format.of_problem(key, problem, (settings, kinds), proposal),
+    )
+
+
+def _model_trial(subject: tuple[Model, Any], key: keys.Key, theta: PyTree) -> PyTree:
+    model, space = subject
+    design = space.decode(space.draw_unit(keys.derive(key, 0)))
+    data = model.draw_data(keys.derive(key, 1), theta, design)
+    return [model.summarise(data), model.log_likelihood and model.log_prob(data, theta, design)]
+
+
+def of_posteriors(problem: Problem) -> Identity:
+    """All that a campaign's posterior rests on, apart from its observations."""
+    return Identity(
+        key=keys.PILOT,
+        settings="campaign",
+        model=problem.model,
+        design=problem.space.template(),
+        beliefs=(problem.belief,),
+        subject=(problem.model, problem.space),
+        trial=_model_trial,
     )

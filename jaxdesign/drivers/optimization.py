@@ -14,6 +14,7 @@ from jaxdesign.core.ledger import UNLIMITED, Cost, Ledger
 from jaxdesign.drivers import identity
 from jaxdesign.drivers.context import host_key, session
 from jaxdesign.engine import anneal, conclusion, plan
+from jaxdesign.engine.equivalence import efficiency_bound
 from jaxdesign.engine.stage import Candidates
 from jaxdesign.estimators.assembly import build_scorer
 from jaxdesign.estimators.scoring import Scorer
@@ -32,10 +33,8 @@ _LEAST_BATCHES, _USUAL_BATCHES = 6, 600  # that a search needs to run at all, an
 _SIMULATING_NANOSECONDS = 1e10  # what a slow simulator gets by default, for one coordinate
 _LEAST_DEFAULT, _PLENTY = 5000, 2**22  # simulations; beyond plenty, a batch may be of any size
 _SECONDS, _MOST_SECONDS = 6, 60  # of guessed work: for one coordinate, and for any number
-_HOST_SHARE, _HOST_BATCHES = (
-    0.5,
-    400,
-)  # the default estimator is quieter, and has a table to start from
+# The default estimator is quieter, and has a table to start from.
+_HOST_SHARE, _HOST_BATCHES = 0.25, 250
 _ANNEALING_BATCHES = 2**16  # a sampler does not stop by itself
 
 
@@ -185,6 +184,8 @@ def search(
             candidates = plan.run(
                 search_key, stages, _first_candidates(start_key, space, journal), scorer, steps
             )
+            bound = efficiency_bound(scorer, candidates.units[0])
+            candidates = candidates.replace(efficiency_bound=bound)
         except KeyboardInterrupt:
             if (best := conclusion.best_so_far(scorer)) is None:
                 raise

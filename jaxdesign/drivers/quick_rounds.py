@@ -1,32 +1,49 @@
 """The host's side of a campaign's quick rounds: their compiled programs, results and warnings."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Self
 
 import jax
 import numpy as np
 
 from jaxdesign.abc.comparison import CONFLICT
+from jaxdesign.beliefs.conflict import piling_warnings
+from jaxdesign.beliefs.densities import PosteriorDensity
+from jaxdesign.beliefs.evidence import Evidence
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
-from jaxdesign.core.errors import DesignError, announce, design_doubt, value_doubt
+from jaxdesign.core.errors import DesignError, all_failed, announce, design_doubt, value_doubt
 from jaxdesign.core.struct import PyTree
+from jaxdesign.drivers.inference.sequential import CAPACITY
+from jaxdesign.drivers.refitting import Spread, refitted
 from jaxdesign.engine.conclusion import history_of
 from jaxdesign.engine.finals import FLAT
+from jaxdesign.estimators.measurement import TIGHT_NATS
 from jaxdesign.estimators.scoring import standard_error
+from jaxdesign.likelihoods.emulator.network import Readings
 from jaxdesign.live import rounds, search
 from jaxdesign.live.filter import History, State
+from jaxdesign.live.gains import Judged
 from jaxdesign.live.setup import Setup
 from jaxdesign.models.model import Observed
 from jaxdesign.models.particles import Particles
+from jaxdesign.models.programs import ModelCalls
 from jaxdesign.results.optimum import Alternative, Result
 from jaxdesign.results.plan import ESTIMATOR, Plan, Step
 from jaxdesign.spaces import points
 
 _LEAST_ROUNDS, _MOST_ROUNDS = 2**10, 2**16  # that the history has room for before it must grow
 _HISTORY_ELEMENTS = 2**18  # which every round copies
-_TIGHT_NATS = 0.05
+_EXCLUDED_ROWS = 1024  # that share one compiled search
+_MATTERS = 0.05  # of the utility: a surface is called flat only if it surely varies by less
+_UNRELIABLE = 0.1  # collapse, beyond which reweighted particles misjudge a posterior's spread
+_UNLIKE = (
+    "The observation {} is far from every simulation that the emulator learned from, so it could "
+    "teach little. If it was mistyped, call undo(); if not, widen the prior or check the simulator."
+)
 _SATURATED = 0.5  # collapse, beyond which most outcomes single out their own theta
 _FULL_SEARCH = 'Call propose(key, method="auto") for a full search.'
 _SURPRISING = (
@@ -47,6 +64,10 @@ def _example_data(setup: Setup, state: State, design: PyTree) -> PyTree:
     )
 
 
+def _density(setup: Setup, records: Callable[[], list[Observed]]) -> PosteriorDensity:
+    return PosteriorDensity(setup.source.prior, Evidence(setup.model, records(), CAPACITY))
+
+
 def _doubts(figures: search.Figures, is_flat: bool) -> list[str]:
     found = [FLAT] if is_flat else []
     if figures.collapse.mean() > _SATURATED:
@@ -62,6 +83,8 @@ def _doubts(figures: search.Figures, is_flat: bool) -> list[str]:
 class QuickRounds:
     setup: Setup
     state: State
+    fitted_to: Spread | None = None  # the belief when an emulator was last fitted
+    doubts: tuple[str, ...] = ()  # about the latest observation
 
     @classmethod
     def of(cls, setup: Setup, records: list[Observed], belief: Particles | None) -> Self:
@@ -71,9 +94,10 @@ class QuickRounds:
         while capacity <= len(records):
             capacity *= 2
         state = _init(keys.PILOT, setup, capacity=capacity)
+        start = cls(setup, state, None if setup.likelihood.fit is None else Spread.of(state))
         if belief is None:
-            return cls(setup, state)
-        known = trees.stack([History(record.data, record.design) for record in records])
+            return start
+        known = trees.stack([History(start._readings(x.data), x.design) for x in records])
         history = jax.tree.map(
             lambda rows, blank: np.concatenate([rows, blank[len(rows) :]]).astype(blank.dtype),
             known,
@@ -86,28 +110,62 @@ class QuickRounds:
                 thetas, generator.choice(len(logs), setup.num_particles, p=np.exp(logs))
             )
             logs = np.zeros(setup.num_particles)
-        return cls(
-            setup, _resumed(keys.PILOT, setup, history, np.int32(len(records)), thetas, logs)
+        state = _resumed(keys.PILOT, setup, history, np.int32(len(records)), thetas, logs)
+        return dataclasses.replace(start, state=state)._followed(keys.PILOT)
+
+    def _summary(self, data: PyTree) -> np.ndarray:
+        calls = ModelCalls(self.setup.likelihood.simulator, self.setup.space.template())
+        return calls.summaries(trees.stack([data]))[0]
+
+    def _readings(self, data: PyTree) -> PyTree:
+        """In the form that the rounds' likelihood takes."""
+        if not self.setup.summarises:
+            return data
+        return Readings(self._summary(data).astype(trees.real_dtype()))
+
+    def _followed(self, key: keys.Key) -> Self:
+        """With its emulator fitted again, if the belief has left the region of the last fit."""
+        if self.fitted_to is None or not Spread.of(self.state).has_left(self.fitted_to):
+            return self
+        setup, state = refitted(key, self.setup, self.state)
+        return dataclasses.replace(self, setup=setup, state=state, fitted_to=Spread.of(state))
+
+    def _padded(self, excluded: PyTree) -> np.ndarray:
+        size = trees.size(self.setup.space.template())
+        rows = np.empty((0, size)) if excluded is None else trees.flatten_rows(excluded)
+        room = max(_EXCLUDED_ROWS, 1 << (len(rows) - 1).bit_length())
+        return np.vstack([rows, np.full((room - len(rows), size), np.nan)]).astype(
+            trees.real_dtype()
         )
 
     @property
     def is_full(self) -> bool:
         return bool(self.state.num_rounds >= trees.length(self.state.history))
 
-    def rehearse(self) -> None:
-        """Run each program once, so that none is left to compile."""
-        design = self.setup.space.decode(_finals(keys.PILOT, self.setup, self.state).units[0])
+    def rehearse(self) -> Observed:
+        """Run each program once, so that none is left to compile. It returns its made-up round."""
+        design = self.setup.space.decode(
+            _finals(keys.PILOT, self.setup, self.state, self._padded(None)).units[0]
+        )
         data = _example_data(self.setup, self.state, design)
         _update(keys.PILOT, self.setup, self.state, data, design, np.False_)
+        return Observed(data, design)
 
     def observed(self, key: keys.Key, record: Observed) -> Self:
-        state = _update(key, self.setup, self.state, record.data, record.design, np.False_)
+        data = self._readings(record.data)
+        state = _update(key, self.setup, self.state, data, record.design, np.False_)
         if state.num_refused > self.state.num_refused:
             raise DesignError(
                 f"The likelihood of {trees.show(record.data)} is zero or NaN for every particle, "
                 "so nothing was recorded. Check the data and log_likelihood, or widen the prior."
             )
-        return dataclasses.replace(self, state=state)
+        doubts = [_SURPRISING] if state.num_surprises > self.state.num_surprises else []
+        if (fit := self.setup.likelihood.fit) is not None:
+            readings = self._summary(record.data)[fit.emulator.arrangement.places]
+            if fit.emulator.law.is_unlike(readings).any():
+                doubts = [_UNLIKE.format(trees.show(record.data))]
+        after = dataclasses.replace(self, state=state, doubts=tuple(doubts))
+        return after._followed(keys.derive(key, -1))
 
     def undone(self, last_kept: Observed) -> Self:
         """Without the latest round. The particles start again from the prior."""
@@ -115,13 +173,19 @@ class QuickRounds:
         state = _update(keys.PILOT, self.setup, earlier, last_kept.data, last_kept.design, np.True_)
         if state.num_refused > earlier.num_refused:
             raise DesignError("The earlier rounds could not be absorbed again; nothing changed.")
-        return dataclasses.replace(self, state=state)
+        return dataclasses.replace(self, state=state, doubts=())
 
-    def belief(self, before: Self) -> Particles:
+    def belief(self, records: Callable[[], list[Observed]]) -> Particles:
+        """`records` is called only if the density is needed, so that a round's time is constant."""
         state, count = self.state, self.setup.num_particles
         particles = Particles(state.particles, state.log_weights)
         particles.method = "filter" + self.setup.likelihood.suffix
-        doubts = [_SURPRISING] if state.num_surprises > before.state.num_surprises else []
+        if self.fitted_to is None and self.setup.source.smoothing is None:
+            particles.known_density = functools.partial(_density, self.setup, records)
+        doubts = [
+            *self.doubts,
+            *piling_warnings(self.setup.tails, state.particles, particles.log_weights),
+        ]
         coordinates = self.setup.source.coordinates
         heaviest = trees.take(
             state.particles, np.argsort(-state.log_weights)[:: max(count // 256, 1)]
@@ -134,16 +198,19 @@ class QuickRounds:
         particles.warnings = announce([*self.setup.doubts, *doubts])
         return particles
 
-    def proposal(self, key: keys.Key) -> Result:
+    def proposal(self, key: keys.Key, excluded: PyTree) -> Result | None:
+        """None if one round narrows the posterior too much for the particles to judge it."""
         setup, space, half = self.setup, self.setup.space, search.NUM_BATCHES // 2
-        units, figures = _finals(key, setup, self.state)
+        units, figures = _finals(key, setup, self.state, self._padded(excluded))
         units = points.ordered(space, units.astype(float))
         designs = space.decode(units)
         if not np.isfinite(figures.rank[0]).all():
-            raise DesignError(
-                "Every draw failed: the simulator or the utility gave NaN or inf, for instance at "
-                f"design = {trees.show(trees.take(designs, 0))}. Call them there to see why."
-            )
+            if excluded is not None:
+                return None  # the full search looks harder for a run that is left
+            raise all_failed(f"design = {trees.show(trees.take(designs, 0))}")
+        is_judged = any(isinstance(gain, Judged) for gain in setup.gains)
+        if is_judged and figures.collapse[0].mean() > _UNRELIABLE:
+            return None
         # The first batches picked the winner, so only the others are reported.
         own = trees.take(figures, (0, slice(half, None)))
         utility, error = float(own.value.mean()), math.sqrt(own.variance.mean() / half)
@@ -161,7 +228,14 @@ class QuickRounds:
             for row in rows
             if np.isfinite(shortfalls[row])
         ]
-        is_flat = len(setup.bank) > 1 and bool(shortfalls[-1] <= errors[-1] + 1e-6 * abs(utility))
+        is_flat = (
+            len(setup.bank) > 1
+            and excluded is None
+            and bool(
+                shortfalls[-1] <= errors[-1] + 1e-6 * abs(utility)
+                and abs(shortfalls[-1]) + 3 * errors[-1] <= _MATTERS * abs(utility) + 1e-7
+            )
+        )
         bound_gap, bounds = float(own.bound_gap.mean()), None
         if setup.likelihood.is_exact and any(gain.is_bound for gain in setup.gains):
             bounds = (
@@ -179,7 +253,7 @@ class QuickRounds:
             utility=utility,
             stderr=error,
             estimator=estimator + setup.likelihood.suffix,
-            kind="lower bound" if bound_gap > _TIGHT_NATS else "estimate",
+            kind="lower bound" if bound_gap > TIGHT_NATS else "estimate",
             bounds=bounds,
             method=method,
             flat=is_flat,
@@ -201,4 +275,6 @@ class QuickRounds:
             ),
             labels=space.labels,
             names=setup.names,
+            run_axes=space.run_axes(),
+            rows=space.chosen_rows(finalists[0].design),
         )

@@ -194,9 +194,12 @@ def windows(
     )
     allowed = _TOO_NOISY * (1 - efficiency)
     if not (error < allowed and found.mean() > efficiency - allowed - 2 * error):
+        remedy = "Ask for a lower efficiency"
+        if problem.model.log_likelihood is None:
+            remedy += ", or give the model a log_likelihood"
         doubts.append(
             f"The windows are in doubt: their efficiency on fresh draws is {found.mean():.3f} "
-            f"± {error:.2g}. Ask for a lower efficiency, or give the model a log_likelihood."
+            f"± {error:.2g}. {remedy}."
         )
     like = jax.tree.map(np.asarray, design)
     return Windows(

@@ -81,4 +81,7 @@ def result(candidates: Candidates, scorer: Scorer, steps: list[Step]) -> Result:
         plan=Plan(steps),
         labels=space.labels,
         names=scorer.traits.problem.names.get("design"),
+        run_axes=space.run_axes(),
+        rows=space.chosen_rows(finalists[0].design),
+        efficiency_bound=candidates.efficiency_bound,
     )

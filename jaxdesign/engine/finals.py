@@ -93,14 +93,14 @@ class Race(Stage):
         return values
 
     def _modes(
-        self, key: keys.Key, scorer: Scorer, units: np.ndarray, values: np.ndarray
+        self, key: keys.Key, scorer: Scorer, units: np.ndarray, values: np.ndarray, even: int
     ) -> np.ndarray:
-        """Whether a valley separates each design from the nearest better one."""
+        """Whether a valley separates each design, but the `even` one, from the nearest better."""
         is_mode, count = np.arange(len(units)) == 0, values.shape[1]
         for row in range(1, len(units)):
             distances = np.abs(units[:row] - units[row]).max(axis=1)
             between = (units[row] + units[distances.argmin()])[None] / 2
-            if distances.min() < self.apart or scorer.jobs_left < count:
+            if distances.min() < self.apart or scorer.jobs_left < count or row == even:
                 continue
             is_mode[row] = not len(points.feasible(scorer.space, between)) or (
                 not scorer.learns
@@ -144,7 +144,8 @@ class Race(Stage):
             )
         is_mode = order == winner
         if not is_flat:
-            is_mode = self._modes(key, judge, units[order], values[order, :count])
+            added = order.tolist().index(even) if even == len(units) - 1 else 0
+            is_mode = self._modes(key, judge, units[order], values[order, :count], added)
         errors = np.array([standard_error(gap) for gap in gaps])
         standing = Standing(shortfalls[order], errors[order], is_mode, bool(is_flat))
         candidates = candidates.replace(units=units[order], standing=tuple(standing))

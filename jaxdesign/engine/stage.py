@@ -28,6 +28,7 @@ class Candidates:
     # From the table: designs, their linearised utilities if any, and how many are its optima.
     probes: tuple[np.ndarray, np.ndarray | None, int] | None = None
     is_settled: bool = False  # whether the search is over, and only the finals are left
+    efficiency_bound: float | None = None  # of the winner
     doubts: tuple[str, ...] = ()
     note: str = ""  # what the last stage did, for the plan
 

@@ -52,7 +52,9 @@ def _sizes(linear: Linearisation, scorer: Scorer) -> _Sizes:
     return _Sizes(thetas, candidates, starts, neighbours)
 
 
-def _listed(space: Space, generator: np.random.Generator, count: int) -> tuple[np.ndarray, bool]:
+def listed_runs(
+    space: Space, generator: np.random.Generator, count: int
+) -> tuple[np.ndarray, bool]:
     """Candidate runs at every scale, corner and edge; and whether they are all that there are."""
     if not space.continuous.any():
         many = points.scatter(space, generator, 16 * count)
@@ -139,7 +141,7 @@ class TableSearch(Stage):
     ) -> tuple[np.ndarray, str, bool]:
         table, ledger = linear.table, linear.table.roots.traits.ledger
         one, tolerance = table.layout.one, _SAME_OPTIMUM * _TOLERANCE * table.roots.size
-        units, is_complete = _listed(one, generator, sizes.candidates)
+        units, is_complete = listed_runs(one, generator, sizes.candidates)
         listed = Options.of(units[None], table.of_runs(units)[None])
         search = TableExchange(
             table, linear.criterion, linear.prior + table.of_fixed(), generator, units

@@ -60,10 +60,12 @@ class Estimator(Struct):
         *,
         offset: float = 0.0,
         may_fail: bool = False,
+        truths: Belief | None = None,
     ) -> None:
         self.model, self.belief, self.batch_size = model, belief, batch_size
         self.terms, self.factors, self.offset = list(terms), list(factors), offset
         self.may_fail = may_fail
+        self.truths = truths  # of the replicates, if `belief` only analyses their data
 
     @property
     def learns(self) -> bool:
@@ -116,7 +118,9 @@ class Estimator(Struct):
     def _draws(self, key: keys.Key, index: Array) -> tuple[keys.Key, keys.Key, PyTree]:
         own_key, shared_key = keys.split(key, 2)
         subkeys = batch_keys(own_key, self.batch_size)
-        thetas = over_rows(self.belief.for_batch(index).draw_theta, keys.derive(subkeys, 0))
+        thetas = over_rows(
+            (self.truths or self.belief).for_batch(index).draw_theta, keys.derive(subkeys, 0)
+        )
         return shared_key, subkeys, thetas
 
     def batch(self, key: keys.Key, design: PyTree, index: Array) -> Batch:

@@ -149,6 +149,7 @@ class Scorer:
             USUAL_BATCH,
             offset=self.offset,
             may_fail=traits.may_fail,
+            truths=traits.truths,
         )
 
     @functools.cached_property

@@ -26,7 +26,7 @@ from jaxdesign.estimators import smoothness
 from jaxdesign.estimators.sampling.standardisation import StandardBelief, Standardisation
 from jaxdesign.estimators.terms import Gradient, targets_of
 from jaxdesign.likelihoods.base import Likelihood
-from jaxdesign.likelihoods.emulator.fitting import fit_emulator
+from jaxdesign.likelihoods.emulator.fitting import MOST_DEPENDENCE, fit_doubts, fit_emulator
 from jaxdesign.likelihoods.emulator.simulations import Batch, covering, simulated_batch
 from jaxdesign.likelihoods.emulator.training import Fit
 from jaxdesign.likelihoods.location_scale import LocationScale
@@ -36,7 +36,9 @@ from jaxdesign.models.particles import Particles
 from jaxdesign.models.prior import Belief
 from jaxdesign.models.profile import Profile, profile_of
 from jaxdesign.problem import Problem
-from jaxdesign.utilities.base import AboutTheta, Criterion
+from jaxdesign.utilities.base import AboutTheta, Criterion, Utility
+from jaxdesign.utilities.classical import Fisher
+from jaxdesign.utilities.decisions import Assurance
 
 Purpose = Literal["evaluate", "search", "chain"]
 
@@ -45,10 +47,19 @@ _ENOUGH_TO_READ = 2_000_000  # a likelihood that is read from the simulator call
 _PILOT_DESIGNS, _PILOT_DRAWS = 8, 256
 _FIRST_SHARE = 0.35  # of an emulator's simulations, which cover the whole space
 _MOST_READINGS, _MOST_EXTERNAL = 2**20, 2**15  # readings; and simulations, without a budget
-_MOST_DEPENDENCE = 0.05  # nats between the readings, that an emulator may leave out
 _LEAST_BATCHES = 32
 _BELIEF_DRAWS, _TARGET_DRAWS = 2**14, 2**12
 _MOST_CONSTANT_ERROR = 0.2  # nats; a density whose constant is less sure cannot weigh proposals
+
+_ALREADY_SURE = (
+    "With no data at all, the {} gives the event a probability of {:.3g}, which passes the level "
+    "of {:g}. A design that teaches nothing therefore scores best. Raise the level, or analyse "
+    'under a sceptical prior with analysis="prior".'
+)
+_PILOT_NOT_COUNTED = (
+    "fisher() averages over the pilot's posterior, but the pilot's runs are not counted in the "
+    "information matrix. To count them, give them as jd.spaces.Runs(..., fixed=)."
+)
 
 _targets = program(is_brief=True)(targets_of)
 
@@ -72,6 +83,7 @@ class Traits:
     ledger: Ledger
     num_samples: float = math.inf  # at each design, if the user has said
     budget: float = math.inf  # if the user has given one
+    truths: Belief | None = None  # where the data come from, if `belief` only analyses them
 
     @property
     def most_replicates(self) -> float:
@@ -235,7 +247,7 @@ class Traits:
     def likelihood(self) -> Likelihood | None:
         if self.exact_likelihood is not None:
             return self.exact_likelihood
-        if self.emulation is None or self.emulation.dependence > _MOST_DEPENDENCE:
+        if self.emulation is None or self.emulation.dependence > MOST_DEPENDENCE:
             return None
         return Likelihood.emulated(self.problem.model, self.emulation)
 
@@ -244,6 +256,18 @@ class Traits:
         if self.emulation is None:
             return "there is no likelihood"
         return "held-out simulations show that the readings depend on each other in a way that an emulator misses"
+
+    def with_likelihood_given(self) -> "Traits":
+        """For a model that has the likelihood which was read or learned, under the prior."""
+        model = self.problem.model
+        wide = dataclasses.replace(self, belief=model.prior)
+        if (found := wide.likelihood) is None:
+            raise ValueError(
+                f"fisher() needs a likelihood, and {wide.why_no_likelihood}. Give the model a "
+                "log_likelihood, or use information_gain() or posterior_precision()."
+            )
+        model = found.model._replace(doubts=fit_doubts(found.fit) if found.fit else ())
+        return dataclasses.replace(self, problem=self.problem._replace(model=model))
 
     def nuisances(self, part: AboutTheta) -> tuple[int, ...] | None:
         """The entries of the flat theta that a criterion is not about; None for a function."""
@@ -337,13 +361,32 @@ class Traits:
         self.ledger.spend(simulations)
         return smoothness.obstacle(self.problem._replace(belief=self.belief), self.units, gradient)
 
+    def _caveats(self, part: Utility) -> list[str]:
+        """Where a utility answers another question than the user may think."""
+        if isinstance(part, Assurance):
+            chances = self.class_chances(part)
+            if chances is not None and chances[1] > part.level:
+                return [_ALREADY_SURE.format(part.analysis, chances[1], part.level)]
+        if isinstance(part, Fisher) and not part.earlier:
+            belief, layout = self.problem.belief, self.problem.space.layout()
+            has_pilot = belief.known_density is not None or getattr(belief, "observed", ())
+            if has_pilot and (layout is None or layout.fixed is None):
+                return [_PILOT_NOT_COUNTED]
+        return []
+
     def warnings(self, uses_likelihood: bool) -> list[str]:
-        found = [*self.belief.warnings, *checks.key_warnings(self.profile)]
+        found = [
+            *(self.truths or self.belief).warnings,
+            *self.problem.model.doubts,
+            *checks.key_warnings(self.profile),
+        ]
         if any(
             isinstance(part, AboutTheta) and part.is_about_everything
             for _, part in self.problem.utility.summands()
         ):
             found += checks.plate_warnings(self.problem.model)
+        for _, part in self.problem.utility.summands():
+            found += self._caveats(part)
         if uses_likelihood:
             designs = self.problem.space.decode(self.units)
             found += checks.likelihood_warnings(
@@ -354,6 +397,17 @@ class Traits:
                 min(2 * self.job_size, self.affordable / 32),
             )
         return found
+
+
+def _is_analysed_under_prior(problem: Problem) -> bool:
+    parts = (part for _, part in problem.utility.summands())
+    analyses = {part.analysis for part in parts if isinstance(part, Criterion)}
+    if len(analyses) > 1:
+        raise ValueError(
+            'A utility with analysis="prior" cannot be added to a criterion that uses the '
+            "belief. Evaluate the two apart."
+        )
+    return analyses == {"prior"}
 
 
 def inspect(
@@ -371,7 +425,9 @@ def inspect(
     each = profile_of(problem.model, problem.space.template()).simulation_nanoseconds
     simulations, belief = min(2**24, 5e9 / each, 32 * job_size), problem.belief
     most = simulations / belief.simulations_per_draw if belief.simulations_per_draw else 2**20
-    belief = resampled(key, belief, ledger, int(most))
+    belief, truths = resampled(key, belief, ledger, int(most)), None
+    if _is_analysed_under_prior(problem):
+        belief, truths = problem.model.prior, belief
     return Traits(
         keys.derive(key, -1),
         problem,
@@ -383,4 +439,5 @@ def inspect(
         ledger,
         num_samples,
         budget,
+        truths,
     )

@@ -69,6 +69,15 @@ def resumed(
     return _started(setup, cloud, history, num_rounds)
 
 
+def retempered(key: keys.Key, setup: Setup, state: State, latents: Array) -> State:
+    """Under a new likelihood: the whole history is absorbed again, from a wider sample."""
+    log_densities = over_rows(setup.source.log_density, latents)
+    even = jax.nn.log_softmax(jnp.where(log_densities > -jnp.inf, 0.0, -jnp.inf))
+    start, end = Cloud(latents, even, log_densities, jnp.array(True)), state.num_rounds
+    cloud = absorbed(key, setup, state.history, start, jnp.zeros_like(end), end)
+    return state._replace(particles=decoded(setup, cloud.latents), cloud=cloud)
+
+
 def _least_expected(key: keys.Key, setup: Setup, state: State, design: PyTree) -> Array:
     """The lowest log density of theta and the data together, among predicted rounds."""
     picks = weights.resample(key, state.log_weights, _NUM_PREDICTED)

@@ -13,6 +13,7 @@ from jaxdesign.core.struct import PyTree
 from jaxdesign.live.filter import State
 from jaxdesign.live.gains import Experiment, Sizes, headroom
 from jaxdesign.live.setup import Setup
+from jaxdesign.spaces.runs import is_among
 
 SEARCHING, RACING = Sizes(128, 128), Sizes(128, 512)
 NUM_FINALISTS = 4
@@ -60,7 +61,7 @@ def num_simulations(setup: Setup) -> int:
 
 
 def _scorer(
-    key: keys.Key, setup: Setup, state: State, sample: PyTree, sizes: Sizes
+    key: keys.Key, setup: Setup, state: State, sample: PyTree, sizes: Sizes, excluded: Array | None
 ) -> Callable[[Array], Figures]:
     history = (setup.model, state.history.designs, state.num_rounds)
     draws = [
@@ -91,6 +92,8 @@ def _scorer(
             )
         total = jax.tree.map(lambda *terms: sum(terms), *parts)
         is_fit = jnp.isfinite(total.rank) & setup.space.allowed(design)
+        if excluded is not None:
+            is_fit &= ~is_among(design, excluded)
         return total._replace(rank=jnp.where(is_fit, total.rank, -jnp.inf))
 
     return figures
@@ -146,11 +149,13 @@ def _evolved(
 
 def _listed(setup: Setup, score: Callable[[Array], Figures]) -> tuple[Array, Array]:
     bank = jnp.asarray(setup.bank)
-    order = jnp.argsort(-hardware.each(lambda unit: score(unit).rank, bank))
-    return bank[order[jnp.arange(NUM_FINALISTS) % len(bank)]], bank[order[-1]]
+    ranks = hardware.each(lambda unit: score(unit).rank, bank)
+    worst = jnp.where(ranks > -jnp.inf, ranks, jnp.inf).argmin()
+    return bank[jnp.argsort(-ranks)[jnp.arange(NUM_FINALISTS) % len(bank)]], bank[worst]
 
 
-def finals(key: keys.Key, setup: Setup, state: State) -> Finals:
+def finals(key: keys.Key, setup: Setup, state: State, excluded: Array | None = None) -> Finals:
+    """`excluded` has a flat design in each row, or NaN."""
     sample_key, search_key, draw_key, race_key = keys.split(key, 4)
     picks = weights.resample(sample_key, state.log_weights, _SAMPLE)
 
@@ -158,7 +163,7 @@ def finals(key: keys.Key, setup: Setup, state: State) -> Finals:
         rows = jnp.arange(_SAMPLE) + batch * (_SAMPLE // (NUM_BATCHES + 1))
         return trees.take(state.particles, picks[rows * _SAMPLE_STRIDE % _SAMPLE])
 
-    score = _scorer(draw_key, setup, state, sample(NUM_BATCHES), SEARCHING)
+    score = _scorer(draw_key, setup, state, sample(NUM_BATCHES), SEARCHING, excluded)
     best, worst = (
         _listed(setup, score) if setup.is_listed else _evolved(search_key, setup, state, score)
     )
@@ -166,7 +171,8 @@ def finals(key: keys.Key, setup: Setup, state: State) -> Finals:
 
     def race(batch: Array) -> Figures:
         return hardware.each(
-            _scorer(keys.derive(race_key, batch), setup, state, sample(batch), RACING), units
+            _scorer(keys.derive(race_key, batch), setup, state, sample(batch), RACING, excluded),
+            units,
         )
 
     figures = jax.tree.map(jnp.transpose, hardware.each(race, jnp.arange(NUM_BATCHES)))

@@ -1,27 +1,35 @@
 """What is settled before the first round: a likelihood, coordinates, and where to look."""
 
+import dataclasses
+import math
+
 import numpy as np
 
 from jaxdesign.abc.source import source_of
+from jaxdesign.beliefs.conflict import prior_tails
 from jaxdesign.core import keys, trees
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree, Struct
 from jaxdesign.estimators.traits import Traits, inspect
+from jaxdesign.likelihoods.base import Likelihood
+from jaxdesign.likelihoods.emulator.fitting import fit_emulator
 from jaxdesign.live.gains import Gain, gain_of
 from jaxdesign.models.model import Model
 from jaxdesign.models.profile import profile_of
 from jaxdesign.models.programs import ModelCalls
 from jaxdesign.problem import Problem
 from jaxdesign.spaces import points
+from jaxdesign.spaces.base import Space
 
 _BANK = 1024  # feasible designs, from which each round draws its first candidates
-_MOST_LISTED = 256  # designs of a finite space, which are then all scored
+# The designs of a finite space that are all scored: usually, and if outcomes are listed too.
+_MOST_LISTED, _MOST_SUMMED = 256, 1024
 _MOST_OUTCOMES = 32  # beyond which drawing outcomes is cheaper than listing them
 _OUTCOME_DRAWS = 4096
 _MOST_UNLISTED = 1e-3  # the chance of an outcome that the list lacks
-_TRAINING_STEPS = 8000
-_MOST_READINGS = 16  # that a likelihood is learned for; a round pays for each
-_SLOWEST_NANOSECONDS = 3e4  # of a simulation; learning a likelihood takes millions
+_MOST_READINGS = 64  # that a likelihood is learned for; a round pays for each
+_SIMULATING_NANOSECONDS = 5e9  # for an emulator
+_LEAST_SIMULATIONS, _MOST_SIMULATIONS = 12_000, 2**18
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -31,14 +39,23 @@ def obstacle(problem: Problem) -> str | None:
     if problem.model.subjects is not None and problem.model.subjects.has_likelihood:
         return "each round is a cohort, whose effects must be sampled too. Call jd.posterior"
     profile = profile_of(problem.model, problem.space.template())
-    if profile.simulation_nanoseconds > _SLOWEST_NANOSECONDS:
-        return "the simulator is external or too slow to learn from. Give it a log_likelihood"
     if profile.summary_size > _MOST_READINGS:
         return (
             f"a round gives more than {_MOST_READINGS} numbers. Give the model a shorter summary "
             "or a log_likelihood"
         )
     return None
+
+
+def emulator_budget(model: Model, space: Space) -> float:
+    each = profile_of(model, space.template()).simulation_nanoseconds
+    return float(np.clip(_SIMULATING_NANOSECONDS / each, _LEAST_SIMULATIONS, _MOST_SIMULATIONS))
+
+
+def _emulated(traits: Traits) -> Likelihood:
+    fit = fit_emulator(traits.problem.model, traits.first_batch)
+    assert fit is not None  # as there is no `obstacle`
+    return Likelihood.emulated(traits.problem.model, fit)
 
 
 def _every_outcome(model: Model, traits: Traits, designs: PyTree) -> PyTree | None:
@@ -56,21 +73,21 @@ def _every_outcome(model: Model, traits: Traits, designs: PyTree) -> PyTree | No
     return outcomes if (np.abs(np.exp(logs).sum(axis=2) - 1) < _MOST_UNLISTED).all() else None
 
 
-def _every_design(problem: Problem, bank: np.ndarray) -> np.ndarray | None:
+def _every_design(problem: Problem, bank: np.ndarray, most: int) -> np.ndarray | None:
     space = problem.space
     if space.continuous.any():
         return None
     many = np.concatenate([bank, points.scatter(space, keys.generator(keys.PILOT), 8 * _BANK)])
     designs = trees.flatten_rows(space.decode(points.ordered(space, many)))
     distinct = points.first_of_each(designs)
-    return points.ordered(space, many[distinct]) if len(distinct) <= _MOST_LISTED else None
+    return points.ordered(space, many[distinct]) if len(distinct) <= most else None
 
 
 class Setup(Struct):
     """Everything that the rounds share. Making it runs the pilots, and any training."""
 
     _static = ("num_particles", "is_listed")
-    _host = ("doubts", "names", "likelihood")
+    _host = ("doubts", "names", "likelihood", "tails")
 
     def __init__(self, problem: Problem, num_particles: int, ledger: Ledger) -> None:
         space = problem.space
@@ -80,16 +97,27 @@ class Setup(Struct):
         known = [points.feasible(space, space.naive()[None]), corners]
         bank = np.concatenate([*known, bank])[:_BANK]
         bank = keys.generator(keys.PILOT).permutation(bank)
-        traits = inspect(keys.PILOT, problem, bank[:64], ledger, "search")
-        self.model, self.space, self.num_particles = traits.likelihood.model, space, num_particles
+        affordable = (
+            math.inf if problem.model.log_likelihood else emulator_budget(problem.model, space)
+        )
+        traits = inspect(keys.PILOT, problem, bank[:64], ledger, "search", affordable=affordable)
+        self.likelihood = traits.exact_likelihood or _emulated(traits)
+        self.model, self.space, self.num_particles = self.likelihood.model, space, num_particles
+        self.doubts = traits.warnings(traits.has_likelihood)
+        self.tails = prior_tails(problem.model.prior)
+        if not traits.has_likelihood:
+            traits = dataclasses.replace(traits, problem=problem._replace(model=self.model))
         self.source = source_of(problem.model.prior, problem.belief)
         designs = space.decode(bank)
-        self.likelihood = traits.likelihood
         outcomes = _every_outcome(self.model, traits, designs)
         self.factors, parts = map(list, zip(*problem.utility.summands()))
         self.gains: list[Gain] = [gain_of(part, traits, outcomes) for part in parts]
-        listed = _every_design(problem, bank)
+        listed = _every_design(problem, bank, _MOST_LISTED if outcomes is None else _MOST_SUMMED)
         self.is_listed = listed is not None
         self.bank = (bank if listed is None else listed).astype(trees.real_dtype())
         self.names = problem.names.get("design")
-        self.doubts = traits.warnings(traits.has_likelihood)
+
+    @property
+    def summarises(self) -> bool:
+        """Whether the rounds' data are the model's summary, which is all that an emulator knows."""
+        return self.likelihood.fit is not None and self.likelihood.simulator.summary is not None

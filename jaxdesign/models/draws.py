@@ -6,8 +6,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.core import trees
+from jaxdesign.core import frames, naming, trees
 from jaxdesign.core.struct import Array, PyTree
+
+
+def _of_frame(frame: Any, wanted: list[str]) -> tuple[dict[str, Any], Array | None]:
+    """Its variables, and any weights that `Particles.to_frame` wrote."""
+    columns, log_weights = frames.columns(frame), None
+    name = "particle weight" if "particle weight" in columns else "weight"
+    if name in columns and name not in wanted:
+        # A parameter may be called weight too, but would not sum to one.
+        is_ours = getattr(getattr(frame, "index", None), "name", None) == "particle"
+        if is_ours or name != "weight" or abs(columns[name].sum() - 1) < 1e-3:
+            with np.errstate(divide="ignore"):
+                log_weights = np.log(columns.pop(name).astype(float))
+    # Stan's own columns end in two underscores.
+    variables = {name: x for name, x in columns.items() if not name.endswith("__")}
+    if wanted and set(wanted) <= columns.keys():
+        return columns, log_weights
+    return naming.with_arrays(variables), log_weights
 
 
 def read_draws(draws: Any, names: Any, chains: bool) -> tuple[PyTree, Array | None]:
@@ -25,7 +42,9 @@ def read_draws(draws: Any, names: Any, chains: bool) -> tuple[PyTree, Array | No
         with np.errstate(divide="ignore"):
             values, log_weights = draws.particles, np.log(np.asarray(draws.weights)).ravel()
     elif hasattr(draws, "columns"):
-        values = {name: draws[name] for name in draws.columns}
+        values, log_weights = _of_frame(
+            draws, [] if names is None else np.atleast_1d(names).tolist()
+        )
     else:
         values = getattr(draws, "position", draws)
     if names is not None:

@@ -1,7 +1,7 @@
 """What the user states about the world: a prior, a simulator, and earlier observations."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,8 @@ class Model(Struct):
     """
 
     _static = ("derived", "is_translated", "plates")
+    _host: ClassVar[tuple[str, ...]] = ("doubts",)
+    doubts: Sequence[str] = ()  # that hold for every answer from it
 
     def __init__(
         self,
@@ -122,8 +124,8 @@ class Model(Struct):
 class Observed(Struct):
     """Data from an earlier experiment, and the design at which they were collected.
 
-    Either may be a pandas or polars frame. It is read as a matrix, or as a dict of its columns
-    if the simulator takes or gives a dict.
+    Either may be a pandas or polars frame, or one row of it. It is read as a matrix, or as a dict
+    of its columns if the simulator takes or gives a dict.
 
     Args:
         data: What `simulate` would return. NaN marks an entry that is missing at random.
@@ -136,12 +138,15 @@ class Observed(Struct):
     def __init__(self, data: PyTree, design: PyTree) -> None:
         given = {"data": data, "design": design}
         self.columns = {
-            name: {c: trees.as_array(f"The column {c!r}", x) for c, x in frames.columns(f).items()}
+            name: {
+                c: trees.as_array(f"The column {c!r}", x)
+                for c, x in (frames.named(f) or {}).items()
+            }
             for name, f in given.items()
-            if frames.is_frame(f)
+            if frames.is_frame(f) or frames.is_named_series(f)
         }
         for name, columns in self.columns.items():
-            given[name] = np.column_stack(list(columns.values()))
+            given[name] = np.stack(list(columns.values()), axis=-1)
         self.data, self.design = (trees.as_arrays(name, value) for name, value in given.items())
         if trees.is_traced((self.data, self.design)):
             return
@@ -151,6 +156,11 @@ class Observed(Struct):
             raise ValueError(
                 f"The observed {entry} is NaN or inf. Leave out that run, together with its data."
             )
+
+    @property
+    def is_missed(self) -> bool:
+        """Whether nothing at all was seen."""
+        return all(np.isnan(leaf).all() for leaf in jax.tree.leaves(self.data))
 
     def named(self, part: str) -> PyTree:
         """The data or the design, as a dict of columns if it was a frame."""

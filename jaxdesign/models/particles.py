@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.core import datasets, keys, precision, tables, trees, weights
+from jaxdesign.core import datasets, frames, keys, precision, tables, trees, weights
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.models.draws import read_draws
@@ -36,8 +36,9 @@ class Particles(Unweighted, Report):
     """
 
     _saved = ("warnings", "method", "tolerance", "num_simulations", "num_failed", "history")
-    _host = (*_saved, "likelihood", "observed", "known_density")
+    _host = (*_saved, "likelihood", "observed", "known_density", "columns")
     observed: Any = ()  # the records behind a posterior, for plots
+    columns: dict[str, Any] | None = None  # of a frame that the values came from
     method: str | None = None
     tolerance: float | None = None
     num_simulations = 0
@@ -47,6 +48,8 @@ class Particles(Unweighted, Report):
 
     def __init__(self, values: PyTree, log_weights: Array | None = None) -> None:
         self.values = trees.as_arrays("values", values)
+        if frames.is_frame(values):
+            self.columns = frames.columns(values)
         precision.check("values", self.values)
         counts = {leaf.shape[:1] for leaf in jax.tree.leaves(self.values)}
         if len(counts) != 1 or counts & {(), (0,)}:
@@ -77,7 +80,9 @@ class Particles(Unweighted, Report):
         """Posterior draws from another library.
 
         Args:
-            draws: An ArviZ object, a NumPyro `MCMC`, BlackJAX states, or a pytree of arrays.
+            draws: An ArviZ object, a NumPyro `MCMC`, BlackJAX states, a pytree of arrays, or a
+                frame. Columns such as `b[1]` and `b[2]` become one array, and the weights that
+                `to_frame` writes are read as weights.
             names: The variables to keep. A single name gives theta as a bare array.
             chains: Whether states or arrays have a chain axis before the draw axis.
         """

@@ -142,11 +142,15 @@ def log_prob_in_support(distribution: Any, value: Array) -> Array:
     return jnp.where(jnp.isnan(trees.flatten(onto_support.inverse(value))).any(), -jnp.inf, total)
 
 
-def _sample_distribution(distribution: Held, key: Array) -> PyTree:
-    sample = distribution.value.sample
+def sample_from(distribution: Any, key: Array) -> PyTree:
+    sample = distribution.sample
     parameters = list(inspect.signature(sample).parameters)
     takes_seed = "seed" in parameters and parameters[0] not in ("key", "rng", "rng_key")
     return sample(seed=key) if takes_seed else sample(key)
+
+
+def _sample_distribution(distribution: Held, key: Array) -> PyTree:
+    return sample_from(distribution.value, key)
 
 
 def _distribution_log_prob(distribution: Held, theta: PyTree) -> Array:

@@ -23,7 +23,7 @@ from jaxdesign.models.profile import profile_of
 _DRAWS = 4096  # of a belief, in one call
 _BLOCK_NANOSECONDS = 5e5  # enough to hide the cost of a call; a longer block wastes its padding
 _LEAST_BLOCK = 256
-_COLUMNS = 128  # data in one call of a table
+_COLUMNS, _FEW = 128, 32  # data in one call of a table
 
 
 def in_blocks(call: Callable[..., PyTree], block: int, *rows: PyTree) -> PyTree:
@@ -126,7 +126,9 @@ class ModelCalls:
 
     def crossed(self, data: PyTree, thetas: PyTree, design: PyTree) -> np.ndarray:
         """That of every row of data under every theta, with axes (theta, data)."""
-        columns = memory.rows_per_chunk(16 * self.profile.data_size, _COLUMNS)
+        columns = memory.rows_per_chunk(
+            16 * self.profile.data_size, _COLUMNS if trees.length(data) > _FEW else _FEW
+        )
         block = memory.rows_per_chunk(
             columns * self.profile.data_size, hardware.steps().inner_block
         )

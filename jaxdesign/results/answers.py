@@ -45,7 +45,8 @@ class Comparison(Printable):
         )
         columns = {name: getattr(self, name) for name in figures}
         for name in self.sd:
-            columns |= {f"sd_{name}": self.sd[name], f"sd_{name}_stderr": self.sd_stderr[name]}
+            pair = trees.distinct_names([f"sd_{name}", f"sd_{name}_stderr"], list(columns))
+            columns |= dict(zip(pair, (self.sd[name], self.sd_stderr[name])))
         return tables.frame(columns, self.names, "design")
 
     def sd_table(self) -> str:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxdesign.core import datasets, tables, trees
@@ -30,6 +31,7 @@ class Evaluation(Report):
         warnings: Every doubt about the value.
         labels: As in `Result`.
         names: As in `Result`.
+        run_axes: As in `Result`.
     """
 
     design: PyTree
@@ -44,6 +46,7 @@ class Evaluation(Report):
     warnings: list[str]
     labels: Labels = None
     names: tables.Names = None
+    run_axes: PyTree = None
 
     @property
     def utility(self) -> Array:
@@ -55,6 +58,9 @@ class Evaluation(Report):
         designs = self.design if np.ndim(self.value) else trees.stack([self.design])
         root = self.names if isinstance(self.names, str) else "design"
         columns = tables.draw_columns(labelled(designs, self.labels), root)
+        columns = dict(
+            zip(trees.distinct_names(list(columns), ("utility", "stderr")), columns.values())
+        )
         return tables.frame({**columns, "utility": self.value, "stderr": self.stderr})
 
     def _groups(self) -> dict[str, Any]:
@@ -69,15 +75,21 @@ class Evaluation(Report):
             design = trees.show(labelled(self.design, self.labels))
             rows = [("value", trees.show(self.value)), ("stderr", trees.show(self.stderr))]
         else:
-            design = shown_design(self.design, self.labels, self.names)
+            design = shown_design(self.design, self.labels, self.names, self.run_axes)
             rows = [("value", with_error(self.value, self.stderr))]
         rows = [("design", design), *rows]
         return rows + method_rows(self.estimator, self.kind, self.bounds, self.num_simulations)
 
 
-def shown_design(design: PyTree, labels: Labels, names: tables.Names) -> str:
+def shown_design(
+    design: PyTree, labels: Labels, names: tables.Names, run_axes: PyTree = None
+) -> str:
     design = labelled(design, labels)
-    return tables.counted_runs(design, names) if tables.is_tabular(design) else trees.show(design)
+    if not (any(jax.tree.leaves(run_axes)) or tables.is_tabular(design)):
+        return trees.show(design)
+    return tables.as_text(
+        tables.counted_runs(tables.runs_table(design, names, run_axes)), index=False
+    )
 
 
 def with_error(value: float, error: float) -> str:

@@ -1,6 +1,7 @@
 """The result of `optimize`."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 from jaxdesign.core import datasets, tables, trees
@@ -47,6 +48,10 @@ class Result(Report):
         plan: Prints what ran and why.
         labels: The strings of any `Choice`.
         names: The problem's words for the design.
+        run_axes: For each array of the design, how many of its leading axes belong to `Runs`.
+        rows: For a `Subset` of a frame, the index labels of the rows that were chosen.
+        efficiency_bound: For `fisher` "D" or "A" over independent runs, the least efficiency
+            against the best weighted design on the candidates that were searched. Otherwise None.
     """
 
     design: PyTree
@@ -68,6 +73,9 @@ class Result(Report):
     plan: Plan = Plan()
     labels: Labels = None
     names: tables.Names = None
+    run_axes: PyTree = None
+    rows: list[Any] | None = None
+    efficiency_bound: float | None = None
 
     @property
     def value(self) -> float:
@@ -76,9 +84,11 @@ class Result(Report):
 
     def to_frame(self) -> Any:
         """The design as a pandas table, with a row for each run. Its `attrs` hold the utility."""
-        table = tables.frame(tables.run_columns(labelled(self.design, self.labels), self.names))
+        table = tables.runs_table(labelled(self.design, self.labels), self.names, self.run_axes)
+        if self.rows is not None:
+            table = table.set_axis(self.rows).rename_axis("row")
         table.attrs.update(utility=self.utility, stderr=self.stderr)
-        return table.rename_axis("run")
+        return table
 
     def _groups(self) -> dict[str, Any]:
         return {
@@ -89,9 +99,15 @@ class Result(Report):
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [
-            ("design", shown_design(self.design, self.labels, self.names)),
+            ("design", shown_design(self.design, self.labels, self.names, self.run_axes)),
             ("utility", with_error(self.utility, self.stderr)),
         ]
+        if self.rows is not None:
+            rows.insert(1, ("rows", ", ".join(map(str, self.rows))))
+        if self.efficiency_bound is not None:
+            rows.append(
+                ("efficiency", f"at least {math.floor(1000 * self.efficiency_bound) / 1000}")
+            )
         rows += method_rows(self.estimator, self.kind, self.bounds, self.num_simulations)
         rows.append(("search", self.method))
         others = [("other mode", mode) for mode in self.modes[1:4]]

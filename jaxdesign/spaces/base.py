@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import keys, precision, trees
+from jaxdesign.core import keys, naming, precision, trees
 from jaxdesign.core.errors import check_count
-from jaxdesign.core.labels import Labels, indexed
+from jaxdesign.core.labels import Labels, check_indices, indexed
 from jaxdesign.core.struct import Array, PyTree, Struct
 
 
@@ -47,6 +47,8 @@ class Layout(NamedTuple):
 class Space(Struct, abc.ABC):
     """A subclass writes `continuous`, `decode`, `encode` and `inside`; the rest have defaults."""
 
+    _host: ClassVar[tuple[str, ...]] = ("given_names",)
+    given_names: list[str] | None = None  # of the columns, by a problem
     is_constrained = False  # whether `allowed` can refuse a design
 
     @property
@@ -117,13 +119,30 @@ class Space(Struct, abc.ABC):
         """How a design divides into like runs, if it can."""
         return None
 
+    def pieces(self) -> list[tuple["Space", int]]:
+        """Spaces that share the cube and no constraint, each with how often it is repeated."""
+        return []
+
+    def run_axes(self) -> PyTree:
+        """For each array of a design, how many of its leading axes belong to `Runs`."""
+        return jax.tree.map(lambda _: 0, self.template())
+
+    def chosen_rows(self, design: PyTree) -> list[Any] | None:
+        """The index labels of the rows of a frame that a design consists of."""
+        return None
+
     def by_name(self) -> "Space":
         """The space with any frame read as a dict of columns, and not as a matrix."""
         return self
 
-    def read(self, design: Any) -> PyTree:
+    def read(self, design: Any, checks_range: bool = True) -> PyTree:
         """A user's design, or batch, as arrays in the structure of the space's own."""
-        return trees.conform("design", indexed(design, self.labels), self.template())
+        for names in (self.given_names, self.column_names):
+            design = naming.in_order("The design", design, names)
+        design = trees.conform("design", indexed(design, self.labels), self.template())
+        if checks_range:
+            check_indices(design, self.labels)
+        return design
 
     def template(self) -> PyTree:
         """The shapes and types of a design."""
@@ -150,7 +169,7 @@ class Space(Struct, abc.ABC):
 
     def contains(self, design: PyTree) -> Array:
         """Whether one design is feasible."""
-        design = self.read(design)
+        design = self.read(design, checks_range=False)
         return self.inside(design) & self.allowed(design)
 
 

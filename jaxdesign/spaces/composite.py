@@ -73,6 +73,12 @@ class Product(Space):
             return None
         return Layout(Product({name: x.one for name, x in plain.items()}), counts.pop())
 
+    def pieces(self) -> list[tuple[Space, int]]:
+        return [(part, 1) for part in self.parts.values()]
+
+    def run_axes(self) -> PyTree:
+        return {name: part.run_axes() for name, part in self.parts.items()}
+
     def by_name(self) -> Space:
         named = {name: part.by_name() for name, part in self.parts.items()}
         return self if named == self.parts else Product(named)
@@ -148,6 +154,12 @@ class Constrained(Space):
 
     def scales(self) -> Scales:
         return self.space.scales()
+
+    def run_axes(self) -> PyTree:
+        return self.space.run_axes()
+
+    def chosen_rows(self, design: PyTree) -> list[Any] | None:
+        return self.space.chosen_rows(design)
 
     def by_name(self) -> Space:
         named = self.space.by_name()

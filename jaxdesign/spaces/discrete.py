@@ -145,7 +145,7 @@ class Choice(Space):
     """
 
     _static = ("names",)
-    _host = ("columns",)
+    _host = (*Space._host, "columns")
     columns: PyTree = None
 
     def __init__(self, options: Any) -> None:
@@ -198,8 +198,9 @@ class Subset(Space):
     """
 
     _static = ("size", "replace")
-    _host = ("columns",)
+    _host = (*Space._host, "columns", "row_labels")
     columns: PyTree = None
+    row_labels: list[Any] | None = None
 
     def __init__(self, candidates: Any, size: int, *, replace: bool = False) -> None:
         if isinstance(candidates, numbers.Integral):
@@ -207,6 +208,9 @@ class Subset(Space):
         elif isinstance(candidates, list) and candidates and isinstance(candidates[0], tuple):
             candidates = trees.as_array("candidates", candidates)
         self.columns = _named_table("candidates", candidates)
+        if self.columns is not None:
+            labels = getattr(candidates, "index", range(len(candidates)))
+            self.row_labels = [x if isinstance(x, int | float) else str(x) for x in labels]
         self.candidates = _table("candidates", candidates)
         self.size, self.replace = check_count("size", size), bool(replace)
         if _num_distinct(self.candidates) < self._count:
@@ -248,6 +252,11 @@ class Subset(Space):
     def layout(self) -> Layout:
         one = Choice([0])._replace(options=self.candidates)
         return Layout(one, self.size, is_sorted=True, is_distinct=not self.replace)
+
+    def chosen_rows(self, design: PyTree) -> list[Any] | None:
+        if self.row_labels is None:
+            return None
+        return [self.row_labels[row] for row in _match(self.candidates, design)[0]]
 
     def _members(self, design: PyTree) -> tuple[Array, Array]:
         indices, found = _match(self.candidates, design)

@@ -1,5 +1,6 @@
 """Sets of points in a space, handled on the host."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jaxdesign.core import trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.spaces.base import Space
+from jaxdesign.spaces.composite import Constrained
 
 _BLOCK = 1024
 _MOST_TRIES = 2_000_000
@@ -17,6 +19,12 @@ _LEAST_DISTANCE = 0.05  # stands in for the scale of a design that is wholly at 
 _RESCALED_SHARE = 0.15  # of the exchanges, which move a coordinate to another order of magnitude
 _PROJECTION_TRIES = 40
 _BISECTIONS = 12
+_MOST_DISTINCT = 4096  # feasible points that are looked for; any more repeat them
+_FEW = 32  # designs, which a loop encodes sooner than a program compiles
+
+
+class InfeasibleError(ValueError):
+    """No design meets a constraint."""
 
 
 @program()
@@ -30,6 +38,35 @@ def allowed(space: Space, designs: PyTree) -> np.ndarray:
         return np.ones(count, bool)
     blocks = np.arange(-(-count // _BLOCK) * _BLOCK).reshape(-1, _BLOCK) % count
     return np.concatenate([_allowed(space, trees.take(designs, rows)) for rows in blocks])[:count]
+
+
+def _piece_by_piece(
+    space: Space, function: Callable[..., np.ndarray], *units: np.ndarray
+) -> np.ndarray:
+    """`function(piece, *rows)`, so that one run that is not allowed does not condemn the rest."""
+    found, start = [], 0
+    for piece, count in space.pieces():
+        end = start + count * piece.dimension
+        rows = (x[:, start:end].reshape(-1, piece.dimension) for x in units)
+        found.append(function(piece, *rows).reshape(-1, end - start))
+        start = end
+    return np.hstack(found)
+
+
+@program(is_brief=True)
+def _encoded(space: Space, designs: PyTree) -> Array:
+    return jax.vmap(space.encode)(designs)
+
+
+def encoded(space: Space, designs: PyTree) -> np.ndarray:
+    """The points of a batch of designs."""
+    if trees.length(designs) <= _FEW or space.dimension == 1:
+        return np.array([space.encode(design) for design in trees.rows_of(designs)], float)
+    count = trees.length(designs)
+    rows = np.arange(-(-count // _BLOCK) * _BLOCK).reshape(-1, _BLOCK) % count
+    return np.concatenate([_encoded(space, trees.take(designs, x)) for x in rows])[:count].astype(
+        float
+    )
 
 
 def feasible(space: Space, units: np.ndarray) -> np.ndarray:
@@ -59,7 +96,14 @@ def first_of_each(units: np.ndarray) -> np.ndarray:
 
 def scatter(space: Space, generator: np.random.Generator, count: int) -> np.ndarray:
     """Feasible points from Latin hypercubes. Some repeat if the feasible set is tiny."""
-    size = max(count, 4096) if space.is_constrained else count
+    if space.is_constrained and space.pieces():
+        blank = np.empty((count, space.dimension))
+        return _piece_by_piece(
+            space,
+            lambda piece, rows: generator.permutation(scatter(piece, generator, len(rows))),
+            blank,
+        )
+    size = max(count, _MOST_DISTINCT) if space.is_constrained else count
     found = np.empty((0, space.dimension))
     for attempt in range(_MOST_TRIES // size + 1):
         strata = generator.random((size, space.dimension)).argsort(axis=0)
@@ -67,11 +111,13 @@ def scatter(space: Space, generator: np.random.Generator, count: int) -> np.ndar
         if attempt > 8:  # a tight budget constraint holds only near a corner
             units = units * generator.random((size, 1)) ** 2
             units[::2] = 1 - units[::2]
+        if isinstance(space, Constrained) and space.space.is_constrained:
+            units = scatter(space.space, generator, size)
         found = np.concatenate([found, feasible(space, units)])
-        if len(found) >= count:
+        if len(found) >= min(count, _MOST_DISTINCT):
             break
     if not len(found):
-        raise ValueError(
+        raise InfeasibleError(
             f"The space looks infeasible: none of {_MOST_TRIES:,} random designs met the "
             "constraint. Loosen it, or build an equality into the design's parametrisation."
         )
@@ -84,6 +130,8 @@ def distinct(space: Space, units: np.ndarray) -> np.ndarray:
 
 
 def or_else(space: Space, units: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+    if space.is_constrained and space.pieces():
+        return _piece_by_piece(space, or_else, units, fallback)
     return np.where(allowed(space, space.decode(units))[:, None], units, fallback)
 
 
@@ -157,6 +205,10 @@ def projected(
     wanted = np.clip(wanted, 0, 1)
     if allowed(space, space.decode(wanted)).all():
         return wanted
+    if space.pieces():
+        return _piece_by_piece(
+            space, lambda piece, *rows: projected(piece, generator, *rows), wanted, fallback
+        )
     lengths = np.linalg.norm(wanted - fallback, axis=1, keepdims=True) / space.dimension**0.5
     noise = generator.normal(size=(_PROJECTION_TRIES, *wanted.shape)) * space.continuous
     depths = generator.random((2, _PROJECTION_TRIES, 1, 1))
@@ -172,6 +224,8 @@ def projected(
 
 def pulled_inside(space: Space, units: np.ndarray, anchors: np.ndarray) -> np.ndarray:
     """Each point that is not allowed goes towards its anchor, as far as the edge."""
+    if space.is_constrained and space.pieces():
+        return _piece_by_piece(space, pulled_inside, units, anchors)
     is_out = ~allowed(space, space.decode(units))
     outer, inner = units[is_out], anchors[is_out]
     for _ in range(_BISECTIONS if is_out.any() else 0):

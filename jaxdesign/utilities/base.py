@@ -154,6 +154,7 @@ class Criterion(Utility):
     simulates_target = False
     # For a normal posterior, whether it follows the targets' log "determinant" or their "trace".
     normal_form: str | None = None
+    analysis = "belief"  # or "prior": what the posterior starts from
     follows_design = False  # whether what it judges changes with the design
     is_in_nats = False  # an information gain, which any fitted posterior can only understate
 

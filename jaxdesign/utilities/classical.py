@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from jaxdesign.core.errors import check_option
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.models.model import Model
 from jaxdesign.utilities.base import AboutTheta, Utility
 
 
@@ -56,21 +55,14 @@ class Fisher(AboutTheta):
     def scale(self, value: float, spread: float, size: int) -> float:
         return size / 2 if self.criterion == "D" else abs(value) / 2
 
-    def check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
-        if model.log_likelihood is None and model.subjects is None:
-            raise ValueError(
-                "fisher() needs a log_likelihood, or a population. For a simulator alone, use "
-                "information_gain() or posterior_precision()."
-            )
-        super().check(model, data, theta, design)
-
 
 def fisher(criterion: str = "D", about: Any = None) -> Utility:
     """A classical criterion of the information matrix, averaged over the belief.
 
     A belief of one particle gives the local design. The matrix comes from the likelihood by
     automatic differentiation, and leaves out the prior's information. For a `population` it is
-    the first-order, block-diagonal approximation.
+    the first-order, block-diagonal approximation. A simulator's likelihood is read or learned.
+    For `rivals`, each model's criterion is taken per parameter, and averaged by its probability.
 
     Args:
         criterion: "D" for its log determinant, "A" for minus the trace of its inverse, or "E" for

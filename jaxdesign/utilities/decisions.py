@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import keys, tracing, trees
-from jaxdesign.core.errors import check_number
+from jaxdesign.core.errors import check_number, check_option
 from jaxdesign.core.held import hold_function
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.models.model import Model
@@ -16,12 +16,20 @@ from jaxdesign.utilities.base import Criterion, Utility
 
 class Assurance(Criterion):
     _methods = ("auto", "likelihood", "mixture", "learned")
+    _static = (*Criterion._static, "analysis")
     is_smooth = False
 
     def __init__(
-        self, event: Callable[[PyTree], Array], level: float, method: str, options: Any
+        self,
+        event: Callable[[PyTree], Array],
+        level: float,
+        analysis: str,
+        method: str,
+        options: Any,
     ) -> None:
         super().__init__(method, options)
+        check_option("analysis", analysis, ("belief", "prior"))
+        self.analysis = analysis
         self.event = hold_function("event", event, "(theta) -> bool")
         self.level = check_number("level", level, 0, 1)
         if self.level in (0, 1):
@@ -49,7 +57,12 @@ class Assurance(Criterion):
 
 
 def assurance(
-    event: Callable[[PyTree], Array], level: float = 0.95, *, method: str = "auto", **options: Any
+    event: Callable[[PyTree], Array],
+    level: float = 0.95,
+    analysis: str = "belief",
+    *,
+    method: str = "auto",
+    **options: Any,
 ) -> Utility:
     """The chance that the posterior probability of an event will exceed a level.
 
@@ -58,9 +71,12 @@ def assurance(
     Args:
         event: `event(theta)` returns True or False.
         level: The posterior probability that counts as success.
+        analysis: What the data are analysed under: the problem's "belief", or the model's "prior".
+            They are drawn from the belief either way, so with "prior" a belief of one particle
+            gives the power at that theta.
         method: "auto", "likelihood", "mixture" or "learned".
         **options: As for `information_gain`.
 
     >>> utility = jd.utilities.assurance(lambda theta: theta["effect"] > 0, level=0.975)
     """
-    return Assurance(event, level, method, options)
+    return Assurance(event, level, analysis, method, options)

@@ -9,13 +9,15 @@ from jaxdesign.abc import hierarchical, tempered
 from jaxdesign.abc.comparison import CONFLICT
 from jaxdesign.abc.hierarchical import Chains, Cohort, Study
 from jaxdesign.abc.source import Source
+from jaxdesign.beliefs import conflict
 from jaxdesign.beliefs.coordinates import Coordinates
 from jaxdesign.beliefs.evidence import conforming
 from jaxdesign.core import keys, memory, trees
+from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, check_type
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
-from jaxdesign.models import checks
+from jaxdesign.models import checks, programs
 from jaxdesign.models.model import Model, Observed
 from jaxdesign.models.particles import Particles
 from jaxdesign.models.populations import model_of
@@ -43,30 +45,79 @@ class _AnyEffects(Unweighted):
         return self.subjects.draw_effects(effects_key, self.prior.draw_theta(theta_key), row)
 
 
-def applies(model: Model, records: list[Observed]) -> bool:
-    """A missing reading cannot be left out of a likelihood."""
-    if model.subjects is None or not model.subjects.has_likelihood:
+def _visits(cohort: Cohort, kept: np.ndarray) -> Cohort:
+    """Some of each subject's visits, which lie along the first axis of its data and its design."""
+
+    def picked(leaf: np.ndarray) -> np.ndarray:
+        return leaf[:, kept] if leaf.shape[1:2] == kept.shape else leaf
+
+    return jax.tree.map(picked, cohort)
+
+
+@program(is_brief=True)
+def _log_likelihoods(subjects: Subjects, theta: PyTree, row: PyTree, parts: list[Cohort]) -> Any:
+    effects = subjects.draw_effects(keys.PILOT, theta, row)
+    firsts = (trees.take(part, 0) for part in parts)
+    return [subjects.log_likelihood(data, effects, theta, rows) for data, rows in firsts]
+
+
+def _visits_add_up(model: Model, cohort: Cohort, kept: np.ndarray) -> bool:
+    """Whether, given its effects, a subject's visits are independent, so that some can be left out."""
+    theta = trees.take(programs.draws(model.prior, keys.PILOT, 1), 0)
+    whole = jax.tree.map(lambda leaf: np.nan_to_num(leaf[:1], nan=1), cohort)
+    parts = [whole, _visits(whole, kept), _visits(whole, ~kept)]
+    try:
+        total, *each = _log_likelihoods(model.subjects, theta, trees.take(whole.rows, 0), parts)
+    except (TypeError, ValueError, IndexError):  # the model is written for one number of visits
         return False
-    for record in records:
-        check_type("observed", record, Observed)
-    return bool(records) and not any(
-        np.isnan(x).any() for r in records for x in jax.tree.leaves(r.data)
-    )
+    return bool(np.isfinite(total) and np.isclose(total, sum(each), rtol=1e-4, atol=1e-4))
 
 
-def _cohorts(model: Model, records: list[Observed]) -> list[Cohort]:
+def _attended(model: Model, cohort: Cohort) -> list[Cohort] | None:
+    """Without the visits that were missed. None if they cannot be left out of the likelihood."""
+    gaps = [np.isnan(leaf) for leaf in jax.tree.leaves(cohort.data)]
+    if not any(gap.any() for gap in gaps):
+        return [cohort]
+    if len({gap.shape[1:2] for gap in gaps}) > 1:
+        return None
+    gaps = [gap.reshape(len(gap), *gap.shape[1:2] or (1,), -1) for gap in gaps]
+    is_missed = np.concatenate(gaps, axis=2)
+    if (is_missed.any(axis=2) != is_missed.all(axis=2)).any():
+        return None
+    patterns, which = np.unique(~is_missed[:, :, 0], axis=0, return_inverse=True)
+    partial = [kept for kept in patterns if kept.any() and not kept.all()]
+    if partial and not _visits_add_up(model, cohort, partial[0]):
+        return None
+    return [
+        _visits(trees.take(cohort, which.ravel() == index), kept)
+        for index, kept in enumerate(patterns)
+        if kept.any()
+    ]
+
+
+def _cohorts(model: Model, records: list[Observed]) -> list[Cohort] | None:
     """Subjects whose data have one shape are pooled. Each keeps effects of its own."""
     assert model.subjects is not None
     groups: dict[str, list[Cohort]] = {}
     for record in records:
+        check_type("observed", record, Observed)
         subjects = model.subjects.for_cohort(record.data)
         sized = model if subjects is model.subjects else model_of(model.prior, subjects, None)
         (record,) = conforming(sized, record)
         cohort = jax.device_get(
             Cohort(subjects.by_subject(record.data), subjects.subject_rows(record.design))
         )
-        groups.setdefault(trees.describe(trees.take(cohort, 0)), []).append(cohort)
+        if (parts := _attended(model, cohort)) is None:
+            return None
+        for part in parts:
+            groups.setdefault(trees.describe(trees.take(part, 0)), []).append(part)
     return [trees.concatenate(group) for group in groups.values()]
+
+
+def applies(model: Model, records: list[Observed]) -> bool:
+    if model.subjects is None or not model.subjects.has_likelihood:
+        return False
+    return bool(_cohorts(model, records))
 
 
 def _draw_both(subjects: Subjects, key: Any, theta: PyTree, row: PyTree) -> PyTree:
@@ -120,6 +171,7 @@ def sample(
 ) -> Particles:
     assert model.subjects is not None
     cohorts = _cohorts(model, records)
+    assert cohorts is not None
     memory.require("Give it fewer subjects.", on_device=16 * _NUM_CHAINS * trees.size(cohorts))
     effects = Coordinates(_AnyEffects(source.prior, model.subjects, cohorts[0].rows))
     study = Study(source, model.subjects, effects, cohorts)
@@ -161,5 +213,7 @@ def sample(
         )
     if source.coordinates.share_beyond(particles.values) > 0.75:
         doubts.append(CONFLICT)
+    tails = conflict.prior_tails(model.prior)
+    doubts += conflict.piling_warnings(tails, particles.values, particles.log_weights)
     particles.method, particles.warnings = "subjects", ledger.announce(doubts)
     return particles

@@ -9,6 +9,7 @@ import numpy as np
 from jaxdesign.abc import cloud, copula
 from jaxdesign.abc.comparison import AUTOMATIC_TOLERANCE, CONFLICT, Comparison, calibrated
 from jaxdesign.abc.source import Source, source_of
+from jaxdesign.beliefs import conflict
 from jaxdesign.beliefs.densities import PosteriorDensity
 from jaxdesign.beliefs.evidence import KERNELS, Evidence
 from jaxdesign.core import keys, memory, trees
@@ -80,7 +81,15 @@ def _likelihood_doubts(
     gaps = np.nan_to_num(replicated - observed, posinf=0, neginf=0)
     misfit = gaps.mean() > 4 * gaps.std() + 1
     beyond = source.coordinates.share_beyond(thetas) > 0.75
-    return found + [CONFLICT] * bool(misfit or beyond)
+    if misfit or beyond:
+        found.append(CONFLICT)
+    for data, designs in evidence.groups:
+        rows = trees.flatten_rows(data)
+        if (rows % 1 == 0).any():
+            for row in {int(rows.min(axis=1).argmin()), int(rows.max(axis=1).argmax())}:
+                record = trees.take((data, designs), row)
+                found += filter(None, [conflict.impossible_outcome(model, model.prior, *record)])
+    return found
 
 
 def infer(
@@ -97,14 +106,14 @@ def infer(
     scale_key, fit_key, draw_key = keys.split(key, 3)
     ledger.stage(method, budget)
     profile = profile_of(evidence.model, evidence.first_design)
-    warnings, failed = checks.key_warnings(profile), 0
+    warnings, failed = [*evidence.model.doubts, *checks.key_warnings(profile)], 0
     automatic = settings.tolerances is None and comparison.is_plain
     if automatic and method != "tempered" and fitted is None:
-        comparison, conflict = calibrated(
+        comparison, conflicts = calibrated(
             scale_key, comparison, ledger, budget // evidence.num_records
         )
         settings = settings._replace(comparison=comparison, least=AUTOMATIC_TOLERANCE)
-        warnings += conflict
+        warnings += conflicts
     if method in BY_TOLERANCE:
         rows = memory.rows_per_chunk(
             4 * profile.data_size * evidence.num_records, 2**16 if method == "rejection" else 2**13
@@ -157,6 +166,8 @@ def infer(
             f"The weights have collapsed to {particles.ess:.0f} distinct particles. Raise "
             "num_particles or the budget, or give the prior a log_prob."
         )
+    tails = conflict.prior_tails(evidence.model.prior)
+    warnings += conflict.piling_warnings(tails, particles.values, particles.log_weights)
     if ledger.interrupted:
         particles.known_density = None
         warnings.append("The run was interrupted; these are the particles of its last whole stage.")
@@ -277,6 +288,10 @@ def posterior(
     model = current(model)
     check_type("model", model, Model)
     records = list(observed) if isinstance(observed, Sequence) else [observed]
+    if len(records) > 1:  # an experiment that gave nothing teaches nothing
+        for record in records:
+            check_type("observed", record, Observed)
+        observed = [record for record in records if not record.is_missed] or records
     count = check_count("num_particles", num_particles, 2)
     is_plain = tolerances is None and distance is None and likelihood is None
     if method in ("auto", "tempered") and is_plain and by_subjects.applies(model, records):

@@ -18,6 +18,7 @@ from jaxdesign.estimators.information.roots import (
     rank_of,
 )
 from jaxdesign.likelihoods.arrangement import arrangements
+from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Layout
 
 _PROBES = 3  # designs
@@ -117,7 +118,7 @@ class RunTable:
         return grams(self._of_values(self.layout.fixed)).sum(axis=0)
 
     def encode(self, runs: PyTree) -> np.ndarray:
-        return np.array([self.layout.one.encode(run) for run in trees.rows_of(runs)], float)
+        return points.encoded(self.layout.one, runs)
 
     def split(self, unit: np.ndarray) -> np.ndarray:
         """A point of the design's cube as its runs that may move."""
@@ -129,7 +130,10 @@ class RunTable:
     def joined(self, units: np.ndarray) -> np.ndarray:
         if self.is_whole:
             return units[0]
-        runs = self.layout.one.decode(np.sort(units, axis=0) if self.layout.is_sorted else units)
+        runs = self.layout.one.decode(units)
+        # Runs that add up may come in any order, and a sorted table is easier to read.
+        places = units if self.layout.is_sorted else trees.flatten_rows(runs)
+        runs = trees.take(runs, np.lexsort(places.T[::-1]))
         if self.layout.fixed is not None:
             runs = trees.concatenate([self.layout.fixed, runs])
         return np.asarray(self.roots.traits.problem.space.encode(runs), float)

@@ -29,6 +29,7 @@ from jaxdesign.utilities.information import Information
 from jaxdesign.utilities.moments import Spreads
 
 _BATCH = 128  # the same with proposals and without, so that both share their programs
+_EMULATED_BATCH = 32  # a network is dear for every pair, so a larger batch would save nothing
 _FIRST_SHARED, _GROWTH = 256, 4
 _MOST_SHARED = {False: 1024, True: 4096}  # for a search and for a report, if proposals can follow
 _MOST_ALONE = {False: 4096, True: 2**16}  # and if they cannot
@@ -39,6 +40,8 @@ _FEW = 5  # parameters, among which draws of the belief still find other modes
 _MANY = 12  # parameters, beyond which the outcomes first share one curvature
 _MOST_CURVED = 64  # parameters; a curvature for each outcome costs their square
 _MOST_STARTS = 8
+# The belief's share in an emulated posterior, so that one outcome that it botches costs few nats.
+_DISTRUST = 0.005
 _CALL_NANOSECONDS = 3e5  # of the host's own work around one call of a program
 
 
@@ -119,9 +122,10 @@ class PosteriorSampling(HostTerm):
             size <= _FEW,
             max(16 if self.is_gain else 64, 0 if self.is_gain else 8 * size),
         )
+        shared = 512 if is_few and not self.likelihood.fit else 256
         if self.is_report:
-            return Effort(2, 12, 4 * local, 1024 if is_few else 256, 64, size > _MANY)
-        return Effort(0, 3 if is_few else 2, local, 512 if is_few else 256, 16, size > _MANY)
+            return Effort(2, 12, 4 * local, 2 * shared if is_few else shared, 64, size > _MANY)
+        return Effort(0, 3 if is_few else 2, local, shared, 16, size > _MANY)
 
     def with_likelihood(self, likelihood: Likelihood) -> Self:
         calls = ModelCalls(likelihood.model, self.traits.problem.space.template())
@@ -184,7 +188,8 @@ class PosteriorSampling(HostTerm):
     @property
     def batch_size(self) -> int:
         width = trees.size(self.traits.belief.template())
-        return memory.rows_per_chunk(int(self._evaluations() * width), _BATCH)
+        most = _EMULATED_BATCH if self.likelihood.fit else _BATCH
+        return memory.rows_per_chunk(int(self._evaluations() * width), most)
 
     @property
     def _num_rows(self) -> int:
@@ -238,7 +243,10 @@ class PosteriorSampling(HostTerm):
                 collapse=np.maximum(gains.collapse, rest.collapse),
             )
         if self.is_report and not self.likelihood.is_exact:  # only the truth tests a likelihood
-            return Scores(gains.at_truth, gains.averaged - gains.at_truth, gains.collapse)
+            values = gains.at_truth
+            if self.likelihood.fit is not None:
+                values = np.logaddexp(values + math.log1p(-_DISTRUST), math.log(_DISTRUST))
+            return Scores(values, gains.averaged - values, gains.collapse)
         return Scores(gains.averaged, gains.bound_gap, gains.collapse)
 
     def score(self, jobs: list[Job]) -> list[Scored]:
@@ -250,6 +258,16 @@ class PosteriorSampling(HostTerm):
             )
             for job in jobs
         ]
+        if (truths := self.traits.truths) is not None:
+            drawn = [
+                trees.concatenate(
+                    [
+                        programs.draws(truths.for_batch(job.index), keys.derive(job.key, 4), size),
+                        trees.take(thetas, slice(size, None)),
+                    ]
+                )
+                for job, thetas in zip(jobs, drawn)
+            ]
         inputs = [
             (
                 keys.derive(keys.derive(job.key, 1), np.arange(size)),

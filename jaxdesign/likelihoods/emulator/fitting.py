@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxdesign.core import trees
+from jaxdesign.core.errors import design_doubt, value_doubt
 from jaxdesign.core.struct import PyTree
 from jaxdesign.core.warps import fit_warp
 from jaxdesign.likelihoods.arrangement import Arrangement, arrangements, likely_num_rows
@@ -16,8 +17,11 @@ from jaxdesign.likelihoods.emulator.training import Fit, run_rows, trained
 from jaxdesign.models.model import Model
 
 NEGLIGIBLE_DEPENDENCE = 0.02  # nats between the readings of a simulation
+MOST_DEPENDENCE = 0.05  # and those that an emulator may leave out
+_NOISY = 1.25  # the noise ratio beyond which an emulator's answers are doubted
+_REACHED = 0.995  # of the simulated thetas, which bound where a local fit is trusted
 _WIDTH, _NARROW, _WIDTH_PER_PARAMETER = 40, 16, 3
-_OVERFITS = 0.05  # nats for each reading, beyond which a narrower network is tried
+_OVERFITS = 0.2  # nats for each reading, beyond which a narrower network is tried
 _MISFITS = 2.0  # the noise ratio beyond which another arrangement of the readings is tried
 _MOST_READINGS = 256  # in one run
 
@@ -50,7 +54,10 @@ def _untrained(model: Model, batch: Batch, arrangement: Arrangement, is_markov: 
         dtypes=tuple(leaf.dtype.name for leaf in leaves),
         summary=model.summary,
         law=Law.fitted(batch.simulations.readings[:, places].reshape(-1, places.shape[1])),
-        run_features=Features.fitted(np.concatenate(runs)),
+        run_features=Features.fitted(
+            np.concatenate(runs), np.concatenate(simulations.readings[:, places])
+        ),
+        reach=np.array(np.inf),
         gap_features=Features.fitted(np.concatenate(gaps(runs))) if is_markov else None,
     )
     emulator = with_thetas(emulator, simulations.thetas)
@@ -86,10 +93,49 @@ def fit_emulator(model: Model, batch: Batch) -> Fit | None:
     return best
 
 
+def refitted_locally(emulator: Emulator, batch: Batch) -> Fit:
+    """On thetas from a small region, outside which its likelihood is zero. No shape changes."""
+    simulations, arrangement = batch.simulations, emulator.arrangement
+    runs = np.concatenate(run_rows(simulations.designs, arrangement.num_runs))
+    waves = Features.fitted(runs, np.concatenate(simulations.readings[:, arrangement.places]))
+    local = with_thetas(emulator, simulations.thetas)
+    lengths = (local.theta_inputs(trees.flatten_rows(simulations.thetas)) ** 2).sum(axis=1)
+    local = local._replace(
+        reach=np.array(np.quantile(lengths, _REACHED)),
+        run_features=emulator.run_features._replace(frequencies=waves.frequencies),
+    )
+    return trained(restarted(local, len(emulator.network["bias"])), batch)
+
+
+def _sure_noise_ratio(fit: Fit) -> float:
+    readings = fit.num_held_out / 2 * fit.emulator.arrangement.places.size
+    return fit.noise_ratio - 1 / readings**0.5
+
+
+def fit_doubts(fit: Fit) -> list[str]:
+    """For answers that take the emulator at its word."""
+    found = []
+    if fit.dependence > MOST_DEPENDENCE:
+        found.append(
+            design_doubt(
+                "the readings of one simulation depend on each other in a way that the emulator "
+                "misses, as with a hidden state or a subject's effect. It overstates what they "
+                "teach. Put that state in theta, or give the simulator itself to jd.optimize."
+            )
+        )
+    if _sure_noise_ratio(fit) > _NOISY:
+        found.append(
+            value_doubt(
+                f"the emulator's own error adds {fit.noise_ratio - 1:.0%} to the variance of a "
+                "reading, so it understates what the data teach. Give it more simulations."
+            )
+        )
+    return found
+
+
 def lost_gain(fit: Fit, gain: float, num_parameters: int) -> float:
     """Roughly the nats by which a gain is too low, because the fit's error counts as noise."""
-    readings = fit.num_held_out / 2 * fit.emulator.arrangement.places.size
-    ratio = fit.noise_ratio - 1 / readings**0.5
+    ratio = _sure_noise_ratio(fit)
     if not ratio > 1 or gain <= 0:
         return 0.0
     resolved = -math.expm1(-2 * gain / num_parameters)

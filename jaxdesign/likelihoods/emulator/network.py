@@ -13,7 +13,27 @@ from jaxdesign.likelihoods.arrangement import Arrangement, design_rows, likely_n
 from jaxdesign.likelihoods.emulator.law import Law, Parameters
 
 _MOST_LEVELS = 12  # of a whole-numbered factor that also gets an input for each
+_MOST_WAVED = 3  # columns of a run, beyond which none is searched for a period
+_CELLS, _PADDING = 1024, 8  # of a periodogram
+_LEAST_CYCLES, _CLEAR = 2, 30.0  # over a column's range; and the peak's power over the noise's
 _MOST_LINKED = 8  # readings of a run, beyond which they do not move each other
+
+
+def _frequency(column: np.ndarray, readings: np.ndarray) -> float:
+    """The clear peak of a periodogram, if it has one. A network cannot learn many cycles."""
+    if not (span := np.ptp(column)):
+        return 0.0
+    signal = np.nan_to_num(np.argsort(np.argsort(readings[:, 0])) / len(column) - 0.5)
+    cells = ((column - column.min()) / span * (_CELLS - 1)).round().astype(int)
+    counts = np.bincount(cells, minlength=_CELLS)
+    if (counts > 0).mean() < 0.25:
+        return 0.0
+    means = np.bincount(cells, signal, _CELLS) / np.maximum(counts, 1)
+    means = np.where(counts > 0, means - means[counts > 0].mean(), 0)
+    power = np.abs(np.fft.rfft(means, _PADDING * _CELLS)) ** 2
+    peak = int(power.argmax())
+    is_clear = peak >= _LEAST_CYCLES * _PADDING and power[peak] > _CLEAR * np.median(power)
+    return 2 * np.pi * peak / (_PADDING * _CELLS) * (_CELLS - 1) / span if is_clear else 0.0
 
 
 class Features(NamedTuple):
@@ -23,9 +43,10 @@ class Features(NamedTuple):
     warp: Warp
     levelled: Array  # the columns that are also compared with...
     levels: Array  # ...each of their few values
+    frequencies: Array  # at which the readings oscillate along each column; mostly zero
 
     @classmethod
-    def fitted(cls, rows: np.ndarray) -> "Features":
+    def fitted(cls, rows: np.ndarray, readings: np.ndarray | None = None) -> "Features":
         straight, views, levels = fit_warp(rows[None, :4096], bend=False), [], []
         for index, column in enumerate(rows.T):
             views.append((index, *trees.take(straight, index)))
@@ -38,17 +59,21 @@ class Features(NamedTuple):
                     views.append((index, 0.0, width, bent.mean(), bent.std(), 0.0))
         columns, *warp = np.array(views).T
         levelled, values = np.reshape(levels, (-1, 2)).T
-        return cls(columns.astype(np.int32), Warp(*warp), levelled.astype(np.int32), values)
+        waved = rows.T if readings is not None and rows.shape[1] <= _MOST_WAVED else []
+        frequencies = np.array([_frequency(column, readings) for column in waved], float)
+        return cls(
+            columns.astype(np.int32), Warp(*warp), levelled.astype(np.int32), values, frequencies
+        )
 
     @property
     def width(self) -> int:
-        return len(self.columns) + len(self.levels)
+        return len(self.columns) + len(self.levels) + 2 * len(self.frequencies)
 
     def of(self, rows: Array) -> Array:
         flags = (rows[..., self.levelled] == self.levels).astype(rows.dtype)
-        return trees.namespace(rows).concatenate(
-            [self.warp.forward(rows[..., self.columns]), flags], -1
-        )
+        xp, phases = trees.namespace(rows), rows[..., : len(self.frequencies)] * self.frequencies
+        waves = [xp.sin(phases), xp.cos(phases) * (self.frequencies > 0)]
+        return xp.concatenate([self.warp.forward(rows[..., self.columns]), flags, *waves], -1)
 
 
 class Readings(NamedTuple):
@@ -80,6 +105,7 @@ class Emulator(Struct):
     run_features: Features
     gap_features: Features | None
     network: dict[str, Array]
+    reach: Array  # the squared length of theta's inputs, beyond which it has seen too few
 
     def initial_network(self, generator: np.random.Generator, width: int) -> dict[str, np.ndarray]:
         size, readings = len(self.theta_centre), self.arrangement.places.shape[1]
@@ -181,6 +207,25 @@ class Emulator(Struct):
         rows = design_rows(jax.tree.map(jnp.asarray, design), self.arranged(design).num_runs)
         return Inputs(self.theta_inputs(trees.flatten(theta)), self.run_inputs(rows), None)
 
+    def stored(self) -> dict[str, Any]:
+        """As arrays in plain containers, without what the model knows."""
+        fields = {name: x for name, x in vars(self).items() if name not in ("layout", "summary")}
+        return {**fields, "law": vars(self.law)}
+
+    @classmethod
+    def restored(cls, fields: dict[str, Any], layout: Any) -> "Emulator":
+        def features(stored: dict[str, Any] | None) -> Features | None:
+            return Features(**{**stored, "warp": Warp(**stored["warp"])}) if stored else None
+
+        parts = {
+            "arrangement": Arrangement(**fields["arrangement"]),
+            "law": Law()._replace(**{**fields["law"], "warp": Warp(**fields["law"]["warp"])}),
+            "theta_warp": Warp(**fields["theta_warp"]),
+            "run_features": features(fields["run_features"]),
+            "gap_features": features(fields["gap_features"]),
+        }
+        return cls()._replace(**{**fields, **parts}, layout=layout, summary=None)
+
     def flat_readings(self, data: PyTree) -> Array:
         if isinstance(data, Readings):
             return data.flat
@@ -193,7 +238,8 @@ class Emulator(Struct):
         )
         if self.is_markov:
             inputs = inputs._replace(previous=before(readings))
-        return self.law.log_probs(self.parameters(inputs, readings), readings).sum()
+        total = self.law.log_probs(self.parameters(inputs, readings), readings).sum()
+        return jnp.where((inputs.theta**2).sum() > self.reach, -jnp.inf, total)
 
     def simulate(self, key: Array, theta: PyTree, design: PyTree) -> PyTree:
         arrangement, inputs = self.arranged(design), self.inputs(theta, design)

@@ -1,0 +1,50 @@
+"""A campaign's update, where its filter cannot be used."""
+
+from typing import Any
+
+from jaxdesign.abc import cloud
+from jaxdesign.abc.comparison import Comparison
+from jaxdesign.abc.source import Source
+from jaxdesign.beliefs.evidence import Evidence
+from jaxdesign.core import keys
+from jaxdesign.drivers.context import session
+from jaxdesign.drivers.inference import by_subjects
+from jaxdesign.drivers.inference.front import default_budget, infer
+from jaxdesign.models.model import Model, Observed
+from jaxdesign.models.particles import Particles
+from jaxdesign.models.prior import Belief
+
+CAPACITY = 32  # rounds that share one compiled likelihood
+
+
+def updated_in_full(
+    key: keys.Key,
+    model: Model,
+    source: Source,
+    records: list[Observed],
+    previous: Belief | None,
+    num_particles: int,
+    *,
+    budget: int | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Particles:
+    """Afresh from all the records, or by ABC on the last from the `previous` posterior."""
+    if by_subjects.applies(model, records):
+        with session(model, records[-1].design, devices, progress) as ledger:
+            return by_subjects.sample(key, model, source, records, num_particles, ledger)
+    if model.log_likelihood is not None and not Evidence(model, records).missing:
+        evidence, method = Evidence(model, records, CAPACITY), "tempered"
+    elif len(records) > 1 and isinstance(previous, Particles):
+        evidence, method = Evidence(model, records[-1]), "pmc"
+        source = source.smoothed(previous.values, previous.log_weights)
+    else:
+        evidence, method = Evidence(model, records), "pmc"
+    comparison = Comparison(evidence, source)
+    settings = cloud.Settings(comparison, num_particles, None)
+    budget = budget or default_budget(evidence, num_particles)
+    with session(model, records[-1].design, devices, progress) as ledger:
+        belief = infer(key, comparison, method, settings, budget, ledger)
+        if ledger.interrupted:
+            raise KeyboardInterrupt
+    return belief

@@ -1,0 +1,120 @@
+"""The next runs from a table of those so far, with no state kept in between."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdesign.abc.source import source_of
+from jaxdesign.beliefs.resampling import resampled
+from jaxdesign.core import keys, trees
+from jaxdesign.core.held import current
+from jaxdesign.core.ledger import Ledger
+from jaxdesign.core.struct import PyTree
+from jaxdesign.drivers import batches
+from jaxdesign.drivers.context import session
+from jaxdesign.drivers.emulation import LEAST_SIMULATIONS, learned, new_batch
+from jaxdesign.drivers.evaluation import reporting_scorer
+from jaxdesign.drivers.inference.sequential import updated_in_full
+from jaxdesign.drivers.optimization import search
+from jaxdesign.estimators.spreads import expected_sds
+from jaxdesign.estimators.traits import inspect
+from jaxdesign.models import programs
+from jaxdesign.models.model import Model, Observed
+from jaxdesign.models.particles import Particles
+from jaxdesign.problem import Problem
+from jaxdesign.results.optimum import Result
+from jaxdesign.spaces import points
+from jaxdesign.utilities.classical import Fisher
+from jaxdesign.utilities.information import information_gain
+
+_NUM_PARTICLES = 4000
+_DEFAULT_BUDGET = 20_000  # for a simulator whose likelihood must be learned
+
+
+class NextRuns(NamedTuple):
+    belief: Particles
+    result: Result  # whose design is the new runs alone
+    expected_sds: np.ndarray  # after them, and after any that are under way
+    warnings: list[str]
+
+
+def _posterior(key: keys.Key, problem: Problem, model: Model, done: Observed) -> Particles:
+    source, records = source_of(model.prior, problem.belief), [done]
+    if model.subjects is None:
+        model = current(batches.batch_problem(problem._replace(model=model), 1).model)
+    else:
+        records = [Observed(*pair) for pair in trees.rows_of((done.data, done.design))]
+    return updated_in_full(key, model, source, records, None, _NUM_PARTICLES, progress=False)
+
+
+def _exact_model(problem: Problem, budget: int | None) -> Model | None:
+    """With the likelihood that it has, or one that can be read from its simulator."""
+    if problem.model.subjects is not None:
+        return problem.model
+    units = points.everywhere(problem.space, keys.generator(keys.PILOT), 64)
+    traits = inspect(keys.PILOT, problem, units, Ledger(), "search", budget=budget or np.inf)
+    return traits.exact_likelihood and traits.exact_likelihood.model
+
+
+def _emulated(
+    key: keys.Key, problem: Problem, done: Observed | None, budget: int, progress: bool | None
+) -> tuple[Model, Particles | None]:
+    """Half of the simulations find the posterior, and the other half are spent near it."""
+    model, design = problem.model, problem.space.template()
+    count = max(budget if done is None else budget // 2, LEAST_SIMULATIONS)
+    earlier = None if done is None else done.design
+    with session(model, design, None, progress) as ledger:
+        batch = new_batch(keys.derive(key, 0), problem, count, ledger, earlier)
+        emulated = learned(model, batch)
+        if done is None:
+            return emulated, None
+        if model.summary is not None:
+            done = Observed(programs.ModelCalls(model, design).summaries(done.data), done.design)
+        near = problem._replace(belief=_posterior(keys.derive(key, 1), problem, emulated, done))
+        more = new_batch(keys.derive(key, 2), near, count, ledger, earlier)
+    emulated = learned(model, more.after(batch.simulations))
+    readings = trees.flatten_rows(done.data)[:, emulated.fit.emulator.arrangement.places]
+    if (is_unlike := emulated.fit.emulator.law.is_unlike(readings) & ~np.isnan(readings)).any():
+        emulated.doubts = [
+            *emulated.doubts,
+            f"The outcome {readings[is_unlike][0]:g} is far from every simulation, so it could "
+            "teach little. Check it, or widen the prior.",
+        ]
+    return emulated, _posterior(keys.derive(key, 3), problem, emulated, done)
+
+
+def next_runs(
+    key: keys.Key,
+    problem: Problem,
+    done: Observed | None,
+    pending: PyTree,
+    *,
+    num: int,
+    budget: int | None,
+    progress: bool | None,
+) -> NextRuns:
+    """`problem` is that of one run. `done` and `pending` have a row for each run, or are None."""
+    fit_key, search_key, spread_key = keys.split(key, 3)
+    if (exact := _exact_model(problem, budget)) is None:
+        model, belief = _emulated(fit_key, problem, done, budget or _DEFAULT_BUDGET, progress)
+        budget = None  # it has been spent, and the emulator is free
+    else:
+        model, belief = problem.model, done and _posterior(fit_key, problem, exact, done)
+    now = problem._replace(model=model, belief=belief or problem.belief)
+    fixed = [] if pending is None else [pending]
+    if done and any(isinstance(part, Fisher) for _, part in problem.utility.summands()):
+        fixed.insert(0, done.design)
+    batch = batches.batch_problem(now, num, fixed=trees.concatenate(fixed) if fixed else None)
+    result = search(keys.typed(search_key), current(batch), budget=budget, progress=progress)
+    result = batches.last_runs(result, num)
+    coming = batches.batch_problem(now._replace(utility=information_gain()), num, fixed=pending)
+    runs = result.design if pending is None else trees.concatenate([pending, result.design])
+    with session(batch.model, batch.space.template(), None, progress) as ledger:
+        scorer = reporting_scorer(spread_key, current(coming), trees.stack([runs]), ledger)
+        sds, _ = expected_sds(spread_key, scorer, trees.stack([runs]))
+        if belief is None:
+            plain = resampled(fit_key, problem.belief, ledger, 2**20)
+            belief = Particles(programs.draws(plain, fit_key, 4 * _NUM_PARTICLES))
+    return NextRuns(
+        belief, result, sds[0], list(dict.fromkeys([*belief.warnings, *result.warnings]))
+    )

@@ -1,0 +1,60 @@
+"""A bound on a design's efficiency, by the equivalence theorem (Kiefer and Wolfowitz 1960).
+
+The criterion is concave and homogeneous in the information matrix. No weighted design can therefore
+beat this one by more than the ratio of the best run's sensitivity to that of its own runs.
+"""
+
+import numpy as np
+
+from jaxdesign.core import keys, memory
+from jaxdesign.engine.linearisation import Linearisation, linearised
+from jaxdesign.engine.table_search import listed_runs
+from jaxdesign.estimators.information.laplace import grams
+from jaxdesign.estimators.scoring import Scorer
+from jaxdesign.utilities.classical import Fisher
+
+_NANOSECONDS = 3e8
+_LEAST_CANDIDATES, _MOST_CANDIDATES = 128, 8192
+
+
+def _gradients(linear: Linearisation, precisions: np.ndarray) -> np.ndarray:
+    """Of the criterion in the information matrix, for each theta."""
+    covariances, slopes = np.linalg.inv(precisions), linear.criterion.slopes
+    if slopes is None:
+        return covariances
+    crossed = slopes @ covariances
+    if linear.criterion.is_trace:
+        return grams(crossed)
+    return np.swapaxes(crossed, 1, 2) @ np.linalg.solve(
+        crossed @ np.swapaxes(slopes, 1, 2), crossed
+    )
+
+
+def efficiency_bound(scorer: Scorer, unit: np.ndarray) -> float | None:
+    """None unless the utility is `fisher` "D" or "A", and the runs add up."""
+    (_, part), *others = scorer.traits.problem.utility.summands()
+    if others or not isinstance(part, Fisher) or part.criterion == "E":
+        return None
+    if (linear := linearised(scorer)) is None or linear.table.is_whole:
+        return None
+    table, num_thetas = linear.table, len(linear.prior)
+    own = table.of_runs(table.split(unit))
+    known = linear.prior + table.of_fixed()
+    gradients = _gradients(linear, known + grams(own).sum(axis=0))
+
+    def sensitivities(roots: np.ndarray) -> np.ndarray:
+        return (roots @ gradients * roots).sum(axis=(2, 3)).mean(axis=1)
+
+    affordable = _NANOSECONDS / (table.cost.nanoseconds * num_thetas)
+    count = int(np.clip(affordable, _LEAST_CANDIDATES, _MOST_CANDIDATES))
+    units, _ = listed_runs(table.layout.one, keys.generator(keys.PILOT), count)
+    step = memory.rows_per_chunk(own[0].size, len(units))
+    highest = max(
+        sensitivities(own).max(),
+        *(
+            sensitivities(table.of_runs(units[i : i + step])).max()
+            for i in range(0, len(units), step)
+        ),
+    )
+    of_known = (gradients * known).sum(axis=(1, 2)).mean()
+    return float((of_known + sensitivities(own).sum()) / (of_known + len(own) * highest))

@@ -1,0 +1,57 @@
+"""`from_distribution`: a model from the distribution of its data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxdesign.core import keys, tracing
+from jaxdesign.core.held import hold_function
+from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.models.model import Model
+from jaxdesign.models.prior import log_prob_in_support, sample_from
+
+Outcome = Callable[[PyTree, PyTree], Any]
+
+
+def _is_distribution(node: Any) -> bool:
+    return callable(getattr(node, "sample", None)) and hasattr(node, "log_prob")
+
+
+def _distributions(outcome: Outcome, theta: PyTree, design: PyTree) -> tuple[list[Any], Any]:
+    parts, layout = jax.tree.flatten(outcome(theta, design), is_leaf=_is_distribution)
+    if not parts or not all(map(_is_distribution, parts)):
+        raise tracing.refusal(
+            "outcome(theta, design) must return a NumPyro, Distrax or TFP distribution, or a "
+            "pytree of them. For a function that draws the data itself, use jd.Model."
+        )
+    return parts, layout
+
+
+def _simulate(outcome: Outcome, key: Array, theta: PyTree, design: PyTree) -> PyTree:
+    parts, layout = _distributions(outcome, theta, design)
+    subkeys = keys.split(keys.from_user(key), len(parts))
+    return layout.unflatten(sample_from(part, keys.typed(x)) for part, x in zip(parts, subkeys))
+
+
+def _log_likelihood(outcome: Outcome, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+    parts, layout = _distributions(outcome, theta, design)
+    return sum(map(log_prob_in_support, parts, layout.flatten_up_to(data)))
+
+
+def from_distribution(prior: Any, outcome: Outcome) -> Model:
+    """A `Model` with a likelihood, from one function.
+
+    Args:
+        prior: As for `Model`.
+        outcome: `outcome(theta, design)` returns the distribution of the data: one of NumPyro,
+            Distrax or TFP, or a pytree of independent ones.
+
+    >>> import numpyro.distributions as dist
+    >>> model = jd.from_distribution(dist.Normal(), lambda slope, x: dist.Normal(slope * x, 0.5))
+    >>> model.simulate(jax.random.key(0), 1.0, jnp.ones(3)).shape
+    (3,)
+    """
+    held = hold_function("outcome", outcome, "(theta, design) -> distribution")
+    partial = jax.tree_util.Partial
+    return Model(prior, partial(_simulate, held), partial(_log_likelihood, held))

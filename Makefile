@@ -3,16 +3,19 @@ VENV ?= .venv
 NOTEBOOKS ?= notebooks/*.ipynb
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-brief test-all lint docs notebooks benchmark trials
+.PHONY: demo test test-brief test-manual test-all lint docs notebooks benchmark trials
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxdesign next demo/theophylline.py demo/theophylline.csv --num 3
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -n 2 -q -m "not slow"
+	$(BIN)/python -m pytest -n 2 -q -m "not slow and not manual"
 
 test-brief: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 -q -m "brief and not slow"
+
+test-manual: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -n 2 -q -m manual
 
 test-all: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 -q

@@ -23,9 +23,9 @@ from IPython.core.inputtransformer2 import TransformerManager
 import jaxdesign as jd
 
 ROOT = Path(__file__).parent.parent
-SLOW = pytest.mark.slow
+SLOW, MANUAL = pytest.mark.slow, pytest.mark.manual
 PAGES = [
-    pytest.param(path, marks=() if path.name in ("README.md", "architecture.md") else SLOW)
+    pytest.param(path, marks=() if path.name in ("README.md", "architecture.md") else MANUAL)
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in path.read_text("utf-8")
 ]
@@ -58,7 +58,7 @@ def test_each_public_argument_and_field_is_documented():
     assert not missing
 
 
-@SLOW
+@MANUAL
 def test_the_examples_in_docstrings_hold():
     names, text = (
         {"jd": jd, "jax": jax, "jnp": jnp, "np": np},
@@ -112,7 +112,7 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     assert plt.get_fignums() or len(list(tmp_path.rglob("figure_*.png"))) == 3
 
 
-@pytest.mark.slow
+@MANUAL
 def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     source, installed = tmp_path / "source", tmp_path / "installed"
     shutil.copytree(ROOT / "jaxdesign", source / "jaxdesign")
@@ -122,8 +122,9 @@ def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel"], cwd=source, check=True
     )
     zipfile.ZipFile(next(source.glob("dist/*.whl"))).extractall(installed)
-    command = [sys.executable, "-m", "jaxdesign", "run", "theophylline", "--budget=2e5", "--quiet"]
+    inputs = (str(ROOT / "demo" / f"theophylline.{kind}") for kind in ("py", "csv"))
+    command = [sys.executable, "-m", "jaxdesign", "next", *inputs, "--num=3", "--no-cache"]
     output = subprocess.run(
         command, cwd=installed, check=True, capture_output=True, text=True
     ).stdout
-    assert "The gain over it is" in output
+    assert "3 rows used" in output and "log ke" in output

@@ -85,9 +85,8 @@ def run(options: argparse.Namespace) -> None:
     results, num = Path(options.results).expanduser(), check_count("--num", options.num)
     budget = None if options.budget is None else check_count("--budget", options.budget, 100)
     if options.csv and (target := files.writable(options.csv)).exists():
-        if any(
-            Path(given).exists() and target.samefile(given) for given in (results, options.source)
-        ):
+        inputs = [x for x in (results, Path(options.source)) if x.exists()]
+        if any(map(target.samefile, inputs)):
             raise ValueError(
                 f"--csv would overwrite {target}, which is an input. Give another name."
             )

@@ -63,7 +63,7 @@ def _density(ax: Any, samples: jd.Samples, label: str) -> None:
     ax.legend()
 
 
-def _two_stage(key: jax.Array, num_trials: int, progress: bool) -> jd.Problem:
+def _two_stage(key: jax.Array, num_trials: int, progress: bool | None) -> jd.Problem:
     example = regression(num_trials)
     belief = jd.posterior(
         key,
@@ -81,7 +81,7 @@ def _two_stage(key: jax.Array, num_trials: int, progress: bool) -> jd.Problem:
 def reproduce(options: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
 
-    folder, progress = Path(options.output), not options.quiet
+    folder, progress = Path(options.output), False if options.quiet else None
     folder.mkdir(parents=True, exist_ok=True)
     subkeys: Iterator[jax.Array] = iter(jax.random.split(jax.random.key(options.seed), 32))
     figures = [Figure(figsize=size, layout="constrained") for size in ((6, 4), (6, 4), (7, 9))]

@@ -81,9 +81,9 @@ def _label_index(text: str, labels: list[str]) -> float:
         ):
             return found[0]
     # A spreadsheet turns the label 01 into the number 1.
-    if number := _readings(text).get("."):
-        if len(found := [i for i, x in enumerate(labels) if _readings(x).get(".") == number]) == 1:
-            return found[0]
+    number = _readings(text).get(".", math.nan)
+    if len(found := [i for i, x in enumerate(labels) if _readings(x).get(".") == number]) == 1:
+        return found[0]
     raise ValueError(f"is not one of the labels {labels}")
 
 

@@ -3,7 +3,17 @@
 import functools
 import sys
 
-from tests.benchmarks import accuracy, campaigns, designs, speed, studies, trips, unseen
+from tests.benchmarks import (
+    accuracy,
+    campaigns,
+    designs,
+    everyday,
+    speed,
+    studies,
+    tables,
+    trips,
+    unseen,
+)
 
 FUNCTIONS = [
     speed.pmc, speed.chain, speed.mixing, speed.nested, speed.startup, speed.growth,
@@ -12,10 +22,12 @@ FUNCTIONS = [
     campaigns.psychometric, campaigns.long_campaign, campaigns.questplus,
     campaigns.locating, campaigns.ces, campaigns.discounting,
     unseen.screening, unseen.logistic_16, unseen.predators, unseen.epidemic,
+    everyday.drug_curve, everyday.thousand_draws, everyday.nuts_pilot, everyday.many_models,
     studies.warfarin, studies.mixed_models, trips.trips,
 ]  # fmt: skip
 BENCHMARKS = {function.__name__: function for function in FUNCTIONS}
 BENCHMARKS.update({name: functools.partial(designs.measure, name) for name in designs.CASES})
+BENCHMARKS.update({name: functools.partial(tables.measure, name) for name in tables.CASES})
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"No benchmark {', '.join(unknown)}. There are: {', '.join(BENCHMARKS)}.")

@@ -13,7 +13,7 @@ from tests.trials.case import Region
 from tests.trials.laws import Bernoulli, Marginals, Normal
 from tests.trials.readings import Readings
 
-FIRST_SEED = 100  # lower ones are for development
+FIRST_SEED = 200  # lower ones are for development
 
 
 def timed(problem, seed=FIRST_SEED, **options):
@@ -51,7 +51,7 @@ def logistic_16():
     prior = Marginals(("uniform",) * 5, (low + high) / 2, (high - low) / 2)
     region = Region(-1.0, 1.0, (16, 4))
     case = Readings(prior, lambda theta, x: theta[0] + x @ theta[1:], Bernoulli(), region)
-    result, seconds = timed(case.problem(likelihood=True))
+    result, seconds = timed(case.case("").statement.problem("likelihood"))
     plain = max(case.score(region.design(case._ascend(unit, 0.06))) for unit in region.starts(5))
     print(
         f"logistic, 16 runs: {case.score(result.design):.3f} nats in {seconds:.0f} s; the best of "
@@ -81,7 +81,7 @@ def predators():
     """Lotka-Volterra with noise 0.02, scored by the Laplace approximation."""
     prior = Marginals(("normal",) * 4, np.log([0.55, 0.028, 0.8, 0.024]), np.full(4, 0.2))
     case = Readings(prior, _populations, Normal(0.02), Region(0.0, 20.0, (6,), is_ordered=True))
-    result, seconds = timed(case.problem(likelihood=True))
+    result, seconds = timed(case.case("").statement.problem("likelihood"))
     known = [3.2, 3.2, 5.1, 14, 16.5, 20]
     found, best = (jax.jit(case._laplace_gain)(jnp.array(d)) for d in (result.design, known))
     print(
@@ -121,7 +121,7 @@ def _epidemic_gain(times):
     return shares @ (table * np.log(table / (shares @ table))).sum(axis=1)
 
 
-def epidemic():
+def epidemic(budgets=(2000,)):
     """The SI epidemic of Cook et al. (2008), as a slow external simulator."""
     prior = jd.Prior(lambda key: LOG_RATES + LOG_SDS * jax.random.normal(key, (2,)))
     model = jd.Model(prior, jd.external(_infections, np.zeros(3, int)))
@@ -129,7 +129,7 @@ def epidemic():
         jd.Problem(model, jd.spaces.Times(3, 0, 20)),
         _epidemic_gain([2.87, 6.86, 11.82]),
     )
-    for budget in (2000, 20_000):
+    for budget in budgets:
         runs = [timed(problem, FIRST_SEED + seed, budget=budget) for seed in range(20)]
         gains = np.array([_epidemic_gain(result.design.astype(float)) for result, _ in runs])
         is_doubted = [any("design is in doubt" in w for w in r.warnings) for r, _ in runs]

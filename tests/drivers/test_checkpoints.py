@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxdesign as jd
-from jaxdesign.core import checkpoints
+from jaxdesign.core import hardware
 from jaxdesign.core.ledger import Ledger
 from tests import models
 
@@ -29,7 +29,7 @@ RUNS = {
 
 
 def fields(result):
-    names = {*vars(result), *getattr(result, "_host", ())} - {"_table"}
+    names = {*vars(result), *getattr(result, "_host", ())} - {"_table", "known_density"}
     found = {name: getattr(result, name) for name in names}
     return found | {"observed": [(r.data, r.design) for r in found.get("observed", [])]}
 
@@ -116,15 +116,54 @@ def test_a_search_of_format_1_is_kept_and_restarted(tmp_path):
     assert found.design == pytest.approx(0.85, abs=0.004)
 
 
-@pytest.mark.parametrize("is_stale", [False, True])
-def test_a_search_of_format_2_resumes_or_goes_on_from_its_designs(is_stale, tmp_path, monkeypatch):
-    if is_stale:
-        later = checkpoints.REPLAY_VERSION + 1
-        monkeypatch.setattr(checkpoints.Checkpoint.__init__, "__defaults__", (later,))
+def test_a_search_of_format_2_goes_on_from_its_designs(tmp_path):
     found = resumed("optimize", FIXTURES.with_name("version_2") / "checkpoint.npz", tmp_path)
-    is_replayed = not is_stale and jax.__version__ == "0.10.2"
-    assert models.mentions(found, "goes on from its best designs") != is_replayed
+    assert models.mentions(found, "goes on from its best designs")
     assert found.design == pytest.approx(0.85, abs=0.004)
+
+
+def test_a_checkpoint_from_another_kind_of_device_goes_on_from_its_designs(tmp_path):
+    RUNS["optimize"](checkpoint=tmp_path / "run")
+    with hardware.stepping(hardware.WIDE):
+        found = RUNS["optimize"](checkpoint=tmp_path / "run")
+    assert models.mentions(found, "another kind of device")
+    assert found.design == pytest.approx(0.85, abs=0.004)
+
+
+def test_a_checkpoint_tells_beliefs_with_other_correlations_apart(tmp_path):
+    draws = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], 2000)
+    model = jd.Model(jd.Particles(draws), lambda key, theta, x: theta[0] + jax.random.normal(key))
+
+    def best(draws):
+        utility = lambda y, theta, x: x * theta[0] * theta[1]  # noqa: E731
+        problem = jd.Problem(model, jd.spaces.Box(-1, 1), utility, jd.Particles(draws))
+        return jd.optimize(KEY, problem, budget=10**5, checkpoint=tmp_path / "run").design
+
+    assert best(draws) == 1
+    with pytest.raises(ValueError, match="different problem"):
+        best(draws * [1, -1])
+
+
+def test_a_small_file_that_declares_terabytes_is_refused(tmp_path):
+    path = tmp_path / "file.nc"
+    path.write_bytes((FIXTURES / "result.nc").read_bytes())
+    with h5py.File(path, "r+") as file:
+        del file["jaxdesign/array_0"]
+        file["jaxdesign"].create_dataset("array_0", (10**6, 10**6), "f8", chunks=(64, 64))
+    with pytest.raises(ValueError, match="limit"):
+        jd.load(path)
+
+
+def test_files_of_format_version_3_open_whole():
+    folder, problem = FIXTURES.with_name("version_3"), jd.Problem(models.SLOPE, models.UNIT)
+    result = jd.load(folder / "result.nc")
+    assert result.efficiency_bound > 0.99 and list(result.to_frame().columns) == ["x"]
+    campaign = jd.load(
+        folder / "campaign.nc", jd.Problem(models.SLOPE_WITH_LIKELIHOOD, models.UNIT)
+    )
+    assert len(campaign.observations) == 2 and campaign.belief.mean() == pytest.approx(0.5, abs=0.1)
+    emulated = jd.load(folder / "emulator.nc", problem)
+    assert emulated.log_likelihood(1.0, 1.0, 1.0) == pytest.approx(-0.92, abs=0.15)
 
 
 def test_a_file_of_format_version_2_opens_with_its_plan():

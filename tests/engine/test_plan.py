@@ -21,7 +21,7 @@ def test_a_hadamard_design_is_found_and_the_plan_says_how(key):
     assert abs(np.linalg.det(result.design)) == pytest.approx(16, rel=0.01)
     assert result.value == pytest.approx(2 * np.log1p(4 / 0.02**2), abs=0.1)
     assert result.warnings == []
-    assert "pathwise gradients, because" in str(result.plan) and "converged" in str(result.plan)
+    assert "starts reached the best design" in str(result.plan)
     assert sum(step.num_simulations for step in result.plan) == result.num_simulations
 
 

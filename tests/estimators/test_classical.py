@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from jax.scipy import special as jspecial
 from jax.scipy import stats as jstats
@@ -93,3 +94,26 @@ def test_a_singular_matrix_names_its_parameters(key):
         jd.optimize(key, jd.Problem(model, space, jd.utilities.fisher()))
     rate = jd.Problem(model, space, jd.utilities.fisher(about="rate"))
     assert not jd.evaluate(key, rate, [0, 1, 2], num_samples=64).warnings
+
+
+def _in_normal_noise(prior, mean):
+    return jd.from_distribution(prior, lambda theta, x: dist.Normal(mean(theta, x)))
+
+
+def test_units_and_conditioning_do_not_matter(key):
+    units, x = np.array([3e12, 1, 1e-9, 1, 1, 1]), np.linspace(0, 1, 8)
+    model = _in_normal_noise(jd.Particles(units[None]), lambda b, x: jnp.polyval(b / units, x))
+    found = jd.evaluate(key, jd.Problem(model, jd.spaces.Box(0, 1, 8), jd.utilities.fisher()), x)
+    exact = 2 * np.log(np.linalg.svd(np.vander(x, 6), compute_uv=False) / units).sum()
+    assert found.value == pytest.approx(exact, abs=0.02) and not found.warnings
+
+
+def test_rivals_are_averaged_for_each_parameter(key):
+    rivals = [_in_normal_noise(dist.Normal(jnp.zeros(size), 1), jnp.polyval) for size in (2, 3)]
+    x = np.array([-1, 0, 0.5, 1])
+    problem = jd.Problem(jd.rivals(rivals, [1, 3]), jd.spaces.Box(-1, 1, 4), jd.utilities.fisher())
+    each = [np.linalg.slogdet(np.vander(x, n).T @ np.vander(x, n))[1] / n for n in (2, 3)]
+    found = jd.evaluate(key, problem, x)
+    assert found.value == pytest.approx(
+        np.average(each, weights=[1, 3]), abs=4 * found.stderr + 1e-3
+    )

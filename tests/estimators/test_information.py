@@ -124,8 +124,55 @@ def test_the_gradient_is_that_of_the_true_gain(model, gradient, design, gain):
         np.array([[design / 100]]),
     )
     scorer = build_scorer(inspect(keys.PILOT, problem, units, Ledger(), "search"))
-    scorer = sharpened(scorer, problem.space.decode(units), is_report=False)
-    slopes = scorer.replace(gradient=gradient).slopes(keys.PILOT, units, 128, 0)[1].ravel() / 100
+    scorer = sharpened(scorer, problem.space.decode(units))
+    slopes = scorer.replace(gradient=gradient).slopes(keys.PILOT, units, 128, 0).ravel() / 100
     exact = (gain(design + 0.01) - gain(design - 0.01)) / 0.02
     # A search climbs a lower bound on few inner draws, which is a little flatter than the gain.
     assert 0.9 * exact - 4 * stats.sem(slopes) < slopes.mean() < exact + 4 * stats.sem(slopes)
+
+
+def test_noise_that_grows_with_theta_from_the_simulator_alone(key):
+    """Only the spread of the data tells of theta, so the likelihood's log scale is all there is."""
+    model = jd.Model(
+        models.NORMAL, lambda key, theta, d: jnp.exp(d * theta) * jax.random.normal(key, (4,))
+    )
+    found = jd.evaluate(key, jd.Problem(model, models.UNIT), 1.0, num_samples=8192)
+    grid = np.linspace(-14, 10, 4801)
+    noise = stats.chi2.pdf(np.exp(2 * grid), 4) * 2 * np.exp(2 * grid)  # of the log of their norm
+    total = np.convolve(noise, stats.norm.pdf(np.arange(-8, 8, 0.005))) * 0.005
+    exact = (special.entr(total).sum() - special.entr(noise).sum()) * 0.005
+    assert "recovered" in found.estimator
+    assert found.value == pytest.approx(exact, abs=0.02 + 3 * found.stderr)
+
+
+def test_four_effects_that_are_each_on_or_off(key):
+    def sample(key):
+        on_key, size_key = jax.random.split(key)
+        return {
+            "on": jax.random.bernoulli(on_key, shape=(4,)),
+            "size": jax.random.normal(size_key, (4,)),
+        }
+
+    model = jd.Model(
+        jd.Prior(sample, lambda theta: jstats.norm.logpdf(theta["size"])),
+        lambda key, x, d: d * x["on"] * x["size"] + jax.random.normal(key, (4,)),
+        lambda y, x, d: jstats.norm.logpdf(y, d * x["on"] * x["size"]).sum(),
+    )
+    grid = np.arange(-800, 800, 0.02)
+    mixed = (stats.norm.pdf(grid) + stats.norm.pdf(grid, 0, np.hypot(1, 100))) / 2
+    exact = 4 * (special.entr(mixed).sum() * 0.02 - stats.norm.entropy())
+    found = jd.evaluate(key, jd.Problem(model, WIDE), 100.0, num_samples=4096)
+    assert found.value == pytest.approx(exact, abs=0.1 + 3 * found.stderr)
+
+
+def test_a_hundred_parameters(key):
+    rows = np.random.default_rng(0).normal(size=(8, 100))
+    model = jd.Model(
+        jd.Prior(lambda key: jax.random.normal(key, (100,)), jstats.norm.logpdf),
+        lambda key, theta, d: d * (rows @ theta) + jax.random.normal(key, (8,)),
+        lambda y, theta, d: jstats.norm.logpdf(y, d * (rows @ theta)).sum(),
+    )
+    found = jd.evaluate(key, jd.Problem(model, WIDE), 1.0, num_samples=1024)
+    assert found.value == pytest.approx(
+        np.linalg.slogdet(np.eye(8) + rows @ rows.T)[1] / 2, rel=0.03
+    )

@@ -150,10 +150,7 @@ def _wait(key, rate, design):
     return jax.random.gamma(key, 1 + design * rate)
 
 
-def test_a_skewed_simulator_alone_tracks_quadrature(monkeypatch):
-    monkeypatch.setattr(
-        "jaxdesign.live.setup._TRAINING_STEPS", 1500
-    )  # the refits must make up for it
+def test_a_skewed_simulator_alone_tracks_quadrature():
     campaign = jd.Campaign(
         jd.Problem(jd.Model(models.EXPONENTIAL, _wait), jd.spaces.Box(0, 3)), num_particles=2000
     )

@@ -4,7 +4,7 @@ import zlib
 
 import numpy as np
 
-from tests.trials import curves, dynamics, linear
+from tests.trials import curves, dynamics, linear, tables
 
 FAMILIES = {
     "linear": linear.regression,
@@ -17,6 +17,8 @@ FAMILIES = {
     "modes": curves.modes,
     "incomplete": curves.incomplete,
     "drift": dynamics.drift,
+    "factors": tables.factors,
+    "sensors": tables.sensors,
 }
 
 

@@ -46,11 +46,14 @@ def run(family, seed, mode, belief, earlier, budget):
         known = jd.Particles(earlier["draws"])
     started = time.process_time()
     result = jd.optimize(key, case.statement.problem(mode, known), budget=budget)
+    design = result.design
+    if isinstance(design, dict):
+        design = np.stack(jax.tree.leaves(design), axis=1)
     return {
         "seconds": time.process_time() - started,
         "description": case.description,
         "num_parameters": case.num_parameters,
-        "design": result.design.tolist(),
+        "design": design.tolist(),
         "value": result.utility,
         "stderr": result.stderr,
         "kind": result.kind,

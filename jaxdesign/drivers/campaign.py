@@ -36,7 +36,7 @@ from jaxdesign.results.optimum import Result
 from jaxdesign.spaces import points
 from jaxdesign.spaces.runs import read_runs
 from jaxdesign.utilities.base import Criterion, Utility
-from jaxdesign.utilities.classical import Fisher
+from jaxdesign.utilities.classical import includes_fisher
 
 
 class Origin(NamedTuple):
@@ -114,7 +114,7 @@ class Campaign(Report):
     def problem(self) -> Problem:
         """The design problem of the next round."""
         problem = self._first_problem._replace(belief=self.belief)
-        if not _has_fisher(problem.utility):
+        if not includes_fisher(problem.utility):
             return problem
         done = [record for record in self.observations if not record.is_missed]
         designs = [designs for _, designs in _stacked_by_shape(done)]
@@ -192,7 +192,7 @@ class Campaign(Report):
         wants_search = (
             options.keys() - {"progress"}
             or _names_an_estimator(first.utility)
-            or (self._origin is not None and _has_fisher(first.utility))
+            or (self._origin is not None and includes_fisher(first.utility))
         )
         quick, result = None if wants_search else self._rounds(options.get("progress")), None
         if quick is not None and is_thorough(quick.setup):
@@ -205,7 +205,7 @@ class Campaign(Report):
     def _batch(self, key: Any, num: int, excluded: PyTree, options: dict[str, Any]) -> Result:
         problem, fixed = self._first_problem._replace(belief=self.belief), None
         done = [record.design for record in self.observations if not record.is_missed]
-        if done and _has_fisher(problem.utility):
+        if done and includes_fisher(problem.utility):
             fixed = trees.stack(done)
         batch = batches.batch_problem(problem, num, fixed=fixed, excluded=excluded)
         return batches.last_runs(search(key, current(batch), **options), num)
@@ -408,10 +408,6 @@ def _as_particles(belief: Belief, count: int) -> Particles:
         return belief
     plain = resampled(keys.PILOT, belief, Ledger(), 2**22)
     return Particles(programs.draws(plain, keys.PILOT, count))
-
-
-def _has_fisher(utility: Utility) -> bool:
-    return any(isinstance(part, Fisher) for _, part in utility.summands())
 
 
 def _names_an_estimator(utility: Utility) -> bool:

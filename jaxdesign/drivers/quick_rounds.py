@@ -12,12 +12,11 @@ import numpy as np
 from jaxdesign.abc.comparison import CONFLICT
 from jaxdesign.beliefs.conflict import piling_warnings
 from jaxdesign.beliefs.densities import PosteriorDensity
-from jaxdesign.beliefs.evidence import Evidence
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, all_failed, announce, design_doubt, value_doubt
 from jaxdesign.core.struct import PyTree
-from jaxdesign.drivers.inference.sequential import CAPACITY
+from jaxdesign.drivers.inference.sequential import padded_evidence
 from jaxdesign.drivers.refitting import Spread, refitted
 from jaxdesign.engine.conclusion import history_of
 from jaxdesign.engine.finals import FLAT
@@ -34,12 +33,13 @@ from jaxdesign.models.programs import ModelCalls
 from jaxdesign.results.optimum import Alternative, Result
 from jaxdesign.results.plan import ESTIMATOR, Plan, Step
 from jaxdesign.spaces import points
+from jaxdesign.utilities.moments import Precision
 
 _LEAST_ROUNDS, _MOST_ROUNDS = 2**10, 2**16  # that the history has room for before it must grow
 _HISTORY_ELEMENTS = 2**18  # which every round copies
 _EXCLUDED_ROWS = 1024  # that share one compiled search
 _MATTERS = 0.05  # of the utility: a surface is called flat only if it surely varies by less
-_UNRELIABLE = 0.1  # collapse, beyond which reweighted particles misjudge a posterior's spread
+_UNRELIABLE = 0.02  # collapse, beyond which reweighted particles overstate a posterior's precision
 _UNLIKE = (
     "The observation {} is far from every simulation that the emulator learned from, so it could "
     "teach little. If it was mistyped, call undo(); if not, widen the prior or check the simulator."
@@ -65,7 +65,7 @@ def _example_data(setup: Setup, state: State, design: PyTree) -> PyTree:
 
 
 def _density(setup: Setup, records: Callable[[], list[Observed]]) -> PosteriorDensity:
-    return PosteriorDensity(setup.source.prior, Evidence(setup.model, records(), CAPACITY))
+    return PosteriorDensity(setup.source.prior, padded_evidence(setup.model, records()))
 
 
 def _doubts(figures: search.Figures, is_flat: bool) -> list[str]:
@@ -208,7 +208,9 @@ class QuickRounds:
             if excluded is not None:
                 return None  # the full search looks harder for a run that is left
             raise all_failed(f"design = {trees.show(trees.take(designs, 0))}")
-        is_judged = any(isinstance(gain, Judged) for gain in setup.gains)
+        is_judged = any(
+            isinstance(x, Judged) and isinstance(x.criterion, Precision) for x in setup.gains
+        )
         if is_judged and figures.collapse[0].mean() > _UNRELIABLE:
             return None
         # The first batches picked the winner, so only the others are reported.

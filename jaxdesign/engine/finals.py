@@ -49,7 +49,7 @@ class Race(Stage):
     first_draws: int = 256
     least_batches: int = 4  # for an error that means something
     most_draws: int = 2**17
-    coarseness: float = 2.0  # tolerances; the wrong pick between such near ties costs less than one
+    coarseness: float = 2.0  # tolerances, between optima that the table has ranked already
     apart: float = 0.05  # of a range, between designs that may be separate modes
 
     def _finalists(self, candidates: Candidates, scorer: Scorer) -> tuple[np.ndarray, int | None]:
@@ -76,13 +76,12 @@ class Race(Stage):
         """Values with axes (design, batch). A clearly beaten design has NaN from then on."""
         values = scorer.values(key, units, count)
         most = self.most_draws // scorer.batch_size
+        tolerance = candidates.tolerance(scorer) * (self.coarseness if candidates.is_settled else 1)
         while values.shape[1] < most:
             alive = np.flatnonzero(np.isfinite(values[:, -1]))
             gaps = values[alive[values[alive].mean(axis=1).argmax()]] - values[alive]
             errors = standard_error(gaps)
-            is_open = (gaps.mean(axis=1) < 3 * errors) & (
-                errors > self.coarseness * candidates.tolerance(scorer)
-            )
+            is_open = (gaps.mean(axis=1) < 3 * errors) & (errors > tolerance)
             alive = alive[is_open | (gaps == 0).all(axis=1)]
             more = min(values.shape[1], scorer.jobs_left // (2 * len(alive)))
             if not is_open.any() or more < 2:

@@ -10,6 +10,7 @@ from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.estimators.sampling.term import PosteriorSampling
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.likelihoods.base import Likelihood
+from jaxdesign.likelihoods.emulator.fitting import MOST_DEPENDENCE, fit_doubts, fit_emulator
 from jaxdesign.likelihoods.emulator.simulations import around, covering, simulated_batch
 from jaxdesign.likelihoods.emulator.training import trained
 from jaxdesign.models import programs
@@ -45,9 +46,12 @@ class Refit(Stage):
             keys.derive(key, 1), traits.calls, thetas, space.decode(units), scorer.ledger
         )
         assert traits.emulation is not None
-        fit = trained(
-            traits.emulation.emulator, batch.after(traits.first_batch.simulations), self.first_rate
-        )
+        batch = batch.after(traits.first_batch.simulations)
+        fit = trained(traits.emulation.emulator, batch, self.first_rate)
+        if fit.dependence > MOST_DEPENDENCE:  # which may show only near the best designs
+            fit = fit_emulator(traits.problem.model, batch) or fit
+        if fit.dependence > MOST_DEPENDENCE:
+            candidates = candidates.doubting(fit_doubts(fit)[0])
         likelihood = Likelihood.emulated(traits.problem.model, fit)
         terms = (
             t.with_likelihood(likelihood) if isinstance(t, PosteriorSampling) else t

@@ -18,6 +18,7 @@ _TOLERANCE = 1e-4  # nats for each parameter: a sweep that gains less has gained
 _SAME_OPTIMUM = 20  # tolerances
 _APART = 0.05  # of a range, between designs that are worth keeping both
 _SWEEP_NANOSECONDS = 1.5e8  # of guessed work, that the sizes of a search aim at
+_MOST_NEIGHBOURS = 64
 _MODEL_NANOSECONDS = 6e8  # for the list of candidates
 
 
@@ -26,6 +27,7 @@ class _Sizes(NamedTuple):
     candidates: int
     starts: int
     neighbours: int
+    last_neighbours: int
 
 
 def _sizes(linear: Linearisation, scorer: Scorer) -> _Sizes:
@@ -49,7 +51,10 @@ def _sizes(linear: Linearisation, scorer: Scorer) -> _Sizes:
     neighbours = int(np.clip(2 * coordinates, 4, 24))
     if coordinates > 1:  # whose every sweep calls the model
         starts = int(np.clip(entries / 4 / (thetas * runs * neighbours), 2, starts))
-    return _Sizes(thetas, candidates, starts, neighbours)
+    last = neighbours
+    if table.layout.one.is_constrained:  # few steps lead along an edge, or into a corner
+        last = int(np.clip(entries / 16 / (thetas * runs), neighbours, _MOST_NEIGHBOURS))
+    return _Sizes(thetas, candidates, starts, neighbours, last)
 
 
 def listed_runs(
@@ -97,7 +102,8 @@ class TableSearch(Stage):
         table = search.table
         tolerance, ledger = _TOLERANCE * table.roots.size, table.roots.traits.ledger
         radius, values = self.first_radius / (8 if is_fine else 1), search.values(starts)
-        for index in range(self.most_sweeps):
+        idle = 0
+        for index in range(self.most_sweeps + 3 * starts.units.shape[2]):
             tried = table.cost.times(starts.roots[..., 0, 0].size * count)
             if ledger.affords(tried._replace(nanoseconds=0)) < 2:
                 break
@@ -114,10 +120,12 @@ class TableSearch(Stage):
             each = thetas * size * (2 * rank * (1 + rank + size / 16) * options + size**2 / 4)
             ledger.spend(0, runs * (2e5 + num_starts * each))
             gain = (values - before).max() if is_fine else np.quantile(values - before, 0.75)
-            if gain < tolerance * (1 if is_fine or not count else 5):
+            # One move is made for each run, and few of a long run's coordinates are tried.
+            idle = idle + 1 if gain < tolerance * (1 if is_fine or not count else 5) else 0
+            if idle >= (-(-2 * starts.units.shape[2] // count) if count else 1):
                 if not is_fine or radius < self.last_radius:
                     break
-                radius /= 3
+                radius, idle = radius / 3, 0
         return starts
 
     def _perturbed(self, search: TableExchange, starts: Starts, listed: Options) -> Starts:
@@ -201,7 +209,7 @@ class TableSearch(Stage):
             runs = runs[_apart(linear, runs)]
             if is_rough:
                 runs = self._polished(
-                    generator, linear.with_thetas(2 * sizes.thetas), runs, sizes.neighbours
+                    generator, linear.with_thetas(2 * sizes.thetas), runs, sizes.last_neighbours
                 )
         found = points.feasible(
             scorer.space, np.array([linear.table.joined(x) for x in runs[_apart(linear, runs)]])
@@ -266,7 +274,8 @@ class Confirm(Stage):
         if candidates.probes is None or candidates.probes[1] is None:
             return candidates, scorer
         units, predicted, num_optima = candidates.probes
-        count = min(self.first_batches, scorer.jobs_left // len(units))
+        affordable = scorer.ledger.affords(scorer.cost._replace(nanoseconds=0))
+        count = min(self.first_batches, affordable // len(units))
         if count < 2:
             return candidates, scorer
         expected = predicted[0] - predicted

@@ -13,7 +13,6 @@ from jaxdesign.estimators.terms import Direct, FusedTerm, HostTerm
 from jaxdesign.estimators.traits import Traits
 from jaxdesign.problem import Problem
 from jaxdesign.utilities.base import Plain
-from jaxdesign.utilities.classical import Fisher
 from jaxdesign.utilities.information import Information
 
 TRAINING_DRAWS = 2**19
@@ -34,8 +33,7 @@ def _offset(traits: Traits) -> tuple[float, float]:
 
 
 def build_scorer(traits: Traits) -> Scorer:
-    has_fisher = any(isinstance(part, Fisher) for _, part in traits.problem.utility.summands())
-    if has_fisher and not traits.has_likelihood and traits.problem.model.subjects is None:
+    if traits.has_fisher and not traits.has_likelihood and traits.problem.model.subjects is None:
         traits = traits.with_likelihood_given()
     chosen = [
         (factor, part, choose_estimator(part, traits))

@@ -38,7 +38,6 @@ from jaxdesign.spaces.base import Space
 USUAL_BATCH = 256
 _CAPACITY = 64  # jobs in one call
 _SLOPE_FACTOR = 2.5  # the time of a batch with its gradient, over that without
-_HOST_SLOPE_FACTOR = 1.4
 
 
 def _for_each(one: Callable[[PyTree], PyTree], jobs: PyTree, count: Array) -> PyTree:
@@ -182,10 +181,13 @@ class Scorer:
 
     @property
     def slope_cost(self) -> Cost:
-        factor = (
-            _SLOPE_FACTOR if len(self.estimator.terms) == len(self.terms) else _HOST_SLOPE_FACTOR
+        fused = self.estimator.cost(self.traits.profile.simulation_nanoseconds).nanoseconds
+        on_host = (
+            t.slope_nanoseconds(self.batch_size, self.gradient)
+            for t in self.terms
+            if isinstance(t, HostTerm)
         )
-        return Cost(self.cost.simulations, self.cost.nanoseconds * factor)
+        return self.cost.plus(Cost(0, (_SLOPE_FACTOR - 1) * fused + sum(on_host)))
 
     @property
     def jobs_left(self) -> int:

@@ -15,7 +15,7 @@ from jaxdesign.utilities.information import Information
 from jaxdesign.utilities.moments import Spreads
 
 _LEAST_BATCHES, _MOST_BATCHES = 4, 16
-_NANOSECONDS = 1e9  # for each design
+_NANOSECONDS = 3e8  # for each design
 
 _spreads = program()(Estimator.spreads)
 

@@ -192,6 +192,10 @@ class HostTerm(Term):
     def score(self, jobs: list[Job]) -> list[Scored]:
         """The utility of each replicate."""
 
+    def slope_nanoseconds(self, batch_size: int, gradient: Gradient | None) -> float:
+        """What a gradient adds to the time of a batch."""
+        return 0.0
+
 
 class FusedTerm(Term, Struct):
     """Pure JAX, compiled together with the simulator, as the paper's samplers need."""

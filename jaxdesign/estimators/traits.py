@@ -37,7 +37,7 @@ from jaxdesign.models.prior import Belief
 from jaxdesign.models.profile import Profile, profile_of
 from jaxdesign.problem import Problem
 from jaxdesign.utilities.base import AboutTheta, Criterion, Utility
-from jaxdesign.utilities.classical import Fisher
+from jaxdesign.utilities.classical import Fisher, includes_fisher
 from jaxdesign.utilities.decisions import Assurance
 
 Purpose = Literal["evaluate", "search", "chain"]
@@ -48,6 +48,7 @@ _PILOT_DESIGNS, _PILOT_DRAWS = 8, 256
 _FIRST_SHARE = 0.35  # of an emulator's simulations, which cover the whole space
 _MOST_READINGS, _MOST_EXTERNAL = 2**20, 2**15  # readings; and simulations, without a budget
 _LEAST_BATCHES = 32
+_SHAKE = 0.3  # of a parameter's size
 _BELIEF_DRAWS, _TARGET_DRAWS = 2**14, 2**12
 _MOST_CONSTANT_ERROR = 0.2  # nats; a density whose constant is less sure cannot weigh proposals
 
@@ -100,6 +101,10 @@ class Traits:
     @property
     def has_likelihood(self) -> bool:
         return self.problem.model.log_likelihood is not None
+
+    @property
+    def has_fisher(self) -> bool:
+        return includes_fisher(self.problem.utility)
 
     @property
     def may_fail(self) -> bool:
@@ -195,9 +200,8 @@ class Traits:
             return None
         rows = np.arange(NUM_SETTINGS) * len(self.units) // NUM_SETTINGS
         with np.errstate(all="ignore"):
-            return find_noise(
-                self._simulate, self.thetas, self.problem.space.decode(self.units[rows])
-            )
+            thetas = _shaken(self.thetas) if self.has_fisher else self.thetas
+            return find_noise(self._simulate, thetas, self.problem.space.decode(self.units[rows]))
 
     @functools.cached_property
     def exact_likelihood(self) -> Likelihood | None:
@@ -397,6 +401,17 @@ class Traits:
                 min(2 * self.job_size, self.affordable / 32),
             )
         return found
+
+
+def _shaken(thetas: PyTree) -> PyTree:
+    """`fisher` sees how theta moves the noise even where the belief leaves theta no room."""
+    rows = trees.flatten_rows(thetas)
+    sizes = _SHAKE * np.where(rows.any(axis=0), np.abs(rows).mean(axis=0), 1)
+    steps = np.where(rows.std(axis=0) < sizes, sizes, 0) * keys.generator(keys.PILOT).uniform(
+        -1, 1, rows.shape
+    )
+    moved = trees.unflatten(rows + steps, trees.take(thetas, 0))
+    return jax.tree.map(lambda new, old: new if old.dtype.kind == "f" else old, moved, thetas)
 
 
 def _is_analysed_under_prior(problem: Problem) -> bool:

@@ -91,7 +91,9 @@ def canonical(space: Space, units: np.ndarray) -> np.ndarray:
 
 def first_of_each(units: np.ndarray) -> np.ndarray:
     """The indices of the rows that have not appeared before."""
-    return np.sort(np.unique(units, axis=0, return_index=True)[1])
+    rows = np.ascontiguousarray(units + 0.0)  # which also makes one zero of two
+    as_bytes = rows.view(np.dtype((np.void, rows.shape[1] * rows.itemsize)))  # these sort faster
+    return np.sort(np.unique(as_bytes.ravel(), return_index=True)[1])
 
 
 def scatter(space: Space, generator: np.random.Generator, count: int) -> np.ndarray:

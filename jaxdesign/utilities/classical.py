@@ -56,6 +56,10 @@ class Fisher(AboutTheta):
         return size / 2 if self.criterion == "D" else abs(value) / 2
 
 
+def includes_fisher(utility: Utility) -> bool:
+    return any(isinstance(part, Fisher) for _, part in utility.summands())
+
+
 def fisher(criterion: str = "D", about: Any = None) -> Utility:
     """A classical criterion of the information matrix, averaged over the belief.
 

@@ -49,7 +49,7 @@ def test_draws_on_curved_ridges(key):
 
 
 def test_too_few_draws_are_warned_of(key):
-    draws = jd.Particles(np.repeat(np.random.default_rng(0).normal(size=30), 20))
+    draws = jd.Particles(np.repeat(np.random.default_rng(0).normal(size=80), 10))
     problem = jd.Problem(models.SLOPE_WITH_LIKELIHOOD, jd.spaces.Box(0, 9), belief=draws)
     assert models.mentions(jd.evaluate(key, problem, 3.0), "too few draws")
 

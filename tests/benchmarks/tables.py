@@ -44,7 +44,7 @@ def scheffe(x):
 
 
 def _problem(features, space, outcome=dist.Normal):
-    size = features(space.sample(jax.random.key(0))).shape[-1]
+    size = jax.eval_shape(features, space.template()).shape[-1]
     model = jd.from_distribution(
         dist.Normal(jnp.zeros(size), 1), lambda b, x: outcome(features(x) @ b)
     )

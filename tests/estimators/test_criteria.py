@@ -43,7 +43,7 @@ def test_nested_bounds_bracket_huan_and_marzouk(key):
     found = jd.evaluate(key, jd.examples.huan_marzouk(), [[0], [0.2], [0.5], [1]])
     np.testing.assert_allclose(found.value, expected, atol=0.02)
     assert (found.bounds[0] < expected + 0.002).all() and (expected - 0.002 < found.bounds[1]).all()
-    assert (found.estimator, found.kind, found.warnings) == ("nested Monte Carlo", "estimate", [])
+    assert "nested" in found.estimator and (found.kind, found.warnings) == ("estimate", [])
 
 
 def test_a_small_inner_sample_shows_in_the_bounds(key):

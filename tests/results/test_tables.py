@@ -8,6 +8,7 @@ from hypothesis import strategies
 
 import jaxdesign as jd
 from jaxdesign.core import tables
+from jaxdesign.results.evaluation import shown_design
 
 pytestmark = pytest.mark.brief
 
@@ -21,7 +22,7 @@ def result_with(**fields):
 @hypothesis.given(strategies.lists(strategies.integers(0, 3), min_size=2, max_size=150))
 def test_a_matrix_prints_each_distinct_run_once_with_its_count(corners):
     design = np.array([divmod(corner, 2) for corner in corners], float)
-    header, *lines = tables.counted_runs(design, ["heat", "time"]).splitlines()
+    header, *lines = shown_design(design, None, ["heat", "time"]).splitlines()
     counts = [int(line.split()[2]) if "runs" in header else 1 for line in lines]
     assert len(lines) == len(set(corners)) and sum(counts) == len(corners)
     assert "..." not in repr(result_with(design=design))

@@ -14,7 +14,12 @@ from jaxdesign.models.model import Model, Observed
 from jaxdesign.models.particles import Particles
 from jaxdesign.models.prior import Belief
 
-CAPACITY = 32  # rounds that share one compiled likelihood
+_MOST_PADDING = 32
+
+
+def padded_evidence(model: Model, records: list[Observed]) -> Evidence:
+    """With room for more records, so that several rounds share one compiled likelihood."""
+    return Evidence(model, records, min(1 << (len(records) - 1).bit_length(), _MOST_PADDING))
 
 
 def updated_in_full(
@@ -34,7 +39,7 @@ def updated_in_full(
         with session(model, records[-1].design, devices, progress) as ledger:
             return by_subjects.sample(key, model, source, records, num_particles, ledger)
     if model.log_likelihood is not None and not Evidence(model, records).missing:
-        evidence, method = Evidence(model, records, CAPACITY), "tempered"
+        evidence, method = padded_evidence(model, records), "tempered"
     elif len(records) > 1 and isinstance(previous, Particles):
         evidence, method = Evidence(model, records[-1]), "pmc"
         source = source.smoothed(previous.values, previous.log_weights)

@@ -143,7 +143,7 @@ class Expected(Matrix):
         noise = (
             traits.noise if count == traits.profile.data_size and model.summary is None else None
         )
-        if noise is not None and noise.is_additive and noise.degrees is None:
+        if noise and noise.is_additive and noise.degrees is None and not noise.is_logarithmic:
             return base._replace(is_linear=True, num_normals=count)._settled(traits)
         base = base._settled(traits)
         thetas = trees.take(traits.thetas, slice(_PILOT_THETAS))

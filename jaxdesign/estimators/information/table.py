@@ -20,6 +20,7 @@ from jaxdesign.estimators.information.roots import (
 from jaxdesign.likelihoods.arrangement import arrangements
 from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Layout
+from jaxdesign.spaces.runs import Runs
 
 _PROBES = 3  # designs
 _EXACT, _NOISY = 0.02, 0.1  # the mismatch, against their sum, by which two matrices may differ
@@ -124,8 +125,9 @@ class RunTable:
         """A point of the design's cube as its runs that may move."""
         if self.is_whole:
             return unit[None]
-        design = self.roots.traits.problem.space.decode(unit)
-        return self.encode(trees.take(design, slice(-self.layout.num, None)))
+        if isinstance(space := self.roots.traits.problem.space, Runs):
+            return unit.reshape(self.layout.num, -1)
+        return self.encode(space.decode(unit))
 
     def joined(self, units: np.ndarray) -> np.ndarray:
         if self.is_whole:
@@ -133,10 +135,10 @@ class RunTable:
         runs = self.layout.one.decode(units)
         # Runs that add up may come in any order, and a sorted table is easier to read.
         places = units if self.layout.is_sorted else trees.flatten_rows(runs)
-        runs = trees.take(runs, np.lexsort(places.T[::-1]))
-        if self.layout.fixed is not None:
-            runs = trees.concatenate([self.layout.fixed, runs])
-        return np.asarray(self.roots.traits.problem.space.encode(runs), float)
+        order, space = np.lexsort(places.T[::-1]), self.roots.traits.problem.space
+        if isinstance(space, Runs):  # encoding could round a run over the edge of its region
+            return units[order].ravel()
+        return np.asarray(space.encode(trees.take(runs, order)), float)
 
 
 def _agree(first: np.ndarray, second: np.ndarray, is_noisy: bool) -> bool:

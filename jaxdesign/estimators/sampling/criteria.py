@@ -18,7 +18,7 @@ from jaxdesign.models.programs import in_blocks
 from jaxdesign.utilities.base import Criterion
 
 _TARGET_BLOCK = 256
-_PATHWISE_PICKS, _SCORE_PICKS = 2, 8  # a score-function gradient is noisier, and averages more
+_PICKS = 8  # draws of each posterior, through which a gradient passes
 
 _targets = program()(targets_of)
 
@@ -61,8 +61,9 @@ def gain_influence(
     truths: np.ndarray,
     whole: Posteriors,
     given: Posteriors | None,
+    *,
+    count: int,
 ) -> Influence:
-    count = _PATHWISE_PICKS if gradient == "pathwise" else _SCORE_PICKS
     rows, logs = whole.picks(generator, truths, count)
     known = truths[:, None] if given is None else given.picks(generator, truths, count)[0]
     if gradient == "pathwise":
@@ -165,8 +166,8 @@ def judge(
         scores, slopes = in_blocks(call, block, None if is_shared else points, shares, truths)
     if gradient is None:
         return scores, None
-    places = systematic(generator, shares, _SCORE_PICKS)
+    places = systematic(generator, shares, _PICKS)
     coefficients = np.take_along_axis(np.nan_to_num(slopes) / (shares + 1e-30), places, axis=1)
     if gradient == "score":
         coefficients = coefficients + _centred(scores.values)[:, None]
-    return scores, Influence(posteriors.rows_at(places), coefficients / _SCORE_PICKS)
+    return scores, Influence(posteriors.rows_at(places), coefficients / _PICKS)

@@ -19,7 +19,7 @@ from jaxdesign.estimators.sampling.modes import stencil_size
 from jaxdesign.estimators.sampling.posteriors import Outcomes, Posteriors, reweighted
 from jaxdesign.estimators.sampling.proposals import MOST_LABELLED_STARTS, Effort, Proposer
 from jaxdesign.estimators.sampling.slopes import design_slope
-from jaxdesign.estimators.terms import HostTerm, Job, Scored, Scores, loose_bound
+from jaxdesign.estimators.terms import Gradient, HostTerm, Job, Scored, Scores, loose_bound
 from jaxdesign.likelihoods.base import Likelihood
 from jaxdesign.likelihoods.emulator.fitting import lost_gain
 from jaxdesign.models import programs
@@ -35,11 +35,17 @@ _MOST_SHARED = {False: 1024, True: 4096}  # for a search and for a report, if pr
 _MOST_ALONE = {False: 4096, True: 2**16}  # and if they cannot
 _SEARCH_COLLAPSE, _REPORT_COLLAPSE = 0.1, 0.01  # roughly the nats that a bound then loses
 _PROPOSAL_COLLAPSE = 0.04
+_MOMENT_COLLAPSE = 0.003  # a few outcomes in the tails have far more, and bias a spread
 _UNRELIABLE = 0.05  # collapse, for a criterion other than the gain
 _FEW = 5  # parameters, among which draws of the belief still find other modes
 _MANY = 12  # parameters, beyond which the outcomes first share one curvature
 _MOST_CURVED = 64  # parameters; a curvature for each outcome costs their square
 _MOST_STARTS = 8
+_BROKEN_NATS = 0.3  # that an emulator promises in vain, before its design is doubted
+_FEW_PICKS, _MANY_PICKS = 2, 8  # draws of each posterior, through which a gradient passes
+_DEAR_NANOSECONDS = 5e3  # for one likelihood
+_DERIVATIVE_COST = 3  # against the value alone
+_USUAL_STEPS = 4  # of Newton's method
 # The belief's share in an emulated posterior, so that one outcome that it botches costs few nats.
 _DISTRUST = 0.005
 _CALL_NANOSECONDS = 3e5  # of the host's own work around one call of a program
@@ -109,7 +115,7 @@ class PosteriorSampling(HostTerm):
         if self.effort is not None:
             return _PROPOSAL_COLLAPSE if self.is_report else _SEARCH_COLLAPSE * 2
         if not self.is_gain:
-            return _REPORT_COLLAPSE if self.is_report else _UNRELIABLE
+            return _MOMENT_COLLAPSE if self.is_report else _UNRELIABLE / 2
         return _REPORT_COLLAPSE if self.is_report else _SEARCH_COLLAPSE
 
     @property
@@ -182,14 +188,14 @@ class PosteriorSampling(HostTerm):
         if effort.num_starts and self._standard.coordinates.entries.discrete:
             starts += min(self.traits.num_labels, MOST_LABELLED_STARTS)
         points = 2 * size + 1 if effort.shares_curvature else stencil_size(size)
-        count = starts * points * min(effort.most_steps, 5) + effort.num_local
+        count = starts * points * min(effort.most_steps, _USUAL_STEPS) + effort.num_local
         return 1.5 * count + 1.25 * effort.num_nuisances if self.nuisances else count
 
     @property
     def batch_size(self) -> int:
         width = trees.size(self.traits.belief.template())
         most = _EMULATED_BATCH if self.likelihood.fit else _BATCH
-        return memory.rows_per_chunk(int(self._evaluations() * width), most)
+        return memory.rows_per_chunk(int(self._evaluations() * width / _USUAL_STEPS), most)
 
     @property
     def _num_rows(self) -> int:
@@ -215,6 +221,15 @@ class PosteriorSampling(HostTerm):
         thetas = own + self._num_rows
         each = self.likelihood.simulations_per_theta + int(self.criterion.simulates_target)
         return Cost(int(batch_size + thetas * each), nanoseconds)
+
+    def _num_picks(self, gradient: Gradient | None) -> int:
+        """A score-function gradient is noisier, so it averages more if a likelihood is cheap."""
+        is_cheap = self.calls.pair_nanoseconds < _DEAR_NANOSECONDS
+        return _MANY_PICKS if not self.is_gain or (gradient == "score" and is_cheap) else _FEW_PICKS
+
+    def slope_nanoseconds(self, batch_size: int, gradient: Gradient | None) -> float:
+        calls = batch_size * (self._num_picks(gradient) + 1) * self.calls.pair_nanoseconds
+        return _CALL_NANOSECONDS + _DERIVATIVE_COST * calls
 
     def has_score_gradient(self, model: Any) -> bool:
         return True
@@ -325,6 +340,7 @@ class PosteriorSampling(HostTerm):
                     outcomes.truths,
                     whole,
                     *given or [None],
+                    count=self._num_picks(job.gradient),
                 )
         scores = scores._replace(values=trees.select(worked, scores.values, np.nan))
         if influence is None:
@@ -351,6 +367,11 @@ class PosteriorSampling(HostTerm):
             return f"{cause}. {remedy}" if collapse > _UNRELIABLE else None
         if loose_bound(collapse, bound_gap if self.likelihood.is_exact else 0, value):
             return f"it is a lower bound that understates the gain, because {cause}. {remedy}"
+        if self.likelihood.fit is not None and bound_gap > max(value, _BROKEN_NATS):
+            return (
+                f"the emulator promised {value + bound_gap:.2g} nats, but the simulator confirms "
+                "less than half. The design is in doubt too. Raise the budget."
+            )
         if (fit := self.likelihood.fit) is not None:
             bound_gap += lost_gain(fit, value, self.traits.target_size(self.criterion))
         if loose_bound(0, bound_gap, value):

@@ -86,8 +86,10 @@ def fit_emulator(model: Model, batch: Batch) -> Fit | None:
             break
         best = better(best, _untrained(model, batch, arrangement, is_markov=False))
         is_own = best.emulator.arrangement == arrangement
-        if is_own and arrangement.num_runs > 1 and best.dependence > NEGLIGIBLE_DEPENDENCE:
-            best = better(best, _untrained(model, batch, arrangement, is_markov=True))
+        has_memory = best.hints_at_memory or best.dependence > NEGLIGIBLE_DEPENDENCE
+        if is_own and arrangement.num_runs > 1 and has_memory:
+            markov = trained(_untrained(model, batch, arrangement, is_markov=True), batch)
+            best = markov if markov.log_density > best.log_density + NEGLIGIBLE_DEPENDENCE else best
     if best is not None and best.overfitting > _OVERFITS * size:
         best = better(best, restarted(best.emulator, _NARROW))
     return best
@@ -120,7 +122,7 @@ def fit_doubts(fit: Fit) -> list[str]:
             design_doubt(
                 "the readings of one simulation depend on each other in a way that the emulator "
                 "misses, as with a hidden state or a subject's effect. It overstates what they "
-                "teach. Put that state in theta, or give the simulator itself to jd.optimize."
+                'teach. Put that state in theta, or give the simulator a utility with method="learned".'
             )
         )
     if _sure_noise_ratio(fit) > _NOISY:

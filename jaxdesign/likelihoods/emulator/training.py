@@ -17,6 +17,7 @@ from jaxdesign.models.programs import in_blocks
 _RUNS_PER_STEP = 256
 _STEPS_PER_CALL = 250
 _EPOCHS, _LEAST_STEPS, _MOST_STEPS = 150, 1500, 6000
+_SURE, _SUGGESTIVE = 3.5, 1.0  # standard errors
 _PRIOR_PRECISION = 1.0  # of a normal prior on each weight
 
 
@@ -30,6 +31,7 @@ class Fit(NamedTuple):
     dependence: float  # nats between the readings of a simulation, that it surely leaves out
     num_simulations: int
     num_held_out: int
+    hints_at_memory: bool = False  # whether neighbouring runs seem to share their noise
 
 
 class _Rows(NamedTuple):
@@ -112,6 +114,12 @@ def _dependence(scores: np.ndarray) -> float:
     return found
 
 
+def _lagged(scores: np.ndarray, lag: int) -> float:
+    """How many standard errors from zero the correlation with the run before is."""
+    products = (scores[:, lag:] * scores[:, :-lag]).sum(axis=1)
+    return float(abs(products.sum()) / (np.linalg.norm(products) + 1e-30))
+
+
 def trained(emulator: Emulator, batch: Batch, first_rate: float = 1.0) -> Fit:
     """From its present weights. Those that do best on the held-out simulations are kept."""
     count, runs = len(batch.simulations.readings), emulator.arrangement.num_runs
@@ -140,7 +148,19 @@ def trained(emulator: Emulator, batch: Batch, first_rate: float = 1.0) -> Fit:
         first, second = np.split(scores, 2)
         noise = first - second
         ratio = (first**2 + second**2).mean() / (noise**2).mean()
-    seen = _scores(best, trees.take(rows, slice(max(num_seen - 2048 * runs, 0), num_seen)))[0]
+    seen, residuals = _scores(
+        best, trees.take(rows, slice(max(num_seen - 2048 * runs, 0), num_seen))
+    )
+    # The many residuals mix noise with the fit's error. The few pairs are noise alone.
+    places = best.arrangement.places.shape[1]
+    hints = _lagged(residuals, places) > _SURE and _lagged(noise, places) > _SUGGESTIVE
     return Fit(
-        best, height, seen - height, float(ratio), _dependence(noise), count, batch.num_held_out
+        best,
+        height,
+        seen - height,
+        float(ratio),
+        _dependence(noise),
+        count,
+        batch.num_held_out,
+        hints,
     )

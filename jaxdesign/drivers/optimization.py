@@ -34,7 +34,7 @@ _SIMULATING_NANOSECONDS = 1e10  # what a slow simulator gets by default, for one
 _LEAST_DEFAULT, _PLENTY = 5000, 2**22  # simulations; beyond plenty, a batch may be of any size
 _SECONDS, _MOST_SECONDS = 6, 60  # of guessed work: for one coordinate, and for any number
 # The default estimator is quieter, and has a table to start from.
-_HOST_SHARE, _HOST_BATCHES = 0.25, 250
+_HOST_SHARE, _HOST_BATCHES = 0.3, 600
 _ANNEALING_BATCHES = 2**16  # a sampler does not stop by itself
 
 

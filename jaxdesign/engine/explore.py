@@ -23,6 +23,7 @@ class Explore(Stage):
 
     name = "explore"
     most_designs: int = 96
+    after_table: int = 4  # times fewer, if the table has looked everywhere already
     jobs_each: int = 4
     num_kept: int = 32
     radius: float = 0.1  # of each range; nearer designs are taken to share a mode
@@ -31,8 +32,9 @@ class Explore(Stage):
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
-        space, jobs = scorer.space, min(scorer.jobs_left, self.jobs_each * self.most_designs)
-        count = min(jobs // 3 if jobs > 100 else jobs, self.most_designs)
+        most = self.most_designs // (self.after_table if candidates.probes else 1)
+        space, jobs = scorer.space, min(scorer.jobs_left, self.jobs_each * most)
+        count = min(jobs // 3 if jobs > 100 else jobs, most)
         units = points.distinct(space, candidates.units[: max(count, 2)])
         ranking = tournament(key, scorer, units, jobs, keep=max(len(units) // 9, 2))
         units = units[ranking.order]
@@ -51,7 +53,9 @@ class Explore(Stage):
             spread=float(np.ptp(ranking.means)),
             note=f"{len(units)} designs",
         )
-        if len(units) < min(self.least_designs, len(points.distinct(space, candidates.units[:64]))):
+        if not candidates.probes and len(units) < min(
+            self.least_designs, len(points.distinct(space, candidates.units[:64]))
+        ):
             found = found.doubting(
                 design_doubt("the budget allowed only a few designs to be compared. Raise it.")
             )

@@ -101,7 +101,7 @@ def _starts(scorer: Scorer, method: str) -> list[Stage]:
         )
         stages += [Sharpen(), Confirm(share=0.3)] if method == "auto" else []
     is_small = scorer.space.num_coordinates <= _FEW_COORDINATES
-    count = (512 if is_small else 96) // (4 if has_matrix else 1)
+    count = 512 if is_small else 96
     reason = "the best design may lie anywhere, at any scale"
     return [*stages, Explore(share=0.2 if is_small else 0.1, most_designs=count, reason=reason)]
 

@@ -10,7 +10,7 @@ from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.estimators.sampling.term import PosteriorSampling
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.likelihoods.base import Likelihood
-from jaxdesign.likelihoods.emulator.fitting import MOST_DEPENDENCE, fit_doubts, fit_emulator
+from jaxdesign.likelihoods.emulator.fitting import MOST_DEPENDENCE, fit_doubts, with_memory
 from jaxdesign.likelihoods.emulator.simulations import around, covering, simulated_batch
 from jaxdesign.likelihoods.emulator.training import trained
 from jaxdesign.models import programs
@@ -48,8 +48,9 @@ class Refit(Stage):
         assert traits.emulation is not None
         batch = batch.after(traits.first_batch.simulations)
         fit = trained(traits.emulation.emulator, batch, self.first_rate)
-        if fit.dependence > MOST_DEPENDENCE:  # which may show only near the best designs
-            fit = fit_emulator(traits.problem.model, batch) or fit
+        # Dependence may show only near the best designs.
+        if fit.dependence > MOST_DEPENDENCE or (fit.hints_at_memory and not fit.emulator.is_markov):
+            fit = with_memory(traits.problem.model, fit, batch)
         if fit.dependence > MOST_DEPENDENCE:
             candidates = candidates.doubting(fit_doubts(fit)[0])
         likelihood = Likelihood.emulated(traits.problem.model, fit)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import keys, naming, precision, trees
+from jaxdesign.core import frames, keys, naming, precision, trees
 from jaxdesign.core.errors import check_count
 from jaxdesign.core.labels import Labels, check_indices, indexed
 from jaxdesign.core.struct import Array, PyTree, Struct
@@ -139,7 +139,11 @@ class Space(Struct, abc.ABC):
         """A user's design, or batch, as arrays in the structure of the space's own."""
         for names in (self.given_names, self.column_names):
             design = naming.in_order("The design", design, names)
-        design = trees.conform("design", indexed(design, self.labels), self.template())
+        like = self.template()
+        if isinstance(like, dict) and (frames.is_frame(design) or frames.is_named_series(design)):
+            columns = naming.with_arrays(frames.named(design) or {})
+            design = {name: column for name, column in columns.items() if name in like}
+        design = trees.conform("design", indexed(design, self.labels), like)
         if checks_range:
             check_indices(design, self.labels)
         return design

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import frames, keys, naming, precision, trees
+from jaxdesign.core import frames, keys, precision, trees
 from jaxdesign.core.errors import check_count
 from jaxdesign.core.labels import Labels
 from jaxdesign.core.protocols import OfDesign
@@ -32,9 +32,7 @@ def read_runs(what: str, one: Space, table: Any) -> PyTree:
         if not table:
             return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype), like)
         runs = trees.stack([one.read(run) for run in table])
-    elif frames.is_frame(table) and isinstance(like, dict):
-        runs = one.read(naming.with_arrays(frames.columns(table)))
-    elif frames.is_frame(table) and not np.shape(like) and len(table.columns) == 1:
+    elif frames.is_frame(table) and getattr(like, "shape", None) == () and len(table.columns) == 1:
         runs = one.read(*frames.columns(table).values())
     else:
         runs = one.read(table)

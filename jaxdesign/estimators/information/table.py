@@ -37,6 +37,7 @@ class RunTable:
         None  # each run's, if known; else a run is repeated to fill a design
     )
     rank: int = 2**30
+    calibration: np.ndarray | None = None  # a factor for each row of a design's root
 
     @classmethod
     def probed(cls, roots: Roots) -> Self:
@@ -67,8 +68,21 @@ class RunTable:
             if _agree(grams(np.concatenate(by_design, axis=2)), grams(direct), roots.is_noisy):
                 # A reading tells of its mean and its spread, and of little else.
                 most = roots.size if table.readings is None else 2 * table.readings.shape[1]
-                return dataclasses.replace(table, rank=min(rank_of(found), most))
+                return dataclasses.replace(table, rank=min(rank_of(found), most))._calibrated(runs)
         return dataclasses.replace(whole, rank=min(direct.shape[2:]))
+
+    def _calibrated(self, runs: PyTree) -> Self:
+        """Each reading's noise was measured with an error of its own, which a repeated run shows."""
+        if self.readings is None or not isinstance(self.roots, ReadingSlopes):
+            return self
+        picks = np.linspace(0, trees.length(runs) - 1, _PROBES).astype(int)
+        found = self.at(trees.take(runs, np.repeat(picks[:, None], self.num_slots, axis=1)))
+        sizes = np.sqrt((found**2).sum(axis=(0, 1, 3))).reshape(self.readings.size, -1)
+        factors = np.ones(sizes.shape)
+        by_run = sizes[self.readings] + 1e-300
+        factors[self.readings] = by_run.mean(axis=0) / by_run
+        factors = np.where(np.abs(factors - 1) < _NOISY, factors, 1)
+        return dataclasses.replace(self, calibration=factors.ravel())
 
     @property
     def num_slots(self) -> int:
@@ -87,7 +101,8 @@ class RunTable:
         """The roots of whole designs, with axes (design, theta, row, axis)."""
         count = trees.length(designs) * len(self.roots.stencils)
         self.roots.traits.ledger.spend(*self.roots.cost.times(count))
-        return self.roots.at(designs)
+        roots = self.roots.at(designs)
+        return roots if self.calibration is None else roots * self.calibration[:, None]
 
     def _of_values(self, runs: PyTree) -> np.ndarray:
         count, slots = trees.length(runs), self.num_slots

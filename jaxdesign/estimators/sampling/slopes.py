@@ -44,3 +44,16 @@ def design_slope(
         return coefficients.ravel() @ jnp.where(jnp.isfinite(logs), logs, 0) / len(coefficients)
 
     return jax.grad(height)(unit)
+
+
+@program()
+def table_slope(
+    model: Model, space: Space, unit: Array, data: PyTree, thetas: PyTree, coefficients: Array
+) -> Array:
+    """For fixed data, and thetas that they all share. The coefficients have axes (data, theta)."""
+
+    def height(unit: Array) -> Array:
+        logs = model.log_prob_table(data, thetas, space.decode(unit))
+        return (coefficients.T * jnp.where(jnp.isfinite(logs), logs, 0)).sum() / len(coefficients)
+
+    return jax.grad(height)(unit)

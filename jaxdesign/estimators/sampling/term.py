@@ -18,7 +18,7 @@ from jaxdesign.estimators.sampling import criteria
 from jaxdesign.estimators.sampling.modes import stencil_size
 from jaxdesign.estimators.sampling.posteriors import Outcomes, Posteriors, reweighted
 from jaxdesign.estimators.sampling.proposals import MOST_LABELLED_STARTS, Effort, Proposer
-from jaxdesign.estimators.sampling.slopes import design_slope
+from jaxdesign.estimators.sampling.slopes import design_slope, table_slope
 from jaxdesign.estimators.terms import Gradient, HostTerm, Job, Scored, Scores, loose_bound
 from jaxdesign.likelihoods.base import Likelihood
 from jaxdesign.likelihoods.emulator.fitting import lost_gain
@@ -43,7 +43,6 @@ _MOST_CURVED = 64  # parameters; a curvature for each outcome costs their square
 _MOST_STARTS = 8
 _BROKEN_NATS = 0.3  # that an emulator promises in vain, before its design is doubted
 _FEW_PICKS, _MANY_PICKS = 2, 8  # draws of each posterior, through which a gradient passes
-_DEAR_NANOSECONDS = 5e3  # for one likelihood
 _DERIVATIVE_COST = 3  # against the value alone
 _USUAL_STEPS = 4  # of Newton's method
 # The belief's share in an emulated posterior, so that one outcome that it botches costs few nats.
@@ -204,7 +203,7 @@ class PosteriorSampling(HostTerm):
         return self.effort.num_shared * (3 if self.effort.num_starts else 2) // 2
 
     def cost(self, batch_size: int) -> Cost:
-        profile, own = self.calls.profile, batch_size * self._evaluations()
+        own = batch_size * self._evaluations()
         width, num_calls = (
             trees.size(self.traits.belief.template()),
             4 if self.effort is None else 16,
@@ -213,8 +212,7 @@ class PosteriorSampling(HostTerm):
             num_calls * _CALL_NANOSECONDS
             + batch_size * self.simulator.profile.simulation_nanoseconds
             + own * (self.calls.pair_nanoseconds + 100 + 30 * width)
-            + self._num_rows
-            * (profile.theta_nanoseconds + batch_size * (profile.pair_nanoseconds + 8))
+            + self._table_nanoseconds(batch_size)
         )
         if self.likelihood.source == "emulated":
             return Cost(0 if self.is_free else batch_size, nanoseconds)
@@ -223,13 +221,28 @@ class PosteriorSampling(HostTerm):
         return Cost(int(batch_size + thetas * each), nanoseconds)
 
     def _num_picks(self, gradient: Gradient | None) -> int:
-        """A score-function gradient is noisier, so it averages more if a likelihood is cheap."""
-        is_cheap = self.calls.pair_nanoseconds < _DEAR_NANOSECONDS
-        return _MANY_PICKS if not self.is_gain or (gradient == "score" and is_cheap) else _FEW_PICKS
+        """A score-function gradient is noisier, so it averages more."""
+        return _FEW_PICKS if self.is_gain and gradient == "pathwise" else _MANY_PICKS
+
+    def _sums_slopes(self, gradient: Gradient | None) -> bool:
+        """Over all the shared draws, where that is cheaper than a few picks for each outcome."""
+        is_plain = self.is_gain and self.effort is None and not self.traits.may_fail
+        picking = _MANY_PICKS * self.calls.pair_nanoseconds * self.batch_size
+        return (
+            is_plain and gradient == "score" and self._table_nanoseconds(self.batch_size) < picking
+        )
+
+    def _table_nanoseconds(self, batch_size: int) -> float:
+        profile = self.calls.profile
+        return self._num_rows * (
+            profile.theta_nanoseconds + batch_size * (profile.pair_nanoseconds + 8)
+        )
 
     def slope_nanoseconds(self, batch_size: int, gradient: Gradient | None) -> float:
-        calls = batch_size * (self._num_picks(gradient) + 1) * self.calls.pair_nanoseconds
-        return _CALL_NANOSECONDS + _DERIVATIVE_COST * calls
+        work = batch_size * (self._num_picks(gradient) + 1) * self.calls.pair_nanoseconds
+        if self._sums_slopes(gradient):
+            work = self._table_nanoseconds(batch_size)
+        return _CALL_NANOSECONDS + _DERIVATIVE_COST * work
 
     def has_score_gradient(self, model: Any) -> bool:
         return True
@@ -333,7 +346,7 @@ class PosteriorSampling(HostTerm):
             )
         else:
             scores = self._gain(whole, *given)
-            if job.gradient is not None:
+            if job.gradient is not None and not self._sums_slopes(job.gradient):
                 influence = criteria.gain_influence(
                     keys.generator(judge_key),
                     job.gradient,
@@ -343,6 +356,14 @@ class PosteriorSampling(HostTerm):
                     count=self._num_picks(job.gradient),
                 )
         scores = scores._replace(values=trees.select(worked, scores.values, np.nan))
+        if self._sums_slopes(job.gradient):
+            leads = whole.log_likelihoods - whole.log_evidence[:, None] - np.nanmean(scores.values)
+            coefficients = (whole.weights * leads * worked[:, None]).astype(trees.real_dtype())
+            shared, space = trees.unflatten(whole.rows[0], like), self.traits.problem.space
+            slope = table_slope(
+                self.calls.model, space, job.unit, outcomes.data, shared, coefficients
+            )
+            return Scored(scores, thetas, slope)
         if influence is None:
             return Scored(scores, thetas, None)
         slope = design_slope(

@@ -64,6 +64,14 @@ def _untrained(model: Model, batch: Batch, arrangement: Arrangement, is_markov: 
     return restarted(emulator, max(_WIDTH, _WIDTH_PER_PARAMETER * len(emulator.theta_centre)))
 
 
+def with_memory(model: Model, fit: Fit, batch: Batch) -> Fit:
+    """One whose law also depends on the run before, if that does clearly better."""
+    if fit.emulator.is_markov or fit.emulator.arrangement.num_runs == 1:
+        return fit
+    markov = trained(_untrained(model, batch, fit.emulator.arrangement, is_markov=True), batch)
+    return markov if markov.log_density > fit.log_density + NEGLIGIBLE_DEPENDENCE else fit
+
+
 def fit_emulator(model: Model, batch: Batch) -> Fit | None:
     """None if the data are too long for one run, and do not divide among several."""
     design = trees.take(batch.simulations.designs, 0)
@@ -87,9 +95,8 @@ def fit_emulator(model: Model, batch: Batch) -> Fit | None:
         best = better(best, _untrained(model, batch, arrangement, is_markov=False))
         is_own = best.emulator.arrangement == arrangement
         has_memory = best.hints_at_memory or best.dependence > NEGLIGIBLE_DEPENDENCE
-        if is_own and arrangement.num_runs > 1 and has_memory:
-            markov = trained(_untrained(model, batch, arrangement, is_markov=True), batch)
-            best = markov if markov.log_density > best.log_density + NEGLIGIBLE_DEPENDENCE else best
+        if is_own and has_memory:
+            best = with_memory(model, best, batch)
     if best is not None and best.overfitting > _OVERFITS * size:
         best = better(best, restarted(best.emulator, _NARROW))
     return best

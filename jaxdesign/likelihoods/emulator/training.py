@@ -85,9 +85,13 @@ def _judged(emulator: Emulator, rows: _Rows, levels: Array) -> tuple[Array, Arra
     )
 
 
-def _scores(emulator: Emulator, rows: _Rows) -> tuple[float, np.ndarray]:
-    """The mean log density of a simulation, and normal scores with axes (simulation, reading)."""
+def _scores(emulator: Emulator, rows: _Rows, is_spread: bool = True) -> tuple[float, np.ndarray]:
+    """The mean log density of a simulation, and normal scores with axes (simulation, reading).
+
+    Unless a discrete reading `is_spread` over its cell, one that was certain scores zero.
+    """
     levels = np.random.default_rng(0).random(rows.readings.shape).astype(rows.readings.dtype)
+    levels = levels if is_spread else np.full_like(levels, 0.5)
     block = memory.rows_per_chunk(64 * rows.readings.shape[1], 1024)
     logs, scores = in_blocks(lambda *part: _judged(emulator, *part), block, rows, levels)
     size = emulator.arrangement.places.size
@@ -148,12 +152,13 @@ def trained(emulator: Emulator, batch: Batch, first_rate: float = 1.0) -> Fit:
         first, second = np.split(scores, 2)
         noise = first - second
         ratio = (first**2 + second**2).mean() / (noise**2).mean()
-    seen, residuals = _scores(
-        best, trees.take(rows, slice(max(num_seen - 2048 * runs, 0), num_seen))
-    )
+    recent = trees.take(rows, slice(max(num_seen - 2048 * runs, 0), num_seen))
+    seen, residuals = _scores(best, recent, is_spread=False)
     # The many residuals mix noise with the fit's error. The few pairs are noise alone.
-    places = best.arrangement.places.shape[1]
-    hints = _lagged(residuals, places) > _SURE and _lagged(noise, places) > _SUGGESTIVE
+    fresh, lag = _scores(best, held_out, is_spread=False)[1], best.arrangement.places.shape[1]
+    if batch.is_paired:
+        fresh = np.subtract(*np.split(fresh, 2))
+    hints = _lagged(residuals, lag) > _SURE and _lagged(fresh, lag) > _SUGGESTIVE
     return Fit(
         best,
         height,

@@ -3,7 +3,7 @@ VENV ?= .venv
 NOTEBOOKS ?= notebooks/*.ipynb
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-brief test-manual test-all lint docs notebooks benchmark trials
+.PHONY: demo test test-brief test-manual test-all lint docs outputs notebooks benchmark trials
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxdesign next demo/theophylline.py demo/theophylline.csv --num 3
@@ -28,6 +28,9 @@ lint: $(VENV)/.installed-test
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/manual
+
+outputs: $(VENV)/.installed-test
+	$(BIN)/python docs/show_outputs.py README.md docs/*.md
 
 notebooks: $(VENV)/.installed-test $(VENV)/.installed-docs
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace $(NOTEBOOKS)

@@ -21,8 +21,9 @@ napoleon_use_ivar = True
 
 # The methods that users may rely on. The others serve the library and its contributors.
 PUBLIC_MEMBERS = {
-    "contains", "draw", "ess", "from_draws", "iat", "mean", "observe", "prepare", "problem",
-    "propose", "sample", "save", "std", "to_arviz", "to_frame", "undo", "utility", "value",
+    "belief", "contains", "draw", "ess", "extend", "from_draws", "iat", "mean", "observe",
+    "prepare", "problem", "propose", "sample", "save", "std", "to_arviz", "to_frame", "undo",
+    "utility", "value",
 }  # fmt: skip
 
 

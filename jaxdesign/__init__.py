@@ -38,7 +38,8 @@ __all__ = [
     "Prior", "Problem", "Proposal", "Result", "Samples", "__version__", "abc", "adaptive",
     "beliefs", "compare", "emulate", "evaluate", "examples", "external", "from_distribution",
     "from_numpyro", "load", "mueller", "optimize", "plots", "population", "posterior",
-    "resampling_markov", "rivals", "sample", "sir", "smc", "spaces", "sweep", "utilities", "windows",
+    "resampling_markov", "rivals", "sample", "sir", "smc", "spaces", "sweep", "utilities",
+    "windows",
 ]  # fmt: skip
 
 

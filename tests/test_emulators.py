@@ -27,7 +27,6 @@ def assert_poisson(model):
     assert abs(np.mean(exact - jax.jit(jax.vmap(model.log_likelihood))(data, thetas, hours))) < 0.08
 
 
-@pytest.mark.brief
 def test_an_emulator_is_a_model_that_can_be_saved(key, tmp_path):
     problem = problem_of(counts)
     model = jd.emulate(key, problem)

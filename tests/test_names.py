@@ -10,12 +10,11 @@ import pytest
 import jaxdesign as jd
 from tests import models
 
-pytestmark = pytest.mark.brief
-
 PLANE = jd.from_distribution(dist.Normal(jnp.zeros(2), 1), lambda b, x: dist.Normal(x @ b, 0.3))
 CANDIDATES = pd.DataFrame({"heat": [0.1, -1, 0.2, 1], "dose": [0.1, 2, 0, 2]}, index=list("pqrs"))
 
 
+@pytest.mark.brief
 def test_a_subset_reads_columns_by_name_and_reports_its_rows(key):
     problem = jd.Problem(PLANE, jd.spaces.Subset(CANDIDATES, 2), jd.utilities.fisher())
     result = jd.optimize(key, problem)
@@ -52,6 +51,7 @@ def test_a_frame_of_draws_is_matched_to_theta_by_name():
     assert problem.belief.mean().tolist() == [1.25, 2.25]
 
 
+@pytest.mark.brief
 def test_no_two_names_become_one():
     particles = jd.Particles(
         {"CL/F": np.arange(8.0), "CL_F": np.ones(8), "b": np.ones((8, 1)), "b[0]": np.ones(8)}

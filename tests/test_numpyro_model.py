@@ -31,6 +31,7 @@ NOISES = {
     st.booleans(),
     st.integers(2, 4),
 )
+@pytest.mark.slow
 def test_generated_models_agree_with_numpyro(noise, form, is_masked, has_effects, size):
     design = np.linspace(0.2, 1, size, dtype=np.float32)
 

@@ -14,6 +14,7 @@ from tests import mixed, models
 TIMES = np.array([0.0, 0.5, 2.0])
 
 
+@pytest.mark.slow
 def test_two_groups_reach_the_closed_form(key):
     problem = jd.Problem(mixed.model([10, 30], likelihood=False), jd.spaces.Box(-1, 1, (2, 2)))
     result = jd.optimize(key, problem)
@@ -23,6 +24,7 @@ def test_two_groups_reach_the_closed_form(key):
 
 
 @pytest.mark.brief
+@pytest.mark.slow
 def test_each_cohort_has_subjects_of_its_own(key):
     generator, rows = np.random.default_rng(0), [TIMES, TIMES, TIMES[:2]]
     data = [generator.normal(1.0, 0.8, shape) for shape in ((6, 3), (3, 3), (4, 2))]

@@ -133,7 +133,9 @@ def covering_spellings():
 def cases():
     spellings = covering_spellings()
     quick = [
-        one for one in spellings if one[0] != "external" and one[4] in ("evaluate", "optimize")
+        one
+        for one in spellings
+        if one[0] != "external" and one[2] != "part" and one[4] in ("evaluate", "optimize")
     ][:3]
     for one in spellings:
         yield pytest.param(*one, id="-".join(one), marks=() if one in quick else pytest.mark.slow)

@@ -67,7 +67,7 @@ class FittedDensity(Unweighted):
         component, point = self.fit.mixture.sample_with_component(key)
         labels = jnp.asarray(self.fit.labels)[component]
         flat = self.entries.rows(self.fit.transport.inverse(point), labels)
-        return trees.unflatten(flat, self.layout.unflatten(self.shapes))
+        return trees.unflatten(flat, jax.tree.unflatten(self.layout, self.shapes))
 
     def _is_supported(self, theta: PyTree) -> Array:
         return True if self.support is None else self.support.log_density(theta) > -jnp.inf

@@ -17,6 +17,7 @@ from jaxdesign.beliefs.samples import Sample, entropy_gap
 from jaxdesign.beliefs.transport import Transport, with_margins, with_shears
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.warps import fit_warp
+from jaxdesign.core.weights import systematic
 
 _NUM_FOLDS = 3
 _WORTHWHILE = 0.01  # nats for each draw, beyond two standard errors
@@ -77,7 +78,7 @@ _FORMS = [_Form(*flags) for flags in itertools.product((False, True), repeat=3)]
 def _transports(entries: Entries, sample: Sample) -> Callable[[_Form], Transport]:
     """The fitted map of each form, made when it is first asked for."""
     reals = entries.reals(sample.rows)
-    even = np.searchsorted(np.cumsum(sample.shares), (np.arange(len(reals)) + 0.5) / len(reals))
+    even = systematic(None, sample.shares[None], len(reals))[0]
 
     @functools.cache
     def fitted(form: _Form) -> Transport:

@@ -148,7 +148,8 @@ def _fit_shear(
     known = roots[:, None] * np.column_stack([np.delete(points, axis, 1), np.ones(len(points))])
     basis = np.linalg.qr(known)[0]
     residuals = roots * points[:, axis] - basis @ (basis.T @ (roots * points[:, axis]))
-    first, chosen = residuals @ residuals, []
+    first = residuals @ residuals
+    chosen: list[Any] = []
     squares = squares - ((basis.T @ values) ** 2).sum(axis=0)
     while len(chosen) < _MOST_TERMS:
         best = np.where(is_open, (residuals @ values) ** 2 / (np.abs(squares) + 1e-9), 0).argmax()

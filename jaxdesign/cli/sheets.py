@@ -103,7 +103,8 @@ def _value(cell: Any, column: Column, decimal_mark: str | None) -> float:
         raise ValueError("is not a number. Leave out any unit, and write NA for a failed run")
     elif decimal_mark not in found and len(set(found.values())) > 1:
         raise ValueError(
-            f"could be {found['.']:g} or {found[',']:g}. Use one decimal mark, and no mark between thousands"
+            f"could be {found['.']:g} or {found[',']:g}. Use one decimal mark, and no "
+            "mark between thousands"
         )
     else:
         value = found.get(decimal_mark or ".", next(iter(found.values())))

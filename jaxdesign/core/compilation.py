@@ -7,7 +7,7 @@ import functools
 import re
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -179,7 +179,7 @@ def _run(function: Callable[..., Any], static: Any, arguments: Any, is_brief: bo
         jitted = _PROGRAMS.get(identity) or jitted
         _PROGRAMS.put(identity, jitted)
         _SIGNATURES.put(signature, (identity, output))
-    return output.unflatten(jax.device_get(jitted(*leaves)))
+    return jax.tree.unflatten(cast(Any, output), jax.device_get(jitted(*leaves)))
 
 
 @functools.lru_cache(maxsize=64)

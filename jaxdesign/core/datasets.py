@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdesign.core import trees
+from jaxdesign.core import trees, weights
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.version import __version__
 
@@ -30,7 +30,8 @@ def effective_size(draws: Array) -> np.ndarray:
 def dataset(tree: PyTree, root: str, leading: tuple[str, ...]) -> Any:
     import xarray
 
-    variables, leaves = {}, trees.named_leaves(tree, root)
+    variables: dict[str, Any] = {}
+    leaves = trees.named_leaves(tree, root)
     for name, leaf in leaves.items():
         if "/" in name or name in leading:
             taken = [*leading, *leaves, *variables]
@@ -45,7 +46,7 @@ def weighted_groups(values: PyTree, log_weights: Array, root: str) -> dict[str, 
     """ArviZ has no weights, so it gets a resample as two chains, beside the weighted sample."""
     shares = np.exp(log_weights - log_weights.max())
     count = max(len(shares) // 2, 4) * 2
-    picks = np.searchsorted(np.cumsum(shares), (np.arange(count) + 0.5) / count * shares.sum())
+    picks = weights.systematic(None, shares[None], count)[0]
     # Copies stay side by side, where ArviZ's ESS sees them as autocorrelation.
     shuffled = np.random.default_rng(0).permutation(len(shares))
     picks = picks[np.argsort(shuffled[picks], kind="stable")].reshape(2, -1)

@@ -19,7 +19,7 @@ _MOST_EXPANSION = 4  # our own files are not compressed, so they never expand
 
 
 def size_limit(path: Path) -> int:
-    """The most bytes that a file may declare. A small one that declares more is not to be trusted."""
+    """The most bytes that a file may declare."""
     return max(_ALWAYS_OPENED, _MOST_EXPANSION * path.stat().st_size)
 
 

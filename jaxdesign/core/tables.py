@@ -52,8 +52,8 @@ def run_columns(design: PyTree, names: Names = None) -> dict[str, np.ndarray]:
 
 def innermost_runs(design: PyTree, run_axes: PyTree) -> PyTree:
     """With one axis for the runs of all blocks. What a block shares is repeated."""
-    shapes = jax.tree.map(lambda leaf, count: np.shape(leaf)[:count], design, run_axes)
-    leads = jax.tree.structure(design).flatten_up_to(shapes)
+    pairs = zip(jax.tree.leaves(design), jax.tree.leaves(run_axes))
+    leads = [np.shape(leaf)[:count] for leaf, count in pairs]
     deepest = max(leads, key=len)
     if any(lead != deepest[: len(lead)] for lead in leads) or not deepest:
         return design

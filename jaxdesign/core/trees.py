@@ -63,8 +63,8 @@ def conform(name: str, value: Any, like: PyTree) -> PyTree:
     if isinstance(like, Mapping) and (parts := frames.named(value)) is not None:
         is_table = not isinstance(value, Mapping)  # which may have other columns too
         value = {key: x for key, x in parts.items() if key in like or not is_table}
-    elif hasattr(like, "_fields") and set(parts := frames.named(value) or {}) >= set(like._fields):
-        value = type(like)(*(parts[field] for field in like._fields))
+    elif hasattr(like, "_fields") and set(named := frames.named(value) or {}) >= set(like._fields):
+        value = type(like)(*(named[field] for field in like._fields))
     try:
         leaves = layout.flatten_up_to(value)
     except (TypeError, ValueError):

@@ -95,3 +95,12 @@ def alias_draw(key: keys.Key, table: tuple[Array, Array]) -> Array:
 def metropolis(level: Array, proposed: Array, current: Array, correction: Array = 0.0) -> Array:
     """The accept test, given uniform `level`s. NaN is refused, and a dead state is left at once."""
     return proposed + correction - jnp.log1p(-level) > current
+
+
+def systematic(generator: np.random.Generator | None, shares: np.ndarray, count: int) -> np.ndarray:
+    """On the host: `count` columns for each row of shares. Without a generator, evenly spaced."""
+    running, rows = np.cumsum(shares, axis=1, dtype=float), np.arange(len(shares))[:, None]
+    offsets = 0.5 if generator is None else generator.random((len(shares), 1))
+    levels = (np.arange(count) + offsets) / count
+    places = np.searchsorted((running / running[:, -1:] + rows).ravel(), levels + rows)
+    return np.clip(places - rows * shares.shape[1], 0, shares.shape[1] - 1)

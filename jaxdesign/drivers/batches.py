@@ -102,7 +102,7 @@ def batch_problem(
 
 
 def _with_designs(result: Result, change: Callable[[Any, int], Any], **others: Any) -> Result:
-    """`change(leaf, axis)` gets each array of each design, and where the design's own axes begin."""
+    """`change(leaf, axis)` gets each array of each design, and the design's first axis."""
 
     def changed(design: PyTree, axis: int = 0) -> PyTree:
         return jax.tree.map(lambda leaf: change(leaf, axis), design)

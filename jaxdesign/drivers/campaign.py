@@ -83,7 +83,7 @@ class Campaign(Report):
         self._belief: Any = None if self._problem is None else self._first_problem.belief
         self._setup: Setup | None = None
         self._quick: QuickRounds | None = None  # None until it is needed, and after a full update
-        self._before: tuple[Belief | None, QuickRounds | None] | None = None  # the latest round
+        self._before: tuple[Belief, QuickRounds | None] | None = None  # the latest round
         self._description: Any = None  # of its identity, once it has been saved
 
     @property

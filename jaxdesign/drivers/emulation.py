@@ -74,7 +74,7 @@ class Emulated(Printable, Model):
                 "simulations",
                 f"{fit.num_simulations:,}, of which {fit.num_held_out:,} were held out",
             ),
-            ("structure", f"{runs} runs of {readings} readings, each given {given}"),
+            ("structure", f"runs: {runs}; readings in each: {readings}; each is given {given}"),
             ("held-out fit", f"a log density of {fit.log_density:.4g} for each simulation"),
             ("dependence", f"{fit.dependence:.2g} nats between the readings is left out"),
         ]
@@ -116,12 +116,11 @@ def _given(problem: Problem, simulations: Any, calls: programs.ModelCalls) -> Si
             )
     if not trees.finite_rows(parts[0]).all():
         raise ValueError("The simulations' thetas have NaN or inf. Leave out those simulations.")
-    found = Simulations(*parts, calls.summaries(parts[2]))
     with np.errstate(invalid="ignore"):
         typed = jax.tree.map(lambda got, wanted: got.astype(wanted.dtype), parts, likes)
     # In a random order, as the last ones are held out.
     order = keys.generator(keys.PILOT).permutation(count)
-    return trees.take(Simulations(*typed, found.readings), order)
+    return trees.take(Simulations._make([*typed, calls.summaries(parts[2])]), order)
 
 
 def new_batch(

@@ -44,7 +44,7 @@ class NextRuns(NamedTuple):
 
 
 def _reweighted(key: keys.Key, model: Model, done: Observed) -> Particles | None:
-    """While the data are few, draws of the prior cover the posterior, and no sampler is compiled."""
+    """While draws of the prior cover the posterior, no sampler need be compiled."""
     evidence, calls = Evidence(model, done), programs.ModelCalls(model, done.design)
     if evidence.missing or calls.pair_nanoseconds * _NUM_DRAWS > _REWEIGHTING_NANOSECONDS:
         return None
@@ -129,7 +129,8 @@ def next_runs(
         model, belief = _emulated(fit_key, problem, done, budget or _DEFAULT_BUDGET, progress)
         budget = None  # it has been spent, and the emulator is free
     else:
-        model, belief = problem.model, done and _posterior(fit_key, problem, exact, done)
+        model = problem.model
+        belief = None if done is None else _posterior(fit_key, problem, exact, done)
     now = problem._replace(model=model, belief=belief or problem.belief)
     fixed = [] if pending is None else [pending]
     if done and includes_fisher(problem.utility):

@@ -19,6 +19,7 @@ _SAME_OPTIMUM = 20  # tolerances
 _APART = 0.05  # of a range, between designs that are worth keeping both
 _SWEEP_NANOSECONDS = 1.5e8  # of guessed work, that the sizes of a search aim at
 _MOST_NEIGHBOURS = 64
+_PROBE_STEPS = np.array([[0.03], [0.1]])  # of each range: as far as a real optimum is likely to lie
 _MODEL_NANOSECONDS = 6e8  # for the list of candidates
 
 
@@ -247,11 +248,9 @@ def _distinct_best(
 def _probes(
     space: Space, generator: np.random.Generator, found: np.ndarray, anywhere: np.ndarray
 ) -> np.ndarray:
-    """The optima; then the best with its runs spread a little, or one exchanged; last, any design."""
+    """The optima; the best with its runs spread a little, or one exchanged; and any design."""
     best = found[0]
-    steps = (
-        [[0.03], [0.1]] * generator.normal(size=(2, len(best))) * points.reach(space, best, best)
-    )
+    steps = _PROBE_STEPS * generator.normal(size=(2, len(best))) * points.reach(space, best, best)
     inwards = np.where((best + steps < 0) | (best + steps > 1), -steps, steps) * space.continuous
     exchanged = points.neighbours(space, generator, best, 2, 0.1, far=1.0)[1:]
     others = np.concatenate([np.clip(best + inwards, 0, 1), exchanged])
@@ -278,6 +277,7 @@ class Confirm(Stage):
         count = min(self.first_batches, affordable // len(units))
         if count < 2:
             return candidates, scorer
+        assert predicted is not None
         expected = predicted[0] - predicted
         values = scorer.values(key, units, count)
         means = values.mean(axis=1)

@@ -148,7 +148,8 @@ def summarise(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
     doubt = value_doubt(
         "no density that was fitted to the belief's draws describes them well. The value is "
         "therefore a lower bound from the draws alone; the fit gave "
-        f"{trees.show(found.value[is_wrong].squeeze())}. Give more draws, or the result of jd.posterior."
+        f"{trees.show(found.value[is_wrong].squeeze())}. Give more draws, or the result of "
+        "jd.posterior."
     )
     value, stderr, bounds = trees.select(
         is_wrong, (safe.value, safe.stderr, safe.bounds), (found.value, found.stderr, found.bounds)
@@ -189,9 +190,9 @@ def checked(key: keys.Key, scorer: Scorer, designs: PyTree, schedule: Training) 
     )
     if (rises > np.maximum(enough, 2 * standard_error(after - before))).any():
         doubt = value_doubt(
-            f"a richer fit of the posterior found {rises.max():.2g} more, so the value understates "
-            "the gain, perhaps by as much again. Give the model a log_likelihood or a shorter "
-            "summary."
+            f"it rose by {rises.max():.2g} when the posterior was fitted more flexibly, so it "
+            "still understates the gain, perhaps by as much again. Give the model a "
+            "log_likelihood or a shorter summary."
         )
         return rival.replace(doubts=(*rival.doubts, doubt))
     return rival if rises.mean() > _RISING_NATS / 5 else scorer

@@ -256,8 +256,9 @@ class Scorer:
             own = slice(start, start + step)
             size = len(rows[own])
             width = _width(size, step, is_repeated=units is not None)
-            inputs = (*trees.take((designs, units), rows[own]), indices[own], width)
-            pieces.append(self.ledger.once(functools.partial(self._jobs, key, *inputs)))
+            some, places = trees.take((designs, units), rows[own])
+            jobs = functools.partial(self._jobs, key, some, places, indices[own], width)
+            pieces.append(self.ledger.once(jobs))
             self.ledger.spend(*cost.times(size))
         *figures, culprit, slopes = jax.tree.map(
             lambda leaf: leaf.reshape(-1, count, *leaf.shape[1:]), trees.concatenate(pieces)

@@ -259,7 +259,7 @@ class Traits:
     def why_no_likelihood(self) -> str:
         if self.emulation is None:
             return "there is no likelihood"
-        return "held-out simulations show that the readings depend on each other in a way that an emulator misses"
+        return "the readings depend on each other in a way that an emulator misses"
 
     def with_likelihood_given(self) -> "Traits":
         """For a model that has the likelihood which was read or learned, under the prior."""
@@ -373,7 +373,7 @@ class Traits:
                 return [_ALREADY_SURE.format(part.analysis, chances[1], part.level)]
         if isinstance(part, Fisher) and not part.earlier:
             belief, layout = self.problem.belief, self.problem.space.layout()
-            has_pilot = belief.known_density is not None or getattr(belief, "observed", ())
+            has_pilot = belief.known_density is not None or bool(getattr(belief, "observed", None))
             if has_pilot and (layout is None or layout.fixed is None):
                 return [_PILOT_NOT_COUNTED]
         return []

@@ -1,7 +1,7 @@
 """The likelihood of a simulator whose noise only shifts and scales: a synthetic one (Wood 2010).
 
-With its key fixed, such a simulator gives mean(theta) + scale(theta) * noise. Once the noise under a
-few keys is known, simulating with those keys gives the mean and the scale without Monte Carlo error.
+With its key fixed, such a simulator gives mean(theta) + scale(theta) * noise. Once the noise under
+a few keys is known, simulating with them gives the mean and the scale without Monte Carlo error.
 """
 
 import jax

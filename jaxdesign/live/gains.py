@@ -53,7 +53,7 @@ class Experiment(NamedTuple):
         return self.model.draw_data_rows(draws.subkeys, draws.outer, self.design)
 
     def paired(self, data: PyTree, thetas: PyTree) -> Array:
-        return over_rows(lambda *row: self.model.log_prob(*row, self.design), data, thetas)
+        return over_rows(lambda y, theta: self.model.log_prob(y, theta, self.design), data, thetas)
 
     def crossed(self, data: PyTree, thetas: PyTree) -> Array:
         """With axes (theta, data)."""
@@ -146,7 +146,7 @@ class Judged(Gain):
             self.criterion, experiment.model, subkeys, draws.inner, experiment.design
         )
         logs = experiment.crossed(experiment.data(draws), draws.inner).T
-        # A replicate's own theta would flatter its posterior.
+        # A replicate's own theta would make its posterior look too good.
         is_rival = ~_diagonal(logs) & (logs < jnp.inf)
         shares = weights.normalise(jnp.where(is_rival, logs, -1e30))
         return jax.vmap(
@@ -175,7 +175,7 @@ def _contrasted(own: Array, rivals: Array, has_own: bool) -> Scores:
 def headroom(bound_gap: ArrayLike) -> Array:
     """Roughly what a contrastive bound misses, which still ranks designs where it saturates.
 
-    A small bound_gap is halved. A large one is the squared distance to the nearest rival in posterior
+    A small gap is halved. A large one is the squared distance to the nearest rival in posterior
     sds, whose logarithm grows with the gain (Kozachenko and Leonenko 1987).
     """
     return jnp.log1p(bound_gap) / 2

@@ -83,7 +83,7 @@ def _least_expected(key: keys.Key, setup: Setup, state: State, design: PyTree) -
     picks = weights.resample(key, state.log_weights, _NUM_PREDICTED)
     thetas, model = trees.take(state.particles, picks), setup.model
     data = model.draw_data_rows(keys.derive(key, jnp.arange(_NUM_PREDICTED)), thetas, design)
-    own = over_rows(lambda *row: model.log_prob(*row, design), data, thetas)
+    own = over_rows(lambda y, theta: model.log_prob(y, theta, design), data, thetas)
     heights = state.cloud.log_densities[picks] + own
     return jnp.where(jnp.isfinite(heights), heights, jnp.inf).min()
 

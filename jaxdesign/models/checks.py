@@ -79,7 +79,11 @@ def likelihood_warnings(
     own, other = (
         np.concatenate(
             [
-                calls.paired(*trees.take((data, thetas), which == row), trees.take(designs, row))
+                calls.paired(
+                    trees.take(data, which == row),
+                    trees.take(thetas, which == row),
+                    trees.take(designs, row),
+                )
                 for row in np.unique(which)
             ]
         )

@@ -38,7 +38,7 @@ def _simulate_rows(fn: HostSimulator, like: PyTree, inputs: PyTree) -> tuple[PyT
     """The data, and whether each simulation drew from its generator."""
     outputs, (leaves, layout) = [], jax.tree.flatten(inputs)
     for row in range(len(leaves[0])):
-        seed, theta, design = layout.unflatten([leaf[row].copy() for leaf in leaves])
+        seed, theta, design = jax.tree.unflatten(layout, [leaf[row].copy() for leaf in leaves])
         generator = keys.generator(seed)
         stream: Any = generator.bit_generator
         before = stream.state

@@ -34,7 +34,7 @@ def in_blocks(call: Callable[..., PyTree], block: int, *rows: PyTree) -> PyTree:
         picks: Any = slice(start, start + block)
         if start + block > count:
             picks = np.minimum(np.arange(start, start + block), count - 1)
-        pieces.append(call(*layout.unflatten([leaf[picks] for leaf in leaves])))
+        pieces.append(call(*jax.tree.unflatten(layout, [leaf[picks] for leaf in leaves])))
     joined = pieces[0] if len(pieces) == 1 else trees.concatenate(pieces)
     return jax.tree.map(lambda leaf: leaf[:count], joined)
 
@@ -72,7 +72,7 @@ def _summarise(model: Model, data: PyTree) -> Array:
 
 @program()
 def _paired(model: Model, design: PyTree, data: PyTree, thetas: PyTree) -> Array:
-    return over_rows(lambda *row: model.log_prob(*row, design), *_sharded(data, thetas))
+    return over_rows(lambda y, theta: model.log_prob(y, theta, design), *_sharded(data, thetas))
 
 
 _crossed = program()(Model.log_prob_table)

@@ -33,7 +33,7 @@ def read_runs(what: str, one: Space, table: Any) -> PyTree:
             return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype), like)
         runs = trees.stack([one.read(run) for run in table])
     elif frames.is_frame(table) and getattr(like, "shape", None) == () and len(table.columns) == 1:
-        runs = one.read(*frames.columns(table).values())
+        runs = one.read(frames.values(table[table.columns[0]]))
     else:
         runs = one.read(table)
     count = np.shape(jax.tree.leaves(runs)[0])[:1]

@@ -32,6 +32,7 @@ def test_a_thousand_draws_of_a_sharp_normal(key):
     assert found.value == pytest.approx(exact, abs=3 * found.stderr) and found.stderr < 0.1
 
 
+@pytest.mark.slow
 def test_draws_on_curved_ridges(key):
     z = np.random.default_rng(1).normal(size=(4000, 4))
     draws = jd.Particles(np.c_[z[:, :2], z[:, :2] ** 2 + 0.05 * z[:, 2:]])

@@ -97,7 +97,8 @@ def nuts_pilot():
         result = jd.optimize(key, problem)
         again = jd.evaluate(key, through, result.design, num_samples=8192).value
         print(
-            f"{name}: {result.design.round(1)}, {result.utility:.3f}; scored as {again:.3f}; {result.warnings}"
+            f"{name}: {result.design.round(1)}, {result.utility:.3f}; scored as {again:.3f}; "
+            f"{result.warnings}"
         )
 
 
@@ -115,6 +116,7 @@ def many_models():
             gc.collect()
             maps = len(Path("/proc/self/maps").read_text().splitlines())
             print(
-                f"{index} models: {maps:,} maps, {psutil.Process().memory_info().rss / 1e9:.2f} GB, "
+                f"{index} models: {maps:,} maps, "
+                f"{psutil.Process().memory_info().rss / 1e9:.2f} GB, "
                 f"{time.process_time() - started:.0f} s"
             )

@@ -39,6 +39,7 @@ def test_designs_of_different_sizes_are_compared(model, key):
 
 
 @pytest.mark.parametrize("likelihood", [pytest.param(True, marks=pytest.mark.slow), False])
+@pytest.mark.slow
 def test_a_skewed_sd_and_assurance_against_quadrature(likelihood, key):
     model = COUNTS if likelihood else jd.Model(COUNTS.prior, COUNTS.simulate)
     problem = jd.Problem(

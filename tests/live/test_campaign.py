@@ -150,6 +150,7 @@ def _wait(key, rate, design):
     return jax.random.gamma(key, 1 + design * rate)
 
 
+@pytest.mark.slow
 def test_a_skewed_simulator_alone_tracks_quadrature():
     campaign = jd.Campaign(
         jd.Problem(jd.Model(models.EXPONENTIAL, _wait), jd.spaces.Box(0, 3)), num_particles=2000

@@ -56,7 +56,8 @@ def positive_prior(generator, centres, least, most):
 
 
 # Each law has `draw(key, predictor, design)`, `log_prob(reading, predictor, design)` for each
-# reading, `in_numpy(generator, predictor, design)`, and `information(predictor, design)`, the Fisher information about the predictor.
+# reading, `in_numpy(generator, predictor, design)`, and `information(predictor, design)`, the
+# Fisher information about the predictor.
 
 
 @dataclass(frozen=True)

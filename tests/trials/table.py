@@ -115,8 +115,8 @@ def _row(name, trials):
 
 def table(trials):
     lines = [
-        "| model, belief | at the aim | share: median, worst | efficiency: median, worst | worst error "
-        "| median seconds | silent failures | false warnings | bounds too high |",
+        "| model, belief | at the aim | share: median, worst | efficiency: median, worst "
+        "| worst error | median seconds | silent failures | false warnings | bounds too high |",
         "| --- " * 9 + "|",
     ]
     for setting in dict.fromkeys(trial.setting for trial in trials):

@@ -62,7 +62,7 @@ def _log_likelihoods(subjects: Subjects, theta: PyTree, row: PyTree, parts: list
 
 
 def _visits_add_up(model: Model, cohort: Cohort, kept: np.ndarray) -> bool:
-    """Whether, given its effects, a subject's visits are independent, so that some can be left out."""
+    """Whether a subject's visits are independent, given its effects."""
     theta = trees.take(programs.draws(model.prior, keys.PILOT, 1), 0)
     whole = jax.tree.map(lambda leaf: np.nan_to_num(leaf[:1], nan=1), cohort)
     parts = [whole, _visits(whole, kept), _visits(whole, ~kept)]

@@ -2,13 +2,13 @@
 
 import functools
 import statistics
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import hardware, keys, memory, trees
+from jaxdesign.core import hardware, keys, trees
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import Warp, fit_codes, fit_warp
@@ -27,15 +27,6 @@ def _cubature(count: int, dimension: int) -> np.ndarray:
     if count <= dimension:
         return nodes / nodes.std(axis=0)
     return nodes @ np.linalg.inv(np.linalg.cholesky(nodes.T @ nodes / count)).T
-
-
-def checked_bank(count: int, traits: Any, repeats: int = 1) -> int:
-    """The size of an inner sample, if it fits in memory."""
-    width = traits.profile.summary_size + trees.size(traits.belief.template()) + 1
-    memory.require(
-        "Lower num_inner or num_simulations.", on_device=count * (width**2 + 16 * width * repeats)
-    )
-    return count
 
 
 class Fitted(FusedTerm):

@@ -19,7 +19,7 @@ from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.ledger import Cost
 from jaxdesign.core.memory import power_of_two
 from jaxdesign.core.struct import Array
-from jaxdesign.estimators.fitted.base import Fitted, checked_bank
+from jaxdesign.estimators.fitted.base import Fitted
 from jaxdesign.estimators.nested import contrast
 from jaxdesign.estimators.terms import Scores, Trial, simulate_trial
 from jaxdesign.utilities.base import Criterion
@@ -106,7 +106,7 @@ class Mixture(Fitted):
         term = cls(part, traits.pilot.summaries, traits.pilot_targets(part), classes)
         bank, iterations = _THOROUGH if traits.purpose == "evaluate" else _QUICK
         usual = max(4 * term._dimension, power_of_two(traits.job_size / 2, 32, bank))
-        count = checked_bank(max(part.option("num_inner", usual), 16), traits)
+        count = contrast.checked_bank(max(part.option("num_inner", usual), 16), traits)
         return term._sized(count, iterations, _MOST_COORDINATES)
 
     def _sized(self, num_inner: int, num_iterations: int, most_coordinates: int) -> Self:

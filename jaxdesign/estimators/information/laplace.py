@@ -81,7 +81,7 @@ class NormalCriterion(NamedTuple):
         if self.is_trace:
             assert self.slopes is not None
             total = sum(((self.slopes @ move) ** 2).sum(axis=2) / x[:, :, 0] for move, x in steps)
-            return total.mean(axis=1)
+            return np.mean(total, axis=1)
         ratios = np.prod([variances for _, variances in steps], axis=0)
         if self.slopes is not None:
             crossed = self.slopes @ covariances

@@ -60,7 +60,7 @@ def compressed(roots: np.ndarray, rank: int) -> np.ndarray:
     if roots.shape[-2] <= rank:
         return roots
     if rank == roots.shape[-1]:
-        return np.linalg.qr(roots, mode="r")
+        return np.asarray(np.linalg.qr(roots, mode="r"))
     rows = []
     for _ in range(rank):
         longest = np.einsum("...ki,...ki->...k", roots, roots).argmax(axis=-1)[..., None, None]
@@ -104,7 +104,7 @@ class Roots(abc.ABC):
         """With axes (design, theta, row, axis)."""
 
     def at(self, designs: PyTree) -> np.ndarray:
-        """With axes (design, theta, row, axis). A theta at which the model fails teaches nothing."""
+        """With axes (design, theta, row, axis). A theta that fails teaches nothing."""
         count, width = trees.length(designs), self.stencils.shape[0] * self.stencils.shape[1]
         step = memory.rows_per_chunk(width * self.traits.calls.row_size, count * 2)
         with np.errstate(all="ignore"):
@@ -116,7 +116,7 @@ class Roots(abc.ABC):
     def _simulated(
         self, calls: ModelCalls, subkeys: keys.Key, rows: np.ndarray, designs: PyTree
     ) -> PyTree:
-        """Keys and flat thetas broadcast to (theta, draw). The data have axes (design, theta, draw)."""
+        """With axes (design, theta, draw). Keys and flat thetas broadcast to the last two."""
         shape = (trees.length(designs), *np.broadcast_shapes(subkeys.shape[:-1], rows.shape[:-1]))
         subkeys, rows = (
             np.broadcast_to(x, (*shape, x.shape[-1])).reshape(-1, x.shape[-1])
@@ -299,4 +299,8 @@ class MatrixRoots(Roots):
     def _at(self, designs: PyTree) -> np.ndarray:
         thetas = self._thetas(self.stencils[:, 0])
         triangles = self.term.inverses(self.traits.problem.model, thetas, designs).triangle
-        return triangles.astype(float) / self.term.matrix.scales @ differences(self.stencils)
+        return (
+            np.asarray(triangles, float)
+            / np.asarray(self.term.matrix.scales)
+            @ differences(self.stencils)
+        )

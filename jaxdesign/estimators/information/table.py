@@ -72,7 +72,7 @@ class RunTable:
         return dataclasses.replace(whole, rank=min(direct.shape[2:]))
 
     def _calibrated(self, runs: PyTree) -> Self:
-        """Each reading's noise was measured with an error of its own, which a repeated run shows."""
+        """Each reading's noise was measured with its own error, which a repeated run shows."""
         if self.readings is None or not isinstance(self.roots, ReadingSlopes):
             return self
         picks = np.linspace(0, trees.length(runs) - 1, _PROBES).astype(int)

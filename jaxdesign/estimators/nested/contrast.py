@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdesign.core import hardware
+from jaxdesign.core import hardware, memory, trees
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.terms import Scores
 
@@ -57,3 +57,12 @@ def bounds(total: Array, count: Any) -> Scores:
     lower = jnp.log1p(count * 1.0) - jnp.log1p(total)
     upper = jnp.log(count * 1.0) - jnp.log(total)
     return Scores(values=lower, bound_gap=upper - lower, collapse=1 / (1 + total))
+
+
+def checked_bank(count: int, traits: Any, repeats: int = 1) -> int:
+    """The size of an inner sample, if it fits in memory."""
+    width = traits.profile.summary_size + trees.size(traits.belief.template()) + 1
+    memory.require(
+        "Lower num_inner or num_simulations.", on_device=count * (width**2 + 16 * width * repeats)
+    )
+    return count

@@ -75,7 +75,7 @@ class Nested(FusedTerm):
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
         model, design = trial.model, trial.design
-        own = over_rows(lambda *row: model.log_prob(*row, design), trial.data, trial.thetas)
+        own = over_rows(lambda y, theta: model.log_prob(y, theta, design), trial.data, trial.thetas)
 
         def table(indices: Array) -> tuple[Array, Array]:
             thetas = over_rows(trial.belief.draw_theta, keys.derive(key, indices))

@@ -19,7 +19,7 @@ from jaxdesign.core.ledger import Cost
 from jaxdesign.core.memory import power_of_two, rows_per_chunk
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import Warp, fit_warp
-from jaxdesign.estimators.fitted.base import checked_bank
+from jaxdesign.estimators.nested.contrast import checked_bank
 from jaxdesign.estimators.terms import FusedTerm, Scores, Trial, simulate_trial, targets_of
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.information import Information

@@ -10,8 +10,9 @@ import numpy as np
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.core.weights import systematic
 from jaxdesign.estimators.nested.reweighting import judged
-from jaxdesign.estimators.sampling.posteriors import Outcomes, Posteriors, systematic
+from jaxdesign.estimators.sampling.posteriors import Outcomes, Posteriors
 from jaxdesign.estimators.terms import Gradient, Scores, targets_of
 from jaxdesign.models.model import Model
 from jaxdesign.models.programs import in_blocks

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxdesign.core import trees
 from jaxdesign.core.struct import PyTree
+from jaxdesign.core.weights import systematic
 from jaxdesign.models.programs import ModelCalls
 
 _IMPOSSIBLE = -1e4  # a log likelihood ratio; finite, so that no weight of zero makes a NaN
@@ -38,14 +39,6 @@ class Outcomes(NamedTuple):
         thetas = trees.unflatten(rows.reshape(-1, rows.shape[2]), self.like)
         logs = self.calls.paired(data, thetas, self.design).reshape(rows.shape[:2])
         return self._relative(logs, self.own[which])
-
-
-def systematic(generator: np.random.Generator, weights: np.ndarray, count: int) -> np.ndarray:
-    """For each row of weights, `count` of its columns by systematic resampling."""
-    running, rows = np.cumsum(weights, axis=1, dtype=float), np.arange(len(weights))[:, None]
-    levels = (np.arange(count) + generator.random((len(weights), 1))) / count
-    places = np.searchsorted((running / running[:, -1:] + rows).ravel(), levels + rows)
-    return np.clip(places - rows * weights.shape[1], 0, weights.shape[1] - 1)
 
 
 class Gains(NamedTuple):
@@ -95,7 +88,7 @@ class Posteriors(NamedTuple):
     def picks(
         self, generator: np.random.Generator, truths: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Flat thetas drawn from each posterior, the truth among them, and their log likelihoods."""
+        """Flat thetas from each posterior, the truth among them, and their log likelihoods."""
         places = systematic(generator, self.weights, count)
         is_truth = generator.random(places.shape) < self.truth_weights[:, None]
         logs = np.where(is_truth, 0, np.take_along_axis(self.log_likelihoods, places, axis=1))

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxdesign.core.weights import systematic
 from jaxdesign.estimators.sampling.modes import Modes, SharedCurvature, find_modes
 from jaxdesign.estimators.sampling.posteriors import (
     Outcomes,
     Posteriors,
     shared_log_likelihoods,
-    systematic,
 )
 from jaxdesign.estimators.sampling.standardisation import StandardBelief
 
@@ -176,7 +176,7 @@ class Proposer:
         )
 
     def given_first(self, num_held: int) -> Posteriors:
-        """Of the later coordinates, with the first `num_held` and the labels at their true values."""
+        """Of the later coordinates, given the truth's labels and its first `num_held`."""
         effort, coordinates = self.effort, self.belief.coordinates
         truths, everyone = self.outcomes.truths.astype(float), np.arange(len(self.outcomes.truths))
         held, own = np.split(coordinates.encode(truths), [num_held], axis=1)
@@ -200,7 +200,7 @@ class Proposer:
             math.log(effort.num_local) + mixture.log_density(points, labels),
             math.log(count) + _t_log_density((points**2).sum(axis=2), size, _FAR_DEGREES),
         )
-        # The belief given the held coordinates has a constant of its own, which the same draws find.
+        # Given the held coordinates the belief has its own constant, which the same draws find.
         log_weights = np.maximum(
             np.hstack([broad_densities[:, :count], near_densities]) - proposals, -1e30
         )

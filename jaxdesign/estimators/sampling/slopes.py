@@ -1,4 +1,4 @@
-"""The gradient in the design of a weighted sum of log likelihoods: one more program of the model."""
+"""The gradient in the design of a weighted sum of log likelihoods."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Coordinates in which the real part of theta is nearly a standard normal, and its density there."""
+"""Coordinates in which the real part of theta is nearly a standard normal."""
 
 import functools
 

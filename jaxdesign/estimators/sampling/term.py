@@ -1,8 +1,8 @@
 """The default estimator of every criterion, wherever a likelihood can be had.
 
-Each simulated outcome's posterior is a weighted sample: draws of the belief while they cover it, and
-otherwise proposals at its modes. The gain about a part of theta is the gain about all of it, less
-that about the rest given that part.
+Each simulated outcome's posterior is a weighted sample: draws of the belief while they cover it,
+and otherwise proposals at its modes. The gain about a part of theta is the gain about all of it,
+less that about the rest given that part.
 """
 
 import dataclasses
@@ -176,7 +176,9 @@ class PosteriorSampling(HostTerm):
             return self.replace(effort=self.effort._replace(shares_curvature=False))
         if not (self.is_report and self.effort.num_starts < _MOST_STARTS):
             return None
-        doubled = Effort(*(2 * size for size in self.effort[:-1]), self.effort.shares_curvature)
+        doubled = Effort._make(
+            [*(2 * size for size in self.effort[:-1]), self.effort.shares_curvature]
+        )
         return self.replace(effort=doubled)
 
     def _evaluations(self) -> float:
@@ -352,7 +354,7 @@ class PosteriorSampling(HostTerm):
                     job.gradient,
                     outcomes.truths,
                     whole,
-                    *given or [None],
+                    given[0] if given else None,
                     count=self._num_picks(job.gradient),
                 )
         scores = scores._replace(values=trees.select(worked, scores.values, np.nan))

@@ -129,7 +129,8 @@ def fit_doubts(fit: Fit) -> list[str]:
             design_doubt(
                 "the readings of one simulation depend on each other in a way that the emulator "
                 "misses, as with a hidden state or a subject's effect. It overstates what they "
-                'teach. Put that state in theta, or give the simulator a utility with method="learned".'
+                "teach. Put that state in theta, or optimise the simulator itself with "
+                'a utility whose method is "learned".'
             )
         )
     if _sure_noise_ratio(fit) > _NOISY:

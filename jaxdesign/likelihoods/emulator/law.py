@@ -197,7 +197,7 @@ class Law(Struct):
 
     def _log_count(self, given: Parameters, readings: Array) -> Array:
         left, right = self._cell(readings)
-        total = 1e-30
+        total: Array = 1e-30
         for chance, place, log_width in zip(given.log_chances, given.places, given.log_widths):
             # One side's tails are small, and their difference keeps its digits.
             side = jnp.where(left + right > 2 * place, -1, 1) * jnp.exp(-log_width)
@@ -249,7 +249,7 @@ class Law(Struct):
         return values
 
     def normal_scores(self, given: Parameters, readings: Array, levels: Array) -> Array:
-        """Standard normals, if the law is right. Uniform `levels` spread out whatever is discrete."""
+        """Standard normals, if the law is right. Uniform `levels` spread out what is discrete."""
         chances, safe = jnp.exp(given.log_chances), jnp.nan_to_num(readings, posinf=0, neginf=0)
         left, right = (
             sum(c * x for c, x in zip(chances, self._below(given, end))) for end in self._cell(safe)

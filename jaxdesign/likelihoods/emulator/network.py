@@ -59,8 +59,9 @@ class Features(NamedTuple):
                     views.append((index, 0.0, width, bent.mean(), bent.std(), 0.0))
         columns, *warp = np.array(views).T
         levelled, values = np.reshape(levels, (-1, 2)).T
-        waved = rows.T if readings is not None and rows.shape[1] <= _MOST_WAVED else []
-        frequencies = np.array([_frequency(column, readings) for column in waved], float)
+        frequencies = np.zeros(0)
+        if readings is not None and rows.shape[1] <= _MOST_WAVED:
+            frequencies = np.array([_frequency(column, readings) for column in rows.T])
         return cls(
             columns.astype(np.int32), Warp(*warp), levelled.astype(np.int32), values, frequencies
         )

@@ -88,7 +88,8 @@ def simulated_batch(
     count = trees.length(thetas)
     half = held_out_count(count) // 2
     rows = np.append(np.arange(count - half), np.arange(count - 2 * half, count - half))
-    return Batch(simulated(key, calls, *trees.take((thetas, designs), rows), ledger), 2 * half)
+    thetas, designs = trees.take((thetas, designs), rows)
+    return Batch(simulated(key, calls, thetas, designs, ledger), 2 * half)
 
 
 def covering(space: Space, generator: np.random.Generator, count: int) -> np.ndarray:

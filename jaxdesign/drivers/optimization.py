@@ -17,6 +17,7 @@ from jaxdesign.engine import anneal, conclusion, plan
 from jaxdesign.engine.equivalence import efficiency_bound
 from jaxdesign.engine.stage import Candidates
 from jaxdesign.estimators.assembly import build_scorer
+from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.estimators.terms import HostTerm
 from jaxdesign.estimators.traits import Traits, inspect
@@ -33,8 +34,8 @@ _LEAST_BATCHES, _USUAL_BATCHES = 6, 600  # that a search needs to run at all, an
 _SIMULATING_NANOSECONDS = 1e10  # what a slow simulator gets by default, for one coordinate
 _LEAST_DEFAULT, _PLENTY = 5000, 2**22  # simulations; beyond plenty, a batch may be of any size
 _SECONDS, _MOST_SECONDS = 6, 60  # of guessed work: for one coordinate, and for any number
-# The default estimator is quieter, and has a table to start from.
-_HOST_SHARE, _HOST_BATCHES = 0.3, 600
+_TABLE_SHARE = 0.25  # of that, for the estimators that are quiet and have a table to start from
+_DEAR_SHARE, _DEAR_BATCHES = 2, 150  # a dear model gets twice the time, and at least these batches
 _ANNEALING_BATCHES = 2**16  # a sampler does not stop by itself
 
 
@@ -63,10 +64,12 @@ def _default_limit(scorer: Scorer) -> Cost:
     """A ceiling on the guessed time. Stages that converge stop well short of it."""
     size = scorer.space.num_coordinates
     nanoseconds = 1e9 * min(_SECONDS * size**0.6, _MOST_SECONDS)
-    if any(isinstance(term, HostTerm) for term in scorer.terms):
-        return Cost(
-            math.inf, max(_HOST_SHARE * nanoseconds, _HOST_BATCHES * scorer.cost.nanoseconds)
+    if any(isinstance(term, HostTerm | Classical) for term in scorer.terms):
+        batches = _USUAL_BATCHES * scorer.cost.nanoseconds
+        least = max(
+            min(batches, _DEAR_SHARE * nanoseconds), _DEAR_BATCHES * scorer.cost.nanoseconds
         )
+        return Cost(math.inf, max(_TABLE_SHARE * nanoseconds, least))
     if scorer.traits.purpose == "chain":
         nanoseconds = min(2 * nanoseconds, _ANNEALING_BATCHES * size**1.5 * scorer.cost.nanoseconds)
     return Cost(math.inf, max(nanoseconds, _USUAL_BATCHES * scorer.cost.nanoseconds))

@@ -26,6 +26,7 @@ class Ascend(Stage):
 
     name = "ascend"
     num_starts: int = 6
+    after_table: int = 3  # starts, if the table has looked everywhere already
     first_steps: int = 40
     first_rate: float = 0.1  # of each range: a first round can cross it
     lengthening: float = 1.6
@@ -113,7 +114,8 @@ class Ascend(Stage):
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
-        units, retired = candidates.units[: self.num_starts], candidates.units[self.num_starts :]
+        count = min(self.num_starts, self.after_table) if candidates.probes else self.num_starts
+        units, retired = candidates.units[:count], candidates.units[count:]
         while len(units) > 1 and self._affordable_steps(scorer, len(units)) < 2 * self.first_steps:
             units, retired = units[:-1], np.concatenate([units[-1:], retired])
         note = "there was no budget for it"

@@ -162,6 +162,7 @@ class Score(Stage):
     most_draws: int = 2**17
     schedule: Training = Training(assembly.TRAINING_DRAWS, first_rate=0.5)  # at the winner alone
     wanted_error: float = 0.005  # of the value
+    bound_error: float = 0.01  # and of a lower bound, whose bias is larger anyway
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
@@ -173,7 +174,8 @@ class Score(Stage):
         count = max(min(self.least_batches, ledger.affords(scorer.cost._replace(nanoseconds=0))), 2)
         batch = scorer.batches(keys.derive(key, 1), winner, count)
         means = scorer.filled(batch)
-        wanted = self.wanted_error * min(
+        is_bound = any(term.kind == "lower bound" for term in scorer.terms)
+        wanted = (self.bound_error if is_bound else self.wanted_error) * min(
             abs(means.mean()), max(4 * candidates.spread, candidates.scale(scorer)) or np.inf
         )
         needed = count * (standard_error(means)[0] / max(wanted, 1e-300)) ** 2 if wanted else count

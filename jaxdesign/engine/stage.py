@@ -12,6 +12,7 @@ from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.utilities.base import Criterion
 
 _TOLERANCE = 0.002  # of what the design can change: a tenth of a shortfall that would matter
+_EMULATED_TOLERANCE = 0.004  # as an emulator is itself wrong by more
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +51,8 @@ class Candidates:
 
     def tolerance(self, scorer: Scorer) -> float:
         """A gain in utility that is too small to work for."""
-        return _TOLERANCE * self.scale(scorer)
+        is_emulated = any(term.is_free for term in scorer.terms)
+        return (_EMULATED_TOLERANCE if is_emulated else _TOLERANCE) * self.scale(scorer)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,8 @@ from jaxdesign.estimators.information.laplace import grams
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.utilities.classical import Fisher
 
-_NANOSECONDS = 3e8
+_NANOSECONDS = 1e9
+_LEAST_THETAS = 32
 _LEAST_CANDIDATES, _MOST_CANDIDATES = 128, 8192
 
 
@@ -37,7 +38,9 @@ def efficiency_bound(scorer: Scorer, unit: np.ndarray) -> float | None:
         return None
     if (linear := linearised(scorer)) is None or linear.table.is_whole:
         return None
-    table, num_thetas = linear.table, len(linear.prior)
+    entries = _NANOSECONDS / linear.table.cost.nanoseconds
+    linear = linear.with_thetas(max(int(entries / _LEAST_CANDIDATES), _LEAST_THETAS))
+    table = linear.table
     own = table.of_runs(table.split(unit))
     known = linear.prior + table.of_fixed()
     gradients = _gradients(linear, known + grams(own).sum(axis=0))
@@ -45,8 +48,7 @@ def efficiency_bound(scorer: Scorer, unit: np.ndarray) -> float | None:
     def sensitivities(roots: np.ndarray) -> np.ndarray:
         return (roots @ gradients * roots).sum(axis=(2, 3)).mean(axis=1)
 
-    affordable = _NANOSECONDS / (table.cost.nanoseconds * num_thetas)
-    count = int(np.clip(affordable, _LEAST_CANDIDATES, _MOST_CANDIDATES))
+    count = int(np.clip(entries / len(linear.prior), _LEAST_CANDIDATES, _MOST_CANDIDATES))
     units, _ = listed_runs(table.layout.one, keys.generator(keys.PILOT), count)
     step = memory.rows_per_chunk(own[0].size, len(units))
     highest = max(

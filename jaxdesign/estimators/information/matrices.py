@@ -20,6 +20,7 @@ _PILOT_THETAS, _PILOT_DRAWS = 4, 2048
 _AGREES = 5  # standard errors between two estimates of one matrix
 _WANTED_ERROR = 0.03  # of an entry, for one theta; a bias in the criterion is about its square
 _MOST_DRAWS = 2048
+_NANOSECONDS, _ENOUGH_DRAWS = 5e6, 128  # a dear likelihood gets fewer draws, but at least these
 _MOST_NORMALS = 256
 _RIDGE = 1e-6  # of each variance, so that repeated or censored readings can be solved for
 
@@ -166,7 +167,8 @@ class Expected(Matrix):
         spread = np.nan_to_num(
             draws.std(axis=1).sum(axis=0) / np.abs(draws.mean(axis=1)).sum(axis=0)
         )
-        needed = np.clip((spread.max() / _WANTED_ERROR) ** 2, 1, _MOST_DRAWS)
+        most = np.clip(_NANOSECONDS / base.cost.nanoseconds, _ENOUGH_DRAWS, _MOST_DRAWS)
+        needed = np.clip((spread.max() / _WANTED_ERROR) ** 2, 1, most)
         chosen = base._replace(uses_curvature=uses_curvature, num_draws=int(needed))
         return chosen._settled(traits)
 

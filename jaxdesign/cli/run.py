@@ -74,7 +74,9 @@ def _plot(key: jax.Array, problem: jd.Problem, result: jd.Result, path: str) -> 
 
     figure = Figure(figsize=(6, 4), layout="constrained")
     ax = figure.subplots()
-    if problem.space.dimension == 1:
+    if any(jax.tree.leaves(result.run_axes)):
+        jd.plots.runs(result, ax=ax)
+    elif problem.space.dimension == 1:
         jd.plots.utility(key, problem, result, ax=ax)
     else:
         try:

@@ -11,6 +11,7 @@ from jaxdesign.core import trees
 from jaxdesign.core.struct import PyTree
 
 Names = str | list[str] | None  # of a whole design, or of its columns
+_ROUNDING = 9e-8  # of a column's size: what float32 leaves of a zero
 _MOST_PRINTED = 200  # distinct runs
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # Text that a spreadsheet would read as a formula, a number, a date or a truth value.
@@ -112,6 +113,7 @@ def counted_runs(runs: Any) -> Any:
             return column
         step = 10.0 ** (np.floor(np.log10(np.abs(column).max())) - 3)
         is_small = np.abs(column) < 10 * step  # on another scale, where each digit may count
+        column = np.where(np.abs(column) < _ROUNDING * np.abs(column).max(), 0, column)
         return np.where(
             is_small, [float(f"{x:.3g}") for x in column], (column / step).round() * step
         )

@@ -184,7 +184,7 @@ class Campaign(Report):
                 design of more than 12 coordinates.
         """
         first, excluded = self._first_problem, None
-        if len(exclude):
+        if exclude is not None and len(exclude):
             listed = list(exclude) if isinstance(exclude, set | frozenset | range) else exclude
             excluded = read_runs("exclude", first.space, listed)
         if num is not None and check_count("num", num) > 1:

@@ -103,11 +103,14 @@ class Sharpen(Stage):
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
-        leader = scorer.space.decode(candidates.units[:1])
+        leader, before = scorer.space.decode(candidates.units[:1]), scorer.ledger.num_simulations
         sharper = self._seeing_far_modes(assembly.sharpened(scorer, leader), leader)
         if self.wants_gradient:
             sharper = sharper.replace(gradient=choose_gradient(sharper.terms, scorer.traits)[0])
-        return candidates.replace(note=changes_between(scorer, sharper)), sharper
+        note = changes_between(scorer, sharper)
+        if not note and scorer.ledger.num_simulations > before:
+            note = "checked at the best design so far"
+        return candidates.replace(note=note), sharper
 
 
 def changes_between(before: Scorer, after: Scorer) -> str:

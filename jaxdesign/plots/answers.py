@@ -4,9 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxdesign.core import tables
 from jaxdesign.core.errors import check_type
 from jaxdesign.plots.canvas import axes_for, safe
 from jaxdesign.results.answers import Comparison, Sweep, Windows
+from jaxdesign.results.optimum import Result
+
+_MOST_CELLS = 400  # whose values can still be read
 
 
 def comparison(result: Comparison, *, ax: Any = None) -> Any:
@@ -65,4 +69,24 @@ def windows(result: Windows, *, ax: Any = None) -> Any:
         ylim=(len(rows) - 0.5, -0.5),
         title=f"mean efficiency {result.efficiency:.2f}",
     )
+    return panel
+
+
+def runs(result: Result, *, ax: Any = None) -> Any:
+    """The design as a table: each distinct run, shaded by its levels, with its replicates.
+
+    Args:
+        result: What `optimize` returned.
+        ax: Matplotlib axes.
+    """
+    check_type("result", result, Result)
+    (panel,), table = axes_for(ax), tables.counted_runs(result.to_frame())
+    ranks = table.rank(method="dense").to_numpy(float) - 1
+    panel.imshow(ranks / np.maximum(ranks.max(axis=0), 1), cmap="Blues", vmax=2, aspect="auto")
+    for (row, column), cell in np.ndenumerate(table.to_numpy(object)):
+        if table.size <= _MOST_CELLS:
+            text = f"{cell:.3g}" if isinstance(cell, float) else safe(cell)
+            panel.text(column, row, text, ha="center", va="center", fontsize="small")
+    panel.set_xticks(range(table.shape[1]), list(map(safe, table.columns)))
+    panel.set(yticks=[], ylabel="distinct runs")
     return panel

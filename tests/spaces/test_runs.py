@@ -56,6 +56,8 @@ def test_added_runs_complete_a_quadratic_design(key, tmp_path):
     assert 0.99 < result.efficiency_bound <= 1 and "(runs)" in str(result)
     result.save(tmp_path / "result.nc")
     assert jd.load(tmp_path / "result.nc").to_frame().equals(result.to_frame())
+    cells = [text.get_text() for text in jd.plots.runs(result).texts]
+    assert sum(map(int, cells[1::2])) == 6 and {"1", "-1"} <= set(cells[::2])
     assert result._repr_html_().count("<table") == 2
 
 

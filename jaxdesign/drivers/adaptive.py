@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.compilation import kernel
 from jaxdesign.core.errors import announce, check_count, design_doubt
-from jaxdesign.core.labels import indexed
+from jaxdesign.core.labels import check_indices, indexed
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
 from jaxdesign.likelihoods.emulator.fitting import fit_doubts
@@ -104,9 +104,11 @@ def adaptive(problem: Problem, num_rounds: int, *, num_particles: int = 4096) ->
     def update(key: Any, state: State, data: PyTree, design: PyTree) -> State:
         if setup.summarises:
             data = Readings(problem.model.summarise(data))
+        design = indexed(design, setup.space.labels)
+        check_indices(design, setup.space.labels)
         record = History(
             _fitted("The data", data, state.history.data),
-            _fitted("The design", indexed(design, setup.space.labels), state.history.designs),
+            _fitted("The design", design, state.history.designs),
         )
         return _update(keys.from_user(key), setup, state, *record, False)
 

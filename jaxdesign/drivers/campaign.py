@@ -218,7 +218,8 @@ class Campaign(Report):
         is_usual = trees.describe(design) == trees.describe(like.designs)
         if isinstance(names := problem.names.get("data"), list):
             data = naming.in_order("The data", data, names)
-        if data is None or (isinstance(data, float) and np.isnan(data)):
+        data = jax.tree.map(lambda x: np.nan if x is None else x, data, is_leaf=lambda x: x is None)
+        if isinstance(data, float) and np.isnan(data):
             shapes = problem.model.data_template(problem.model.prior.template(), design)
             data = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), shapes)
         return conforming(problem.model, Observed(data, design), like.data if is_usual else None)[0]

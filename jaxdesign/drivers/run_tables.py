@@ -1,5 +1,6 @@
 """The columns of a table that has a row for each run: its design, and then its data."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -13,8 +14,8 @@ from jaxdesign.problem import Problem
 
 
 def plain(name: Any) -> str:
-    """Without case or stray spaces."""
-    return " ".join(str(name).split()).casefold()
+    """Without case, stray spaces, or the many ways to write one letter."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
 
 
 class Column(NamedTuple):

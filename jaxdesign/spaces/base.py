@@ -137,9 +137,11 @@ class Space(Struct, abc.ABC):
 
     def read(self, design: Any, checks_range: bool = True) -> PyTree:
         """A user's design, or batch, as arrays in the structure of the space's own."""
+        like = self.template()
         for names in (self.given_names, self.column_names):
             design = naming.in_order("The design", design, names)
-        like = self.template()
+        if frames.is_frame(design) and hasattr(like, "shape"):  # as `to_frame` names it
+            design = naming.with_arrays(frames.columns(design)).get("design", design)
         if isinstance(like, dict) and (frames.is_frame(design) or frames.is_named_series(design)):
             columns = naming.with_arrays(frames.named(design) or {})
             design = {name: column for name, column in columns.items() if name in like}

@@ -33,6 +33,7 @@ def read(tmp_path, content):
     "content",
     [
         CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("é", "e\u0301"),
         CLEAN.replace("\n", "\r\n").encode("cp1252"),
         CLEAN.replace(",", "\t").encode("utf-16"),
         CLEAN.replace(",", ";").replace(".", ","),

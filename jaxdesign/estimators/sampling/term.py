@@ -41,7 +41,7 @@ _FEW = 5  # parameters, among which draws of the belief still find other modes
 _MANY = 12  # parameters, beyond which the outcomes first share one curvature
 _MOST_CURVED = 64  # parameters; a curvature for each outcome costs their square
 _MOST_STARTS = 8
-_BROKEN_NATS = 0.3  # that an emulator promises in vain, before its design is doubted
+_BROKEN_NATS, _BROKEN_SHARE = 0.3, 0.25  # that an emulator loses, before its design is doubted
 _FEW_PICKS, _MANY_PICKS = 2, 8  # draws of each posterior, through which a gradient passes
 _DERIVATIVE_COST = 3  # against the value alone
 _USUAL_STEPS = 4  # of Newton's method
@@ -390,13 +390,14 @@ class PosteriorSampling(HostTerm):
             return f"{cause}. {remedy}" if collapse > _UNRELIABLE else None
         if loose_bound(collapse, bound_gap if self.likelihood.is_exact else 0, value):
             return f"it is a lower bound that understates the gain, because {cause}. {remedy}"
-        if self.likelihood.fit is not None and bound_gap > max(value, _BROKEN_NATS):
-            return (
-                f"the emulator promised {value + bound_gap:.2g} nats, but the simulator confirms "
-                "less than half. The design is in doubt too. Raise the budget."
-            )
         if (fit := self.likelihood.fit) is not None:
             bound_gap += lost_gain(fit, value, self.traits.target_size(self.criterion))
+            if bound_gap > max(_BROKEN_SHARE * value, _BROKEN_NATS):
+                return (
+                    f"the emulator is so far off that the gain may be {bound_gap:.2g} nats higher, "
+                    "or it may have misled the search. The design is in doubt too. Raise the "
+                    "budget."
+                )
         if loose_bound(0, bound_gap, value):
             return (
                 f"it understates the gain, perhaps by {bound_gap:.2g} nats, because the learned "

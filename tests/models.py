@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.scipy import stats as jstats
 from scipy import stats
 
@@ -85,6 +86,11 @@ POSTERIORS = {
         _BETA.std(),
     ),
 }
+
+
+def slow(*values):
+    """As parameters of a test, which only `make test-all` runs."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def mentions(result, words):

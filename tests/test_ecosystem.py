@@ -75,6 +75,7 @@ def external_problem(executor=None, function=numpy_simulator.arrivals):
     return jd.Problem(model, models.UNIT, lambda count, rate, design: count - 10 * design**2)
 
 
+@pytest.mark.slow
 def test_external_results_do_not_depend_on_the_workers(key):
     def value(executor):
         return jd.evaluate(key, external_problem(executor), 0.5, num_samples=64).batch_means

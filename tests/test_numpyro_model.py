@@ -88,6 +88,7 @@ def test_masked_readings_tell_nothing(method):
 
 
 @pytest.mark.parametrize("method", ["tempered", "pmc"])
+@pytest.mark.slow
 def test_what_stands_in_a_masked_entry_does_not_matter(method):
     seen = jd.Observed([1.0, 99.0, np.nan, -5.0], 1)
     found = jd.posterior(KEY, MASKED, seen, method=method, num_particles=2000)

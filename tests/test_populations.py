@@ -38,6 +38,7 @@ def test_each_cohort_has_subjects_of_its_own(key):
     np.testing.assert_allclose(belief.std(), sds, rtol=0.06)
 
 
+@pytest.mark.slow
 def test_the_spread_of_skewed_effects_against_quadrature(key):
     model = jd.population(
         stats.expon(),
@@ -92,6 +93,7 @@ def growth(times, size=12):
     "design", [TIMES, np.linspace(0, 2, 36).reshape(12, 3)], ids=["shared", "own"]
 )
 @pytest.mark.brief
+@pytest.mark.slow
 def test_a_numpyro_plate_of_subjects(design, key):
     model = jd.from_numpyro(growth, "y", design, subjects="people")
     assert set(model.prior.sample(key)) == {"mean"}

@@ -136,7 +136,7 @@ def cases():
         one
         for one in spellings
         if one[0] != "external" and one[2] != "part" and one[4] in ("evaluate", "optimize")
-    ][:3]
+    ][:2]
     for one in spellings:
         yield pytest.param(*one, id="-".join(one), marks=() if one in quick else pytest.mark.slow)
 

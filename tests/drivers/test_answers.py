@@ -78,6 +78,7 @@ def _mean(theta, times):
 
 
 @pytest.mark.parametrize("likelihood", [True, False])
+@pytest.mark.slow
 def test_windows_keep_their_efficiency(likelihood, key):
     model = jd.Model(
         models.NORMAL,

@@ -14,7 +14,7 @@ GOAL = np.array([0.2, 0.5, 0.9])
 CUBE = jd.spaces.Box(0, 1, shape=3)
 
 
-@pytest.mark.parametrize("method", ["auto", *ANNEALERS])
+@pytest.mark.parametrize("method", ["auto", ANNEALERS[-1], *models.slow(*ANNEALERS[:-1])])
 def test_the_narrow_mode_wins_whatever_the_sign_offset_or_scale(method):
     for seed, (factor, offset) in enumerate([(1, 0), (1, -50), (1, 1000), (1e-8, 0), (1e8, 0)]):
         utility = factor * models.TWO_PEAKS.utility + offset

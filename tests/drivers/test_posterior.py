@@ -38,6 +38,7 @@ def test_defaults_match_the_exact_posterior(key, name, method):
 
 
 @pytest.mark.parametrize("method", ["pmc", "smc", "mixture", "tempered"])
+@pytest.mark.slow
 def test_both_modes_are_kept(key, method):
     particles = jd.posterior(key, SQUARE, jd.Observed(2.0, 0.0), method=method)
     assert np.average(particles.values > 0, weights=np.exp(particles.log_weights)) == pytest.approx(
@@ -156,6 +157,7 @@ def test_pmc_fits_its_last_generation_to_the_budget(key):
         assert 0.5 * budget < particles.num_simulations <= budget
 
 
+@pytest.mark.slow
 def test_heavy_tailed_data(key):
     readings, grid = (
         np.array([1.2, 0.4, 35.0, 1.9, 0.8, 1.5, -0.3, 1.1, 2.4, 0.9]),

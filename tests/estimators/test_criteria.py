@@ -38,6 +38,7 @@ def test_plain_utility_matches_the_papers_closed_form(key):
     assert jd.evaluate(key, problem, 0.5).value == pytest.approx(batch.value[2])
 
 
+@pytest.mark.slow
 def test_nested_bounds_bracket_huan_and_marzouk(key):
     expected = np.array([3.008, 3.242, 3.171, 3.377])
     found = jd.evaluate(key, jd.examples.huan_marzouk(), [[0], [0.2], [0.5], [1]])
@@ -161,7 +162,7 @@ def test_gain_about_a_part_and_relative_to_the_prior(key):
     agrees(jd.evaluate(key, problem, 4.0, num_samples=2**16), np.log(3) / 2 + known, 0.01)
 
 
-@pytest.mark.parametrize("method", ["likelihood", "mixture", "learned"])
+@pytest.mark.parametrize("method", ["likelihood", *models.slow("mixture", "learned")])
 def test_variance_and_prediction_criteria_in_one_weighted_sum(key, method):
     variance, at = 1 / 5, np.array([1.0, 3.0])
     spread = np.sqrt(1 + at**2 * variance)
@@ -208,6 +209,7 @@ def test_skewed_predictions_against_quadrature(key, method):
 
 
 @pytest.mark.parametrize("method", ["likelihood", "mixture", "learned"])
+@pytest.mark.slow
 def test_discrimination_between_models_with_different_parameters(key, method):
     pair = jd.Prior(lambda key: jax.random.normal(key, (2,)))
     shifted = jd.Model(

@@ -83,6 +83,7 @@ def test_a_nuisance_is_integrated_out(key):
     is_bracketed(jd.evaluate(key, problem, 500.0, num_samples=8192), exact)
 
 
+@pytest.mark.slow
 def test_lost_readings_from_the_simulator_alone(key):
     def simulate(key, theta, design):
         noise_key, loss_key = jax.random.split(key)
@@ -165,6 +166,7 @@ def test_four_effects_that_are_each_on_or_off(key):
     assert found.value == pytest.approx(exact, abs=0.1 + 3 * found.stderr)
 
 
+@pytest.mark.slow
 def test_a_hundred_parameters(key):
     rows = np.random.default_rng(0).normal(size=(8, 100))
     model = jd.Model(

@@ -138,6 +138,7 @@ def _pair_log_likelihood(datum, theta, angle):
     return jstats.norm.logpdf(datum, 2 * jnp.cos(angle) * theta[0] + 6 * jnp.sin(angle) * theta[1])
 
 
+@pytest.mark.slow
 def test_information_about_one_parameter_avoids_the_nuisance():
     prior = jd.Prior(lambda key: jax.random.normal(key, (2,)), jstats.norm.logpdf)
     model, utility = jd.Model(prior, _pair, _pair_log_likelihood), jd.utilities.information_gain(0)

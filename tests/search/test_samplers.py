@@ -9,6 +9,7 @@ from blackjax.util import run_inference_algorithm
 import jaxdesign as jd
 from jaxdesign.examples.regression import SIGMA, TOLERANCES, regression
 from tests import exact, models
+from tests.models import slow
 
 PAPER = {"update": "joint", "proposal": "uniform", "on_negative": "redraw"}
 KERNELS = {"sir": jd.sir, "resampling_markov": jd.resampling_markov, "smc": jd.smc}
@@ -59,7 +60,7 @@ def check_population(kernel, key):
     assert abs(np.average((state.position - found) ** 2, weights=shares) ** 0.5 - sd) < 4 * error
 
 
-@pytest.mark.parametrize("belief", ["particles", "importance", "augmented"])
+@pytest.mark.parametrize("belief", ["particles", *slow("importance", "augmented")])
 @pytest.mark.parametrize("search", ["mueller", *KERNELS])
 def test_every_search_with_every_belief_has_the_exact_marginal(key, search, belief):
     problem = skewed_problem(belief)

@@ -88,6 +88,7 @@ class TableSearch(Stage):
     num_kept: int = 3
     enough_agree: int = 3  # starts that reach the best, after which restarts would not pay
     most_restarts: int = 12
+    discrete_effort: int = 4  # times as much of each: on a finite list, poor optima tie often
     patience: int = 4  # rounds of restarts without a better design
     restart_nanoseconds: float = 3e9  # of guessed work
 
@@ -161,10 +162,14 @@ class TableSearch(Stage):
         starts = self._climbed(search, starts, listed, count, is_fine=False)
         values, idle = search.values(starts), 0
         ends = [values]
-        for _ in range(0 if table.is_whole or table.roots.is_noisy else self.most_restarts):
+        effort = self.discrete_effort if is_complete else 1
+        restarts = 0 if table.is_whole or table.roots.is_noisy else effort * self.most_restarts
+        for _ in range(restarts):
             is_spent = ledger.spent.nanoseconds - spent > self.restart_nanoseconds
-            agree = (ends[0] > values.max() - tolerance).sum() >= self.enough_agree
-            if is_spent or agree or idle >= self.patience:
+            agree = (ends[0] > values.max() - tolerance).sum() >= min(
+                effort * self.enough_agree, sizes.starts
+            )
+            if is_spent or agree or idle >= effort * self.patience:
                 break
             moved = self._climbed(
                 search, self._perturbed(search, starts, listed), listed, count, False

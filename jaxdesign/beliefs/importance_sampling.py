@@ -143,8 +143,10 @@ def _laplace(evidence: Evidence, coordinates: Coordinates, heavy: bool) -> Lapla
     laplace = Laplace(coordinates, mode, root.astype(mode.dtype), heavy)
     if any(e < energy + 5 and (x - mode) @ hessian @ (x - mode) > 25 for e, x, _ in ends):
         laplace.warnings = [
-            "The posterior has several modes and the importance proposal covers one. Use "
-            'jd.posterior(method="tempered") instead.'
+            (
+                "The posterior has several modes, and these draws come from only one of them. "
+                'Use jd.posterior(method="tempered") instead.'
+            )
         ]
     return laplace
 

@@ -50,14 +50,9 @@ def resampled(key: keys.Key, belief: Belief, ledger: Ledger, most_draws: int) ->
                 f"All {len(kept) * chunk:,} draws of the belief have weight zero: the tolerance "
                 "is too small, or the prior cannot reach the data. Raise it, or use jd.posterior."
             )
-        levels = (np.arange(_SIZE) + generator.random()) / _SIZE
-        picks = np.searchsorted(np.cumsum(weights.normalise(all_logs)), levels)
+        (picks,) = weights.systematic(generator, weights.normalise(all_logs)[None], _SIZE)
         values = trees.concatenate([part for part, _ in kept])
-        return (
-            jax.tree.map(lambda x: x.take(picks, 0, mode="clip"), values),
-            size,
-            len(kept) * chunk,
-        )
+        return trees.take(values, picks), size, len(kept) * chunk
 
     values, size, draws = ledger.once(gather)
     ledger.spend(draws * belief.simulations_per_draw)
@@ -67,7 +62,9 @@ def resampled(key: keys.Key, belief: Belief, ledger: Ledger, most_draws: int) ->
     sample.warnings, sample.known_density = list(belief.warnings), belief.known_density
     if size < 500:
         sample.warnings.append(
-            f"The belief's weights have collapsed: {draws:,} draws are worth {size:,.0f}. Widen "
-            "its tolerance or improve its proposal, or use jd.posterior."
+            f"The belief's weights have collapsed: a few of its {draws:,} draws carry "
+            f"nearly all the weight, so they are worth only {size:,.0f} independent ones. "
+            "Give it a wider tolerance or a proposal nearer to the posterior, or use "
+            "jd.posterior."
         )
     return sample

@@ -7,12 +7,12 @@ function's trace with the batch last. Whatever it has no rule for is left to `vm
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 
 from jaxdesign.core import threefry, tracing
 from jaxdesign.core.struct import Array, PyTree
@@ -91,31 +91,16 @@ def _apply(jaxpr: Any, equation: Any, inputs: list[_Value], count: int) -> list[
 
 
 def _by_vmap(jaxpr: Any, equation: Any, inputs: list[_Value]) -> list[_Value]:
-    is_batched = any(value.is_batched for value in inputs)
-    given = {v: value for v, value in zip(equation.invars, inputs) if not isinstance(v, Literal)}
-    alone = tracing.alone(jaxpr, equation, list(given))
-
-    def evaluate(*arrays: Array) -> Sequence[Array]:
-        return jax.core.eval_jaxpr(alone, [], *arrays)
-
-    axes = tuple(-1 if value.is_batched else None for value in given.values())
-    function = jax.vmap(evaluate, axes, -1) if is_batched else evaluate
-    # A gradient rule may index its arguments, which NumPy's arrays refuse under a trace.
-    arrays = (jnp.asarray(value.array) for value in given.values())
-    return [_Value(x, is_batched) for x in function(*arrays)]
+    arrays, flags = [x.array for x in inputs], [x.is_batched for x in inputs]
+    evaluate = functools.partial(tracing.evaluated, jaxpr, equation)
+    if any(flags):
+        evaluate = jax.vmap(evaluate, ([-1 if flag else None for flag in flags],), -1)
+    return [_Value(output, any(flags)) for output in evaluate(arrays)]
 
 
 def _run(traced: Any, inputs: list[_Value], count: int) -> list[_Value]:
-    jaxpr = traced.jaxpr
-    known = dict(zip(jaxpr.constvars, (_Value(constant, False) for constant in traced.consts)))
-    known.update(zip(jaxpr.invars, inputs))
-
-    def read(variables: Sequence[Any]) -> list[_Value]:
-        return [_Value(v.val, False) if isinstance(v, Literal) else known[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        known.update(zip(equation.outvars, _apply(jaxpr, equation, read(equation.invars), count)))
-    return read(jaxpr.outvars)
+    apply = functools.partial(_apply, count=count)
+    return tracing.interpreted(traced, inputs, apply, lambda constant: _Value(constant, False))
 
 
 def over_rows(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:

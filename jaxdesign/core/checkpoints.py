@@ -16,8 +16,8 @@ from jaxdesign.core.version import __version__
 FORMAT_VERSION = 2
 # Raise this when a change to a driver would make an older journal replay differently, and make
 # it the `oldest_replay` of the runs that the change touches.
-REPLAY_VERSION = 5
-SAMPLERS_UNCHANGED_SINCE = 3
+REPLAY_VERSION = 6
+SAMPLERS_UNCHANGED_SINCE, EMULATE_UNCHANGED_SINCE = 3, 5
 
 
 class Identity(Protocol):
@@ -86,7 +86,7 @@ class Checkpoint:
         is_stale = header["replay_version"] < self.oldest_replay
         version = header["library_version"]
         # A search sizes its steps by the operations in a trace, which JAX may change.
-        is_search = self.oldest_replay > SAMPLERS_UNCHANGED_SINCE
+        is_search = self.oldest_replay == REPLAY_VERSION
         if is_search and header.get("jax_version", jax.__version__) != jax.__version__:
             is_stale, version = True, f"{version} on JAX {header['jax_version']}"
         is_wide = hardware.steps().is_wide

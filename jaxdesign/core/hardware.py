@@ -7,6 +7,8 @@ fixed. It gets few, wide steps.
 
 import contextlib
 import contextvars
+import functools
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -25,6 +27,9 @@ NARROW = Steps(is_wide=False, inner_block=256, call_nanoseconds=2e8)
 # A call's work also bounds its memory, at roughly a gigabyte.
 WIDE = Steps(is_wide=True, inner_block=4096, call_nanoseconds=5e8, widening=8, widths=(8, 64))
 _CHOSEN: contextvars.ContextVar[Steps | None] = contextvars.ContextVar("steps", default=None)
+
+
+_BLAS_LOCK = threading.RLock()  # the limit is the whole process's, so it is set by one at a time
 
 
 def steps() -> Steps:
@@ -51,3 +56,18 @@ def full_precision() -> contextlib.AbstractContextManager[Any]:
     if jax.config.jax_default_matmul_precision is not None:  # type: ignore[attr-defined]
         return contextlib.nullcontext()
     return jax.default_matmul_precision("highest")
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (it loads the library that JAX's factorisations call)
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def small_matrices() -> Iterator[None]:
+    """With one BLAS thread. On a busy machine more wait on each other for longer than they work."""
+    with _BLAS_LOCK, _blas().limit(limits=1):
+        yield

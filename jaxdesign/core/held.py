@@ -30,6 +30,9 @@ _MOST_SIGNATURES = 64  # checked for one function, which bounds the cost of `cur
 # A new value of this context hides JAX's own traces of jitted helpers and loop bodies.
 _EPOCH = getattr(jax, "make_user_context", lambda: contextlib.nullcontext)()
 _EPOCHS = itertools.count()
+# For a first trace and for the one that checks it. All the functions of a problem share them,
+# because each new value also compiles again whatever a function runs eagerly.
+Epochs = tuple[int, int]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -56,7 +59,7 @@ class _Trace:
         )
 
 
-def _trace(signature: Any) -> tuple[_Trace, bool]:
+def _trace(signature: Any, epoch: int) -> tuple[_Trace, bool]:
     """And whether it holds casts of NumPy arrays, which may be stale until it is traced again."""
     layout, shapes = signature
 
@@ -64,7 +67,7 @@ def _trace(signature: Any) -> tuple[_Trace, bool]:
         held, arguments = layout.unflatten(leaves)
         return held.value(*arguments)
 
-    with hardware.full_precision(), _EPOCH(next(_EPOCHS)):
+    with hardware.full_precision(), _EPOCH(epoch):
         traced, output = jax.make_jaxpr(call, return_shape=True)(*shapes)
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
         return _Trace(traced.jaxpr, traced.consts, jax.tree.structure(output), None), False
@@ -83,7 +86,8 @@ def _numpy_stream() -> Any:
 class _Snapshot:
     """One version of a function: its trace for each shape of arguments that it has met."""
 
-    def __init__(self, is_trial: bool = False) -> None:
+    def __init__(self, epochs: Epochs, is_trial: bool = False) -> None:
+        self.epochs = epochs
         self.traces: dict[Any, _Trace] = {}
         self.is_trial = is_trial  # if so, no program rests on it, and it is not worth keeping
 
@@ -91,12 +95,12 @@ class _Snapshot:
         if signature in self.traces:
             return self.traces[signature]
         with tracing.explained(name, remedy):
-            (first, has_casts), stream = _trace(signature), _numpy_stream()
+            (first, has_casts), stream = _trace(signature, self.epochs[0]), _numpy_stream()
             if first.numbers is None:
                 return first
-            second = _trace(signature)[0]
+            second = _trace(signature, self.epochs[1])[0]
             if has_casts and second.numbers != first.numbers:
-                first = _trace(signature)[0]
+                first = _trace(signature, next(_EPOCHS))[0]
         if second.numbers != first.numbers or stream != _numpy_stream():
             raise tracing.refusal(
                 f"{name} gives other numbers at each call with the same key and arguments. JAX "
@@ -107,17 +111,17 @@ class _Snapshot:
         self.traces[signature] = first
         return first
 
-    def refreshed(self) -> "_Snapshot":
+    def refreshed(self, epochs: Epochs) -> "_Snapshot":
         """Itself if the function provably computes what it did; otherwise a new snapshot."""
-        old, new = dict(self.traces), _Snapshot()
+        old, new = dict(self.traces), _Snapshot(epochs)
         if len(old) > _MOST_SIGNATURES:
             return new
         for signature, trace in old.items():
             # An edited function may refuse these shapes.
             with contextlib.suppress(Exception):
-                again, has_casts = _trace(signature)
+                again, has_casts = _trace(signature, epochs[0])
                 if has_casts:
-                    again = _trace(signature)[0]
+                    again = _trace(signature, epochs[1])[0]
                 if again.numbers == trace.numbers:
                     new.traces[signature] = again
         is_same = (
@@ -160,14 +164,14 @@ class Held(Struct):
             ),
         )
 
-    def current(self, is_trial: bool) -> "Held":
+    def current(self, epochs: Epochs, is_trial: bool) -> "Held":
         source = self.value if self.original is None else self.original
         held = Held(source, self.name, self.remedy)
         held.arrays = [x.copy() if isinstance(x, np.ndarray) else x for x in held.arrays]
         # The same shapes trace differently in the two precisions.
         identity = (held.layout, held.others, jax.config.read("jax_enable_x64"))
         known = _SNAPSHOTS.get(identity)
-        held.snapshot = _Snapshot(is_trial) if known is None else known.refreshed()
+        held.snapshot = _Snapshot(epochs, is_trial) if known is None else known.refreshed(epochs)
         with _LOCK:
             _SNAPSHOTS[identity] = held.snapshot
             _SNAPSHOTS.move_to_end(identity)
@@ -188,6 +192,7 @@ class Held(Struct):
 def current(tree: T, is_trial: bool = False) -> T:
     """`tree` with each of its functions as it is now. Shared parts stay shared."""
     done: dict[int, Any] = {}
+    epochs = (next(_EPOCHS), next(_EPOCHS))
 
     def visit(node: Any) -> Any:
         if id(node) not in done:
@@ -196,7 +201,7 @@ def current(tree: T, is_trial: bool = False) -> T:
 
     def rebuild(node: Any) -> Any:
         if isinstance(node, Held):
-            return node.current(is_trial)
+            return node.current(epochs, is_trial)
         if isinstance(node, Struct):
             return node._replace(**{name: visit(part) for name, part in node._children().items()})
         is_part = lambda part: isinstance(part, Struct)  # noqa: E731

@@ -5,12 +5,11 @@ That form can be linearised in its noise, and averaged by quadrature in place of
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 
 from jaxdesign.core import keys, tracing
 from jaxdesign.core.struct import Array, PyTree
@@ -38,30 +37,18 @@ def _is_normal(equation: Any) -> bool:
     )
 
 
-def _run(traced: Any, inputs: Sequence[Any], take: Callable[[Any], Array]) -> list[Any]:
-    jaxpr = traced.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs]))
-
-    def read(variables: Sequence[Any]) -> list[Any]:
-        return [v.val if isinstance(v, Literal) else known[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        if equation.primitive.name != "jit":
-            given = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
-            outputs = jax.core.eval_jaxpr(tracing.alone(jaxpr, equation, given), [], *read(given))
-        elif _is_normal(equation):
-            outputs = [take(equation.outvars[0].aval)]
-        else:
-            outputs = _run(equation.params["jaxpr"], read(equation.invars), take)
-        known.update(zip(equation.outvars, outputs))
-    return read(jaxpr.outvars)
-
-
 def _replayed(
     function: Drawing, key: keys.Key, arguments: Any, take: Callable[[Any], Array]
 ) -> PyTree:
+    def apply(jaxpr: Any, equation: Any, inputs: list[Any]) -> list[Any]:
+        if equation.primitive.name != "jit":
+            return tracing.evaluated(jaxpr, equation, inputs)
+        if _is_normal(equation):
+            return [take(equation.outvars[0].aval)]
+        return tracing.interpreted(equation.params["jaxpr"], inputs, apply)
+
     traced, like = jax.make_jaxpr(lambda key: function(key, *arguments), return_shape=True)(key)
-    return jax.tree.unflatten(jax.tree.structure(like), _run(traced, [key], take))
+    return jax.tree.unflatten(jax.tree.structure(like), tracing.interpreted(traced, [key], apply))
 
 
 def with_normals(function: Drawing, normals: Array, *arguments: Any) -> PyTree:

@@ -2,10 +2,12 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
 from jax.interpreters import partial_eval
 
 _NEEDS_VALUES = (
@@ -121,15 +123,36 @@ def uses(traced: Any, prefixes: tuple[str, ...]) -> bool:
     return any(name.startswith(prefixes) for name, _ in _operations(traced))
 
 
-def alone(jaxpr: Any, equation: Any, inputs: list[Any]) -> Any:
-    """One equation of a trace, as a trace of its own."""
-    return jaxpr.replace(
+def evaluated(jaxpr: Any, equation: Any, inputs: Sequence[Any]) -> list[Any]:
+    """The outputs of one equation of a trace, given a value for each of its inputs."""
+    given = {v: x for v, x in zip(equation.invars, inputs) if not isinstance(v, Literal)}
+    alone = jaxpr.replace(
         constvars=[],
-        invars=inputs,
+        invars=list(given),
         outvars=equation.outvars,
         eqns=[equation],
         debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
     )
+    # A gradient rule may index its arguments, which NumPy's arrays refuse under a trace.
+    return jax.core.eval_jaxpr(alone, [], *map(jnp.asarray, given.values()))
+
+
+def interpreted(
+    traced: Any,
+    inputs: Sequence[Any],
+    apply: Callable[[Any, Any, list[Any]], Sequence[Any]],
+    constant: Callable[[Any], Any] = lambda value: value,
+) -> list[Any]:
+    """Run a trace, with `apply(jaxpr, equation, inputs)` giving each equation's outputs."""
+    jaxpr = traced.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, traced.consts), *inputs]))
+
+    def read(variables: Sequence[Any]) -> list[Any]:
+        return [constant(v.val) if isinstance(v, Literal) else known[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, apply(jaxpr, equation, read(equation.invars))))
+    return read(jaxpr.outvars)
 
 
 def is_random(name: str) -> bool:

@@ -1,16 +1,14 @@
 """Sequential design: propose, observe, update, and again."""
 
+import contextlib
 import functools
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 
 from jaxdesign.abc.source import source_of
-from jaxdesign.beliefs import conflict
-from jaxdesign.beliefs.evidence import conforming
 from jaxdesign.beliefs.resampling import resampled
-from jaxdesign.core import frames, keys, naming, precision, tables, trees
+from jaxdesign.core import frames, keys, tables, trees
 from jaxdesign.core.errors import check_count
 from jaxdesign.core.held import current
 from jaxdesign.core.labels import labelled
@@ -22,6 +20,7 @@ from jaxdesign.drivers.context import host_key, session
 from jaxdesign.drivers.inference.sequential import updated_in_full
 from jaxdesign.drivers.optimization import search
 from jaxdesign.drivers.quick_rounds import QuickRounds
+from jaxdesign.drivers.records import is_usual, read_record, stacked_by_shape, vetted
 from jaxdesign.drivers.run_tables import RunColumns
 from jaxdesign.likelihoods.emulator.fitting import MOST_DEPENDENCE
 from jaxdesign.live.filter import History
@@ -33,7 +32,6 @@ from jaxdesign.models.particles import Particles
 from jaxdesign.models.prior import Belief
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.optimum import Result
-from jaxdesign.spaces import points
 from jaxdesign.spaces.runs import read_runs
 from jaxdesign.utilities.base import Criterion, Utility
 from jaxdesign.utilities.classical import includes_fisher
@@ -117,7 +115,7 @@ class Campaign(Report):
         if not includes_fisher(problem.utility):
             return problem
         done = [record for record in self.observations if not record.is_missed]
-        designs = [designs for _, designs in _stacked_by_shape(done)]
+        designs = [designs for _, designs in stacked_by_shape(done)]
         return problem._replace(utility=batches.counting_earlier(problem.utility, designs))
 
     def _informative(self, records: list[Observed]) -> list[Observed]:
@@ -130,17 +128,9 @@ class Campaign(Report):
         design = problem.space.template()
         return History(problem.model.data_template(problem.model.prior.template(), design), design)
 
-    def _is_usual(self, record: Observed) -> bool:
-        """Whether the filter can take it: with the space's own shapes, and nothing missing."""
-        pairs = zip(jax.tree.leaves((record.data, record.design)), jax.tree.leaves(self._usual))
-        return all(
-            got.shape == to.shape and got.dtype == to.dtype and np.isfinite(got).all()
-            for got, to in pairs
-        )
-
     def _quick_setup(self, records: list[Observed], progress: bool | None) -> Setup | None:
         problem = self._first_problem
-        if obstacle(problem) or not all(map(self._is_usual, records)):
+        if obstacle(problem) or not all(is_usual(record, self._usual) for record in records):
             return None
         if self._setup is None:
             with session(problem.model, self._usual.designs, None, progress) as ledger:
@@ -156,7 +146,9 @@ class Campaign(Report):
         if (setup := self._quick_setup(records, progress)) is None:
             return None
         quick = QuickRounds.of(setup, records, self.belief if records else None)
-        self._vet(quick.rehearse(), is_rehearsal=True)
+        made_up = quick.rehearse()
+        with contextlib.suppress(ValueError):  # only to compile the check
+            vetted(self._first_problem.model, made_up, self._vetted)
         self._quick = quick
         return quick
 
@@ -210,35 +202,6 @@ class Campaign(Report):
         batch = batches.batch_problem(problem, num, fixed=fixed, excluded=excluded)
         return batches.last_runs(search(key, current(batch), **options), num)
 
-    def _record(self, data: PyTree, design: PyTree) -> Observed:
-        problem, like = self._first_problem, self._usual
-        design = problem.space.read(design)
-        precision.check("The design", design)
-        design = points.in_own_types(design, like.designs)
-        is_usual = trees.describe(design) == trees.describe(like.designs)
-        if isinstance(names := problem.names.get("data"), list):
-            data = naming.in_order("The data", data, names)
-        data = jax.tree.map(lambda x: np.nan if x is None else x, data, is_leaf=lambda x: x is None)
-        if isinstance(data, float) and np.isnan(data):
-            shapes = problem.model.data_template(problem.model.prior.template(), design)
-            data = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), shapes)
-        return conforming(problem.model, Observed(data, design), like.data if is_usual else None)[0]
-
-    def _vet(self, record: Observed, is_rehearsal: bool = False) -> None:
-        """Refuse an outcome that the simulator never gives. Only a new extreme is looked at."""
-        ends, problem = conflict.extremes(record.data), self._first_problem
-        known = ends if self._vetted is None else self._vetted
-        is_new = self._vetted is None or ((ends[0] < known[0]) | (ends[1] > known[1])).any()
-        if problem.model.log_likelihood is None or not (is_new and (ends % 1 == 0).any()):
-            return
-        why = conflict.impossible_outcome(
-            problem.model, problem.model.prior, record.data, record.design
-        )
-        if not is_rehearsal:
-            if why:
-                raise ValueError(f"{why} Nothing was recorded.")
-            self._vetted = np.stack([np.minimum(ends[0], known[0]), np.maximum(ends[1], known[1])])
-
     def _updated_in_full(
         self, key: keys.Key, records: list[Observed], previous: Belief | None, **options: Any
     ) -> Particles:
@@ -272,7 +235,8 @@ class Campaign(Report):
             devices: Those to shard a full update over, as for `optimize`.
             progress: As for `optimize`.
         """
-        key, record = host_key(key, "Campaign.observe"), self._record(data, design)
+        key = host_key(key, "Campaign.observe")
+        record = read_record(self._first_problem, self._usual, data, design)
         if budget is not None:
             budget = check_count("budget", budget, 4 * self.num_particles)
         records = [*self.observations, record]
@@ -280,8 +244,8 @@ class Campaign(Report):
             self._before = (self.belief, self._quick)
             self._move_to(records, self.belief, self._quick)
             return self.belief
-        self._vet(record)
-        is_quick = budget is None and devices is None and self._is_usual(record)
+        self._vetted = vetted(self._first_problem.model, record, self._vetted)
+        is_quick = budget is None and devices is None and is_usual(record, self._usual)
         quick, after = self._rounds(progress) if is_quick else None, None
         if quick is None:
             options = {"budget": budget, "devices": devices, "progress": progress}
@@ -366,7 +330,7 @@ class Campaign(Report):
             tables.frame(
                 tables.draw_columns({"design": labelled(designs, self._labels), "data": data}, "")
             )
-            for data, designs in _stacked_by_shape(self.observations)
+            for data, designs in stacked_by_shape(self.observations)
         ]
         return pandas.concat(parts or [tables.frame({})], ignore_index=True).rename_axis("round")
 
@@ -386,7 +350,7 @@ class Campaign(Report):
         }
         return {
             "num_particles": self.num_particles,
-            "runs": _stacked_by_shape(self.observations),
+            "runs": stacked_by_shape(self.observations),
             "belief": self.belief._stored() if is_updated else None,
             "labels": self._labels,
             "origin": origin,
@@ -420,18 +384,3 @@ def _names_an_estimator(utility: Utility) -> bool:
         or "prior" in (getattr(part, "relative_to", ""), part.analysis)
         for part in criteria
     )
-
-
-def _stacked_by_shape(records: list[Observed]) -> list[PyTree]:
-    """Runs of observations with one shape, as arrays. A file pays for each array that it holds."""
-    runs: list[list[PyTree]] = []
-    last = None
-    for record in records:
-        pair = (record.data, record.design)
-        leaves, layout = jax.tree.flatten(pair)
-        form = (layout, [(leaf.shape, leaf.dtype) for leaf in leaves])
-        if form != last:
-            runs.append([])
-        runs[-1].append(pair)
-        last = form
-    return [trees.stack(run) for run in runs]

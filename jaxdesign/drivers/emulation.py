@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdesign.beliefs.resampling import resampled
 from jaxdesign.core import keys, saved_files, trees
-from jaxdesign.core.checkpoints import Checkpoint
+from jaxdesign.core.checkpoints import EMULATE_UNCHANGED_SINCE, Checkpoint
 from jaxdesign.core.errors import announce, check_count
 from jaxdesign.core.files import PathLike
 from jaxdesign.core.ledger import Cost, Ledger
@@ -194,7 +194,8 @@ def emulate(
         )
         journal = None
         if checkpoint is not None:
-            journal = Checkpoint(checkpoint, identity.of_problem(key, problem, ("emulate", count)))
+            own = identity.of_problem(key, problem, ("emulate", count))
+            journal = Checkpoint(checkpoint, own, EMULATE_UNCHANGED_SINCE)
         with session(model, design, None, None, journal, Cost(count, np.inf)) as ledger:
             batch = new_batch(key, problem, count, ledger)
         ledger.announce([])

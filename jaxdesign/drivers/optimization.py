@@ -17,7 +17,6 @@ from jaxdesign.engine import anneal, conclusion, plan
 from jaxdesign.engine.equivalence import efficiency_bound
 from jaxdesign.engine.stage import Candidates
 from jaxdesign.estimators.assembly import build_scorer
-from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.estimators.terms import HostTerm
 from jaxdesign.estimators.traits import Traits, inspect
@@ -64,7 +63,7 @@ def _default_limit(scorer: Scorer) -> Cost:
     """A ceiling on the guessed time. Stages that converge stop well short of it."""
     size = scorer.space.num_coordinates
     nanoseconds = 1e9 * min(_SECONDS * size**0.6, _MOST_SECONDS)
-    if any(isinstance(term, HostTerm | Classical) for term in scorer.terms):
+    if any(isinstance(term, HostTerm) for term in scorer.terms):
         batches = _USUAL_BATCHES * scorer.cost.nanoseconds
         least = max(
             min(batches, _DEAR_SHARE * nanoseconds), _DEAR_BATCHES * scorer.cost.nanoseconds
@@ -93,7 +92,8 @@ def _method_warnings(method: str, space: Space, steps: list[Step]) -> list[str]:
         return [f'method="{method}" needs a continuous space; exchange was used.']
     reasons = [step.reason for step in steps if step.name == "spsa" and method == "gradient"]
     return [
-        f"Pathwise gradients would be wrong here, so it used {reason}." for reason in reasons[:1]
+        (f"Derivatives through the simulator would be wrong here, so the search used {reason}.")
+        for reason in reasons[:1]
     ]
 
 
@@ -182,12 +182,12 @@ def search(
                 f"budget={budget:,} is too small for this utility: give at least {2 * least:,}."
             )
         steps = plan.estimator_steps(scorer)
-        stages = plan.choose(scorer, method, options)
+        first = _first_candidates(start_key, space, journal)
         try:
-            candidates = plan.run(
-                search_key, stages, _first_candidates(start_key, space, journal), scorer, steps
+            candidates, last = plan.run(
+                search_key, first, scorer, steps, method=method, options=options
             )
-            bound = efficiency_bound(scorer, candidates.units[0])
+            bound = efficiency_bound(last, candidates.units[0])
             candidates = candidates.replace(efficiency_bound=bound)
         except KeyboardInterrupt:
             if (best := conclusion.best_so_far(scorer)) is None:

@@ -3,11 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jaxdesign.abc.source import source_of
-from jaxdesign.beliefs.densities import PosteriorDensity
-from jaxdesign.beliefs.evidence import Evidence
 from jaxdesign.beliefs.resampling import resampled
 from jaxdesign.core import keys, trees
 from jaxdesign.core.held import current
@@ -31,8 +28,6 @@ from jaxdesign.utilities.classical import includes_fisher
 from jaxdesign.utilities.information import information_gain
 
 _NUM_PARTICLES = 4000
-_NUM_DRAWS, _REWEIGHTING_NANOSECONDS = 2**18, 1e9
-_NEGLIGIBLE = 1e-5  # of the greatest weight
 _DEFAULT_BUDGET = 20_000  # for a simulator whose likelihood must be learned
 
 
@@ -43,38 +38,16 @@ class NextRuns(NamedTuple):
     warnings: list[str]
 
 
-def _reweighted(key: keys.Key, model: Model, done: Observed) -> Particles | None:
-    """While draws of the prior cover the posterior, no sampler need be compiled."""
-    evidence, calls = Evidence(model, done), programs.ModelCalls(model, done.design)
-    if evidence.missing or calls.pair_nanoseconds * _NUM_DRAWS > _REWEIGHTING_NANOSECONDS:
-        return None
-    thetas, (data, design) = (
-        programs.draws(model.prior, key, _NUM_DRAWS),
-        trees.take(evidence.groups[0], 0),
-    )
-    logs = calls.paired(trees.repeated(data, _NUM_DRAWS), thetas, design).astype(float)
-    if not (logs < np.inf).all() or not np.isfinite(logs).any():
-        return None
-    shares = special.softmax(logs)
-    if 1 / (shares @ shares) < _NUM_PARTICLES:
-        return None
-    kept = shares > _NEGLIGIBLE * shares.max()
-    found = Particles(trees.take(thetas, kept), logs[kept])
-    if model.prior.has_density:
-        found.known_density = PosteriorDensity(model.prior, evidence)
-    return found
-
-
 def _posterior(key: keys.Key, problem: Problem, model: Model, done: Observed) -> Particles:
     records = [done]
     if model.subjects is None:
         model = current(batches.batch_problem(problem._replace(model=model), 1).model)
-        if problem.belief is problem.model.prior and (found := _reweighted(key, model, done)):
-            return found
     else:
         records = [Observed(*pair) for pair in trees.rows_of((done.data, done.design))]
     source = source_of(model.prior, problem.belief)
-    return updated_in_full(key, model, source, records, None, _NUM_PARTICLES, progress=False)
+    return updated_in_full(
+        key, model, source, records, None, _NUM_PARTICLES, method="reweighting", progress=False
+    )
 
 
 def _exact_model(problem: Problem, budget: int | None) -> Model | None:

@@ -47,8 +47,9 @@ _UNLIKE = (
 _SATURATED = 0.5  # collapse, beyond which most outcomes single out their own theta
 _FULL_SEARCH = 'Call propose(key, method="auto") for a full search.'
 _SURPRISING = (
-    "The observation is far from all that the campaign predicted. It has been absorbed. If it was "
-    "mistyped, call undo(); if not, the model or the prior may be wrong."
+    "The observation is far from all that the campaign predicted, and the posterior now "
+    "includes it. If it was mistyped, call undo(); if not, the model or the prior may be "
+    "wrong."
 )
 
 _init = program("capacity")(rounds.init)
@@ -72,7 +73,9 @@ def _doubts(figures: search.Figures, is_flat: bool) -> list[str]:
     found = [FLAT] if is_flat else []
     if figures.collapse.mean() > _SATURATED:
         why = "one round gains more than the quick search can measure"
-        found.append(value_doubt(f"{why}, so designs were ranked by extrapolation. {_FULL_SEARCH}"))
+        found.append(
+            value_doubt(f"{why}, so it could rank the designs only roughly. {_FULL_SEARCH}")
+        )
     if figures.failed.any():
         why = f"{figures.failed.mean():.1%} of its draws failed with NaN or inf"
         found.append(design_doubt(f"{why}. Fix the simulator or the utility there."))
@@ -194,7 +197,10 @@ class QuickRounds:
             doubts.append(CONFLICT)
         distinct = len(np.unique(state.cloud.latents[np.isfinite(state.log_weights), 0]))
         if distinct < min(100, count / 4):
-            doubts.append(f"The particles have collapsed to {distinct}. Raise num_particles.")
+            doubts.append(
+                f"The particles have collapsed: only {distinct} different values of theta are "
+                "left to stand for the posterior. Raise num_particles."
+            )
         particles.warnings = announce([*self.setup.doubts, *doubts])
         return particles
 

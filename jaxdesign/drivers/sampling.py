@@ -36,8 +36,9 @@ def tally_warnings(tally: Tally, on_negative: str) -> list[str]:
     if tally.negative > _COMMON * scored:
         verb = "redrawn" if on_negative == "redraw" else "rejected"
         found.append(
-            f"{tally.negative / scored:.0%} of utilities were negative and were {verb}, so the "
-            'target is not U^J. Use on_negative="shift", or add a constant to the utility.'
+            f"{tally.negative / scored:.0%} of utilities were negative and were {verb}. "
+            "The chains therefore favour designs by another utility than yours. Use "
+            'on_negative="shift", or add a constant to the utility.'
         )
     if tally.failed:
         found.append(

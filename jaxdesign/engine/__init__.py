@@ -1,1 +1,1 @@
-"""`optimize` as a plan of stages. Each takes a candidates of designs and returns a better one."""
+"""`optimize` as a plan of stages. Each takes candidate designs, and returns better ones."""

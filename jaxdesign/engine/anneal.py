@@ -118,7 +118,12 @@ def _chains(
         before += used
         scorer.ledger.log(temperature=temperature, acceptance_rate=rate, simulations=before)
     is_stuck = np.mean([output[1] for output in outputs[-4:]]) < 1e-3
-    doubts = [design_doubt('the chains are stuck. Use update="split", or fewer replicates.')]
+    doubts = [
+        design_doubt(
+            "the chains are stuck: they hardly moved, so they have seen little of the space. Use "
+            'update="split", or fewer replicates.'
+        )
+    ]
     visited = np.concatenate([output[0].reshape(-1, units.shape[1]) for output in outputs[-4:]])
     return _Crowd(visited.astype(float), np.zeros(len(visited)), doubts if is_stuck else [])
 
@@ -175,8 +180,9 @@ def _particles(
     if min(output[1] for output in outputs) < min(10, settings.num_particles / 10):
         doubts.append(
             design_doubt(
-                "the particles' weights collapsed while annealing, so modes may be lost. Raise "
-                'num_particles, or use update="split".'
+                "the particles' weights collapsed: a few designs took all the weight "
+                "early, so a better one may have been lost. Raise num_particles, or use "
+                'update="split".'
             )
         )
     return _Crowd(state.points.unit.astype(float), state.log_weights.astype(float), doubts)
@@ -184,8 +190,8 @@ def _particles(
 
 def _clusters(space: Space, crowd: _Crowd, count: int, radius: float) -> np.ndarray:
     """A central member of each of the heaviest clusters. Averaging could land between modes."""
-    levels, running = (np.arange(512) + 0.5) / 512, np.cumsum(weights.normalise(crowd.log_weights))
-    sample = points.canonical(space, crowd.units[np.searchsorted(running[:-1], levels)])
+    (picks,) = weights.systematic(None, weights.normalise(crowd.log_weights)[None], 512)
+    sample = points.canonical(space, crowd.units[picks])
     crowding = np.array([(np.abs(sample - unit).max(axis=1) < radius / 2).sum() for unit in sample])
     sample = sample[np.argsort(-crowding, kind="stable")]
     return sample[points.separated(sample, count, radius)]

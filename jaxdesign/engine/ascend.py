@@ -114,7 +114,7 @@ class Ascend(Stage):
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
-        count = min(self.num_starts, self.after_table) if candidates.probes else self.num_starts
+        count = min(self.num_starts, self.after_table) if candidates.num_optima else self.num_starts
         units, retired = candidates.units[:count], candidates.units[count:]
         while len(units) > 1 and self._affordable_steps(scorer, len(units)) < 2 * self.first_steps:
             units, retired = units[:-1], np.concatenate([units[-1:], retired])
@@ -142,7 +142,7 @@ class Ascend(Stage):
             units, retired = ranked[:kept], np.concatenate([ranked[kept:], retired])
             candidates = candidates.replace(value=float(values.mean(axis=1).max()))
             scorer.ledger.log(utility=candidates.value, leader=units[0])
-            note = "it used its share of the effort"
+            note = "it stopped at the end of its share of the effort"
             if abs(gain) + error < candidates.tolerance(scorer):
                 note = f"it converged in round {index + 1}"
                 break

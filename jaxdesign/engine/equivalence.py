@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdesign.core import keys, memory
 from jaxdesign.engine.linearisation import Linearisation, linearised
-from jaxdesign.engine.table_search import listed_runs
+from jaxdesign.engine.table_effort import listed_runs
 from jaxdesign.estimators.information.laplace import grams
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.utilities.classical import Fisher

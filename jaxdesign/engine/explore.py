@@ -32,7 +32,7 @@ class Explore(Stage):
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
-        most = self.most_designs // (self.after_table if candidates.probes else 1)
+        most = self.most_designs // (self.after_table if candidates.num_optima else 1)
         space, jobs = scorer.space, min(scorer.jobs_left, self.jobs_each * most)
         count = min(jobs // 3 if jobs > 100 else jobs, most)
         units = points.distinct(space, candidates.units[: max(count, 2)])
@@ -53,7 +53,7 @@ class Explore(Stage):
             spread=float(np.ptp(ranking.means)),
             note=f"{len(units)} designs",
         )
-        if not candidates.probes and len(units) < min(
+        if not candidates.num_optima and len(units) < min(
             self.least_designs, len(points.distinct(space, candidates.units[:64]))
         ):
             found = found.doubting(
@@ -109,7 +109,7 @@ class Sharpen(Stage):
             sharper = sharper.replace(gradient=choose_gradient(sharper.terms, scorer.traits)[0])
         note = changes_between(scorer, sharper)
         if not note and scorer.ledger.num_simulations > before:
-            note = "checked at the best design so far"
+            note = "its accuracy was checked at the best design so far"
         return candidates.replace(note=note), sharper
 
 

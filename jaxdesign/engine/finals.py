@@ -21,7 +21,7 @@ FLAT = design_doubt(
 
 
 class Standing(NamedTuple):
-    """Of the candidates's first designs, against the winner."""
+    """Of the first candidates, against the winner."""
 
     shortfalls: np.ndarray
     errors: np.ndarray
@@ -213,9 +213,10 @@ class Verify(Score):
         )
         if found < self.least_share * candidates.value - self.negligible:
             why = (
-                f"it was chosen on a linearised model, which promises {candidates.value:.3g}, but "
-                f"simulation confirms only {found:.3g}. Compare the design that the utility gives "
-                'with method="learned".'
+                "it was chosen on a linear approximation to the model, by which its "
+                f"utility is {candidates.value:.3g}, but simulation confirms only "
+                f"{found:.3g}. To search without that approximation, give the utility "
+                'method="learned", and compare the two designs.'
             )
             candidates = candidates.doubting(design_doubt(why))
         return candidates, exact

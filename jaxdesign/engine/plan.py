@@ -1,7 +1,5 @@
 """Choosing the stages of a search from a problem's traits, and running them."""
 
-import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,13 +8,14 @@ from jaxdesign.core import keys
 from jaxdesign.core.struct import refilled
 from jaxdesign.engine import anneal
 from jaxdesign.engine.ascend import Ascend
+from jaxdesign.engine.confirm import Confirm
 from jaxdesign.engine.exchange import Exchange
 from jaxdesign.engine.explore import Explore, Learn, Sharpen
 from jaxdesign.engine.finals import Race, Score, Verify
 from jaxdesign.engine.pool import Pool
 from jaxdesign.engine.refit import Refit
 from jaxdesign.engine.stage import Candidates, Stage
-from jaxdesign.engine.table_search import Confirm, TableSearch
+from jaxdesign.engine.table_search import TableSearch
 from jaxdesign.estimators.fitted.pooled import Pooled
 from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.information.laplace import FirstOrderGain
@@ -34,7 +33,7 @@ def _climb(scorer: Scorer, is_spsa: bool) -> list[Stage]:
         Ascend(share=0.4, most_rounds=3, use_spsa=is_spsa),
     ]
     if not scorer.learns or not scorer.space.continuous.all():
-        reason = "an ascent cannot move a point between clusters"
+        reason = "small steps cannot move a run from one cluster of runs to another"
         stages.append(
             Exchange(share=0.3, num_incumbents=1, far_share=1.0, patience=2, reason=reason)
         )
@@ -59,9 +58,9 @@ def _why_exchange(scorer: Scorer, method: str) -> str | None:
     if method != "auto":
         return None
     if scorer.jobs_left < _LEAST_JOBS_TO_CLIMB:
-        return "the budget is too small for an ascent"
+        return "the budget is too small to follow gradients"
     if num_real <= _FEW_COORDINATES and not scorer.learns:
-        return "there are few real coordinates"
+        return "the design has only one or two continuous numbers"
     return None
 
 
@@ -81,7 +80,11 @@ def _starts(scorer: Scorer, method: str) -> list[Stage]:
     """The stages that look over the whole space."""
     stages: list[Stage] = []
     if scorer.learns:
-        stages.append(Learn(share=0.3, reason="one network serves every design"))
+        stages.append(
+            Learn(
+                share=0.3, reason="one neural network approximates the posterior for every design"
+            )
+        )
     if any(isinstance(t, PosteriorSampling) and t.likelihood.fit for t in scorer.terms):
         assert scorer.traits.emulation is not None
         reason = "to see where the next simulations should go"
@@ -89,7 +92,7 @@ def _starts(scorer: Scorer, method: str) -> list[Stage]:
         stages.append(
             Explore(share=0.15, most_designs=48, jobs_each=2, reason=reason)
             if is_markov
-            else TableSearch(reason=reason)
+            else TableSearch(is_rough=True, reason=reason)
         )
         stages.append(Refit(reason="the emulator matters most near the best designs"))
     has_matrix = any(
@@ -112,8 +115,17 @@ def choose(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]:
     if any(isinstance(term, FirstOrderGain) for term in scorer.terms):
         score = Verify(reason="the search ran on an approximation")
     if any(isinstance(term, Pooled) for term in scorer.terms):
-        return [Pool(share=0.8, reason="every simulation must serve every design"), score]
-    race = Race(share=0.5, reason="the finalists must beat each other and the even design")
+        return [
+            Pool(
+                share=0.8,
+                reason="simulations are few, so one fit across all designs must use them all",
+            ),
+            score,
+        ]
+    race = Race(
+        share=0.5,
+        reason="the best few designs and an evenly spread one are compared on the same draws",
+    )
     return [*_starts(scorer, method), *_refine(scorer, method, options), race, score]
 
 
@@ -142,22 +154,25 @@ def _outcome(
 
 def run(
     key: keys.Key,
-    stages: Sequence[Stage],
     candidates: Candidates,
     scorer: Scorer,
     steps: list[Step],
-) -> Candidates:
+    *,
+    method: str,
+    options: dict[str, Any],
+) -> tuple[Candidates, Scorer]:
     """Each stage is added to `steps` as it ends, so that Ctrl-C leaves an account."""
-    ledger = scorer.ledger
-    for index, stage in enumerate(stages):
+    ledger, stages, index = scorer.ledger, choose(scorer, method, options), -1
+    while stages:
+        (stage, *stages), index = stages, index + 1
         if candidates.is_settled and stage.is_search:
             continue
-        before = ledger.num_simulations
+        before, traits = ledger.num_simulations, scorer.traits
         ledger.stage(stage.title(scorer))
         reason = stage.why(scorer)
         with ledger.within(stage.share):
             candidates, scorer = _outcome(
-                stage, keys.derive(key, index), dataclasses.replace(candidates, note=""), scorer
+                stage, keys.derive(key, index), candidates.replace(note=""), scorer
             )
         if reason or candidates.note or ledger.num_simulations > before:
             steps.append(
@@ -166,4 +181,6 @@ def run(
         if ledger.checkpoint and ledger.history:
             designs = scorer.space.decode(candidates.units[:32])
             ledger.checkpoint.milestone = {"stage": stage.name, "designs": jax.tree.leaves(designs)}
-    return candidates
+        if stage.is_search and scorer.traits is not traits:  # the plan rested on a wrong finding
+            stages = choose(scorer, method, options)
+    return candidates, scorer

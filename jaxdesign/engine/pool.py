@@ -117,9 +117,9 @@ class Pool(Stage):
         # The highest mean is often where the surface extrapolates, so its error counts against it.
         errors = (draws - draws.mean(axis=0)).std(axis=1)
         peak = int((means - self.caution * errors).argmax())
-        winner, note = peak, "its peak beats the even design"
+        winner, note = peak, "the best design found beats an evenly spread one"
         if len(even) and means[winner] - means[0] <= (draws[winner] - draws[0]).std() / 2:
-            winner, note = 0, "nothing beat the even design"
+            winner, note = 0, "nothing beat an evenly spread design"
         rows = list(dict.fromkeys([winner, peak, 0]))
         gaps, span = draws[winner] - draws, float(np.ptp(means))
         is_flat = bool(span <= 2 * gaps[means.argmin()].std())
@@ -140,8 +140,8 @@ class Pool(Stage):
         if regret > self.most_regret * candidates.scale(scorer):
             return candidates.doubting(
                 design_doubt(
-                    f"with so few simulations, another may be about {regret:.2g} better. "
-                    "Raise the budget."
+                    "with so few simulations, another design may have a utility about "
+                    f"{regret:.2g} higher. Raise the budget."
                 )
             )
         return candidates

@@ -7,10 +7,11 @@ import numpy as np
 from jaxdesign.core import keys
 from jaxdesign.core.ledger import Cost
 from jaxdesign.engine.stage import Candidates, Stage
+from jaxdesign.estimators.assembly import build_scorer
 from jaxdesign.estimators.sampling.term import PosteriorSampling
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.likelihoods.base import Likelihood
-from jaxdesign.likelihoods.emulator.fitting import MOST_DEPENDENCE, fit_doubts, with_memory
+from jaxdesign.likelihoods.emulator.fitting import MOST_DEPENDENCE, with_memory
 from jaxdesign.likelihoods.emulator.simulations import around, covering, simulated_batch
 from jaxdesign.likelihoods.emulator.training import trained
 from jaxdesign.models import programs
@@ -32,9 +33,7 @@ class Refit(Stage):
         count = min(
             traits.emulator_simulations(self.simulation_share), scorer.ledger.affords(Cost(1))
         )
-        leaders = candidates.units[
-            : candidates.probes[2] if candidates.probes else self.num_leaders
-        ]
+        leaders = candidates.units[: candidates.num_optima or self.num_leaders]
         # One part in four goes anywhere, in case the first fit has overlooked a better region.
         size = count // (len(self.radii) + 1) + 1
         parts = [around(space, generator, leaders, size, radius) for radius in self.radii]
@@ -51,13 +50,19 @@ class Refit(Stage):
         # Dependence may show only near the best designs.
         if fit.dependence > MOST_DEPENDENCE or (fit.hints_at_memory and not fit.emulator.is_markov):
             fit = with_memory(traits.problem.model, fit, batch)
+        scatter = np.concatenate([leaders, covering(space, generator, 512)])
+        candidates = candidates.replace(units=scatter, num_optima=0)
         if fit.dependence > MOST_DEPENDENCE:
-            candidates = candidates.doubting(fit_doubts(fit)[0])
+            other = build_scorer(dataclasses.replace(traits, refuted=(batch, fit)))
+            note = f"{other.traits.why_no_likelihood}, so the search turned to a {other.label}"
+            return candidates.replace(note=note), other
         likelihood = Likelihood.emulated(traits.problem.model, fit)
         terms = (
             t.with_likelihood(likelihood) if isinstance(t, PosteriorSampling) else t
             for t in scorer.terms
         )
-        note = f"its error adds {max(fit.noise_ratio - 1, 0):.0%} to the variance of a reading"
-        scatter = np.concatenate([leaders, covering(space, generator, 512)])
-        return candidates.replace(units=scatter, probes=None, note=note), scorer.with_terms(terms)
+        note = (
+            f"the emulator's error adds {max(fit.noise_ratio - 1, 0):.0%} to the variance of a "
+            "reading"
+        )
+        return candidates.replace(note=note), scorer.with_terms(terms)

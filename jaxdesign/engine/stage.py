@@ -26,8 +26,9 @@ class Candidates:
     crowd: tuple[np.ndarray, np.ndarray] | None = None  # an annealed population, with log weights
     standing: tuple[Any, ...] | None = None  # from the race
     measurement: tuple[Any, ...] | None = None  # of the winner
-    # From the table: designs, their linearised utilities if any, and how many are its optima.
-    probes: tuple[np.ndarray, np.ndarray | None, int] | None = None
+    num_optima: int = 0  # of the linearised model, which are the first of the units
+    probes: np.ndarray | None = None  # those optima and some rivals, to test the linearisation on
+    predicted: np.ndarray | None = None  # the probes' linearised utilities
     is_settled: bool = False  # whether the search is over, and only the finals are left
     efficiency_bound: float | None = None  # of the winner
     doubts: tuple[str, ...] = ()

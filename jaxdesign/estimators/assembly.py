@@ -4,12 +4,13 @@ import numpy as np
 
 from jaxdesign.core import keys, trees
 from jaxdesign.core.struct import PyTree
+from jaxdesign.estimators.caveats import warnings_for
 from jaxdesign.estimators.choice import choose_estimator
 from jaxdesign.estimators.estimator import Estimator
 from jaxdesign.estimators.fitted.divergence import divergence
 from jaxdesign.estimators.nested.monte_carlo import Nested
 from jaxdesign.estimators.scoring import USUAL_BATCH, Scorer
-from jaxdesign.estimators.terms import Direct, FusedTerm, HostTerm
+from jaxdesign.estimators.terms import Direct, FusedTerm
 from jaxdesign.estimators.traits import Traits
 from jaxdesign.problem import Problem
 from jaxdesign.utilities.base import Plain
@@ -36,20 +37,20 @@ def build_scorer(traits: Traits) -> Scorer:
     if traits.has_fisher and not traits.has_likelihood and traits.problem.model.subjects is None:
         traits = traits.with_likelihood_given()
     chosen = [
-        (factor, part, choose_estimator(part, traits))
+        (factor, choice.term.build(part, traits), choice.reason)
         for factor, part in traits.problem.utility.summands()
+        for choice in [choose_estimator(part, traits)]
     ]
-    chosen.sort(key=lambda entry: issubclass(entry[2].term, HostTerm))
-    terms = tuple(choice.term.build(part, traits) for _, part, choice in chosen)
+    factors, terms, reasons = zip(*sorted(chosen, key=lambda entry: not entry[1].is_fused))
     offset, error = _offset(traits)
     return Scorer(
         traits,
         terms,
-        factors=tuple(factor for factor, _, _ in chosen),
-        reasons=tuple(choice.reason for _, _, choice in chosen),
+        factors=factors,
+        reasons=reasons,
         offset=offset,
         offset_error=error,
-        doubts=tuple(traits.warnings(any(term.uses_likelihood for term in terms))),
+        doubts=tuple(warnings_for(traits, any(term.uses_likelihood for term in terms))),
     )
 
 

@@ -31,8 +31,12 @@ _MOST_FAILURES = 0.05  # of the draws; a gradient does not see a design that fai
 
 _SOURCES = {
     "given": "the model has a likelihood",
-    "read": "the simulator's noise only shifts and scales, which gives away its likelihood",
-    "emulated": "an emulator of each reading fits simulations that it has not seen",
+    "read": (
+        "the simulator adds or multiplies independent noise, from which its likelihood follows"
+    ),
+    "emulated": (
+        "a network that was trained on the simulations (the emulator) predicts unseen ones well"
+    ),
 }
 
 
@@ -91,14 +95,17 @@ def choose_estimator(part: Utility, traits: Traits) -> Choice:
     if part.method in _ASKED_FOR:
         return Choice(_ASKED_FOR[part.method], "it was asked for")
     if isinstance(part, Fisher):
-        return Choice(Classical, "the criterion is a function of it")
+        return Choice(Classical, "the criterion is a function of that matrix")
     is_gain = isinstance(part, Information)
     if traits.purpose == "chain" or part.options:
         if not traits.has_likelihood:
             return _fitted(part, traits, "there is no likelihood")
         if isinstance(part, Information) and traits.nuisances(part) != ():
             return _fitted(part, traits, "the gain is about a part of theta")
-        return Choice(Nested if is_gain else Reweighted, "the inner sample must have a fixed size")
+        return Choice(
+            Nested if is_gain else Reweighted,
+            "the sampler or the utility's options fix the number of draws",
+        )
     if not _can_integrate(part, traits):
         return _without_likelihood(part, traits, "the rest of theta cannot be integrated out")
     if (
@@ -107,7 +114,7 @@ def choose_estimator(part: Utility, traits: Traits) -> Choice:
         and count_subject_normals(traits)
         and traits.coordinates().dimension
     ):
-        return Choice(FirstOrderGain, "the subjects are independent, and smooth in normal effects")
+        return Choice(FirstOrderGain, "the subjects are independent, with normal random effects")
     if part.simulates_target and traits.exact_likelihood is None:
         return _fitted(part, traits, "there is no likelihood")
     if traits.likelihood is None:
@@ -135,7 +142,10 @@ def choose_gradient(terms: Sequence[Term], traits: Traits) -> tuple[Gradient | N
     if all(isinstance(term, PosteriorSampling) for term in terms):
         # The search checks each round by its values, so a jump that these miss costs time only.
         if traits.noise is not None and traits.is_differentiable("pathwise"):
-            return "pathwise", "the noise only shifts and scales"
+            return (
+                "pathwise",
+                "the data are a smooth function of the design and of independent noise",
+            )
         if traits.profile.is_discrete and traits.is_differentiable("score"):
             return "score", "the data are discrete, and have a likelihood"
     obstacle = traits.pathwise_obstacle

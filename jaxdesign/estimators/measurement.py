@@ -60,8 +60,9 @@ def _sample_error(scorer: Scorer, value: np.ndarray) -> tuple[np.ndarray, list[s
         bias = (dimension + 1) * np.minimum(dimension, np.abs(gains)) / (4 * size)
         is_unsure = bool((bias + 2 * error > np.maximum(_SAMPLE_SHARE * gains, TIGHT_NATS)).any())
     doubt = value_doubt(
-        f"the belief has too few draws to fix it. They are worth about {size:,.0f} independent "
-        f"ones, for {dimension} parameters. Give more draws, or the result of jd.posterior."
+        "the belief has too few draws to describe the posterior closely. They are worth "
+        f"about {size:,.0f} independent ones, for {dimension} parameters. Give more draws, "
+        "or the result of jd.posterior."
     )
     return error * scorer.factors[0], [doubt] if is_unsure else []
 

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -138,7 +138,7 @@ class Scorer:
 
     @functools.cached_property
     def _fused(self) -> Estimator:
-        traits, terms = self.traits, [term for term in self.terms if isinstance(term, FusedTerm)]
+        traits, terms = self.traits, [cast(FusedTerm, t) for t in self.terms if t.is_fused]
         factors = self.factors[: len(terms)]
         return Estimator(
             traits.problem.model,
@@ -185,7 +185,7 @@ class Scorer:
         on_host = (
             t.slope_nanoseconds(self.batch_size, self.gradient)
             for t in self.terms
-            if isinstance(t, HostTerm)
+            if isinstance(t, HostTerm) and not t.is_fused
         )
         return self.cost.plus(Cost(0, (_SLOPE_FACTOR - 1) * fused + sum(on_host)))
 

@@ -37,7 +37,7 @@ def _for_spreads(key: keys.Key, scorer: Scorer, designs: PyTree) -> Scorer:
 
 def _mean_sds(key: keys.Key, scorer: Scorer, design: PyTree, index: np.int32) -> np.ndarray:
     (term,) = scorer.terms
-    if not isinstance(term, HostTerm):
+    if term.is_fused or not isinstance(term, HostTerm):
         return _spreads(scorer.estimator, key, design, index)
     with np.errstate(all="ignore"):
         return np.nanmean(

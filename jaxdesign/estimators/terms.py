@@ -120,6 +120,7 @@ class Term(abc.ABC):
     uses_likelihood = False  # the model's own, which is then checked against the simulator
     smooths_belief = True  # if not, its gain cannot exceed the log of a number of particles
     is_free = False  # whether an emulator makes its data, so that no budget limits its batches
+    is_fused = False  # whether it is compiled together with the simulator
     reads_data = True  # if not, the replicates are thetas alone, and nothing is simulated
 
     @classmethod
@@ -201,6 +202,7 @@ class FusedTerm(Term, Struct):
     """Pure JAX, compiled together with the simulator, as the paper's samplers need."""
 
     _static: ClassVar[tuple[str, ...]] = ()
+    is_fused = True
 
     @abc.abstractmethod
     def scores(self, key: keys.Key, trial: Trial) -> Scores:

@@ -31,14 +31,13 @@ from jaxdesign.likelihoods.emulator.simulations import Batch, covering, simulate
 from jaxdesign.likelihoods.emulator.training import Fit
 from jaxdesign.likelihoods.location_scale import LocationScale
 from jaxdesign.likelihoods.noise import NUM_SETTINGS, SIMULATIONS, Noise, find_noise
-from jaxdesign.models import checks, programs
+from jaxdesign.models import programs
 from jaxdesign.models.particles import Particles
 from jaxdesign.models.prior import Belief
 from jaxdesign.models.profile import Profile, profile_of
 from jaxdesign.problem import Problem
-from jaxdesign.utilities.base import AboutTheta, Criterion, Utility
-from jaxdesign.utilities.classical import Fisher, includes_fisher
-from jaxdesign.utilities.decisions import Assurance
+from jaxdesign.utilities.base import AboutTheta, Criterion
+from jaxdesign.utilities.classical import includes_fisher
 
 Purpose = Literal["evaluate", "search", "chain"]
 
@@ -51,16 +50,6 @@ _LEAST_BATCHES = 32
 _SHAKE = 0.3  # of a parameter's size
 _BELIEF_DRAWS, _TARGET_DRAWS = 2**14, 2**12
 _MOST_CONSTANT_ERROR = 0.2  # nats; a density whose constant is less sure cannot weigh proposals
-
-_ALREADY_SURE = (
-    "With no data at all, the {} gives the event a probability of {:.3g}, which passes the level "
-    "of {:g}. A design that teaches nothing therefore scores best. Raise the level, or analyse "
-    'under a sceptical prior with analysis="prior".'
-)
-_PILOT_NOT_COUNTED = (
-    "fisher() averages over the pilot's posterior, but the pilot's runs are not counted in the "
-    "information matrix. To count them, give them as jd.spaces.Runs(..., fixed=)."
-)
 
 _targets = program(is_brief=True)(targets_of)
 
@@ -85,6 +74,7 @@ class Traits:
     num_samples: float = math.inf  # at each design, if the user has said
     budget: float = math.inf  # if the user has given one
     truths: Belief | None = None  # where the data come from, if `belief` only analyses them
+    refuted: tuple[Batch, Fit] | None = None  # the simulations that showed an emulator to be wrong
 
     @property
     def most_replicates(self) -> float:
@@ -217,6 +207,8 @@ class Traits:
     @functools.cached_property
     def first_batch(self) -> Batch:
         """For an emulator. A search leaves most of its simulations for later."""
+        if self.refuted is not None:
+            return self.refuted[0]
         space, generator = self.problem.space, keys.generator(self.key)
         share = _FIRST_SHARE if self.purpose == "search" else 2 * _FIRST_SHARE
         count = self.emulator_simulations(share)
@@ -245,6 +237,8 @@ class Traits:
     def emulation(self) -> Fit | None:
         if self.problem.model.subjects is not None or not self.profile.uses_key:
             return None
+        if self.refuted is not None:
+            return self.refuted[1]
         return fit_emulator(self.problem.model, self.first_batch)
 
     @functools.cached_property
@@ -259,7 +253,7 @@ class Traits:
     def why_no_likelihood(self) -> str:
         if self.emulation is None:
             return "there is no likelihood"
-        return "the readings depend on each other in a way that an emulator misses"
+        return "the readings share a hidden cause that an emulator of one reading would miss"
 
     def with_likelihood_given(self) -> "Traits":
         """For a model that has the likelihood which was read or learned, under the prior."""
@@ -364,43 +358,6 @@ class Traits:
             return "the budget is too small to test the derivatives"
         self.ledger.spend(simulations)
         return smoothness.obstacle(self.problem._replace(belief=self.belief), self.units, gradient)
-
-    def _caveats(self, part: Utility) -> list[str]:
-        """Where a utility answers another question than the user may think."""
-        if isinstance(part, Assurance):
-            chances = self.class_chances(part)
-            if chances is not None and chances[1] > part.level:
-                return [_ALREADY_SURE.format(part.analysis, chances[1], part.level)]
-        if isinstance(part, Fisher) and not part.earlier:
-            belief, layout = self.problem.belief, self.problem.space.layout()
-            has_pilot = belief.known_density is not None or bool(getattr(belief, "observed", None))
-            if has_pilot and (layout is None or layout.fixed is None):
-                return [_PILOT_NOT_COUNTED]
-        return []
-
-    def warnings(self, uses_likelihood: bool) -> list[str]:
-        found = [
-            *(self.truths or self.belief).warnings,
-            *self.problem.model.doubts,
-            *checks.key_warnings(self.profile),
-        ]
-        if any(
-            isinstance(part, AboutTheta) and part.is_about_everything
-            for _, part in self.problem.utility.summands()
-        ):
-            found += checks.plate_warnings(self.problem.model)
-        for _, part in self.problem.utility.summands():
-            found += self._caveats(part)
-        if uses_likelihood:
-            designs = self.problem.space.decode(self.units)
-            found += checks.likelihood_warnings(
-                self.problem.model,
-                self.belief,
-                designs,
-                self.ledger,
-                min(2 * self.job_size, self.affordable / 32),
-            )
-        return found
 
 
 def _shaken(thetas: PyTree) -> PyTree:

@@ -116,9 +116,9 @@ class OfMatrix(Gain):
         return self.term.label
 
     def scores(self, experiment: Experiment, draws: Draws) -> Scores:
-        one = jax.vmap(self.term.of_theta, (0, None, 0, None, 0))
+        one = jax.vmap(self.term.inverted, (0, None, 0, None, 0))
         rows = (draws.subkeys, experiment.model, draws.outer, experiment.design, draws.earlier)
-        return Scores(one(*rows).values)
+        return Scores(one(*rows).value)
 
     def with_history(self, draws: Draws, model: Model, designs: PyTree, count: Array) -> Draws:
         def root(key: keys.Key, theta: PyTree) -> Array:

@@ -10,6 +10,7 @@ from jaxdesign.beliefs.conflict import prior_tails
 from jaxdesign.core import keys, trees
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree, Struct
+from jaxdesign.estimators.caveats import warnings_for
 from jaxdesign.estimators.traits import Traits, inspect
 from jaxdesign.likelihoods.base import Likelihood
 from jaxdesign.likelihoods.emulator.fitting import fit_emulator
@@ -103,7 +104,7 @@ class Setup(Struct):
         traits = inspect(keys.PILOT, problem, bank[:64], ledger, "search", affordable=affordable)
         self.likelihood = traits.exact_likelihood or _emulated(traits)
         self.model, self.space, self.num_particles = self.likelihood.model, space, num_particles
-        self.doubts = traits.warnings(traits.has_likelihood)
+        self.doubts = warnings_for(traits, traits.has_likelihood)
         self.tails = prior_tails(problem.model.prior)
         if not traits.has_likelihood:
             traits = dataclasses.replace(traits, problem=problem._replace(model=self.model))

@@ -91,6 +91,48 @@ def _plot_best():
     return best
 
 
+DOSES = np.array([0.0, 10, 25, 50, 100, 150])
+# Each curve's shape, and the guess at the parameters on which it depends nonlinearly.
+CURVES = [
+    (lambda xp, p: DOSES / 150, []),
+    (lambda xp, p: DOSES / (p[0] + DOSES), [25.0]),
+    (lambda xp, p: xp.expm1(DOSES / p[0]), [85.0]),
+    (lambda xp, p: 1 / (1 + xp.exp((p[0] - DOSES) / p[1])), [50.0, 11.0]),
+    (lambda xp, p: DOSES / 150 + p[0] * (DOSES / 150) ** 2, [-0.75]),
+]
+
+
+def _doses():
+    def rival(shape, guess):
+        def outcome(theta, shares):
+            return dist.Normal(theta[0] + theta[1] * shape(jnp, theta[2:]), (shares + 1e-9) ** -0.5)
+
+        return jd.from_distribution(jd.Particles([[0.0, 1.0, *guess]]), outcome)
+
+    return jd.Problem(jd.rivals([rival(*x) for x in CURVES]), Simplex(6), jd.utilities.fisher())
+
+
+def _dose_slopes():
+    for shape, guess in CURVES:
+        steps = 1e-5 * np.eye(len(guess))
+        slopes = [(shape(np, guess + step) - shape(np, guess - step)) / 2e-5 for step in steps]
+        yield np.stack([np.ones(6), shape(np, guess), *slopes], axis=1)
+
+
+def _dose_determinant(shares):
+    logs = [np.linalg.slogdet(x.T * shares @ x)[1] / x.shape[1] for x in _dose_slopes()]
+    return np.exp(np.mean(logs))
+
+
+def _dose_best():
+    """By the multiplicative algorithm of Silvey, Titterington and Torsney (1978)."""
+    shares, slopes = np.ones(6) / 6, list(_dose_slopes())
+    for _ in range(2000):
+        spreads = [(x @ np.linalg.inv(x.T * shares @ x) * x).mean(axis=1) for x in slopes]
+        shares = shares * np.mean(spreads, axis=0)
+    return _dose_determinant(shares)
+
+
 def _screening(count):
     return lambda: _problem(main_effects, Runs(Box(-1, 1, 10), count))
 
@@ -125,6 +167,7 @@ CASES = {
         _plot_best,
         None,
     ),
+    "doses": (_doses, _dose_determinant, _dose_best, None),
     "50-runs": (_screening(50), lambda x: _determinant(main_effects(x)), lambda: 1, None),
     "500-runs": (_screening(500), lambda x: _determinant(main_effects(x)), lambda: 1, None),
 }

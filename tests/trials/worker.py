@@ -34,6 +34,10 @@ def pilot(family, seed):
     return {"data": found.data.tolist(), "design": found.design.tolist(), "draws": draws.tolist()}
 
 
+def as_array(design):
+    return np.stack(jax.tree.leaves(design), axis=1) if isinstance(design, dict) else design
+
+
 def run(family, seed, mode, belief, earlier, budget):
     import jaxdesign as jd
 
@@ -46,14 +50,11 @@ def run(family, seed, mode, belief, earlier, budget):
         known = jd.Particles(earlier["draws"])
     started = time.process_time()
     result = jd.optimize(key, case.statement.problem(mode, known), budget=budget)
-    design = result.design
-    if isinstance(design, dict):
-        design = np.stack(jax.tree.leaves(design), axis=1)
     return {
         "seconds": time.process_time() - started,
         "description": case.description,
         "num_parameters": case.num_parameters,
-        "design": design.tolist(),
+        "design": as_array(result.design).tolist(),
         "value": result.utility,
         "stderr": result.stderr,
         "kind": result.kind,

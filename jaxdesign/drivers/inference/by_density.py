@@ -17,6 +17,9 @@ from jaxdesign.models.particles import Particles
 from jaxdesign.models.prior import Belief
 
 _MOST_STAGES = 500
+_CHUNK, _MOST_CHUNKS = 2**15, 256  # draws of the prior that are reweighted
+_OVERSAMPLING = 4  # effective draws for each particle
+_COMPILING_NANOSECONDS = 2e9
 _IMPOSSIBLE = (
     "The likelihood is zero or NaN for every draw of the prior, such as theta = {}: the prior "
     "cannot reach the observed data. Check the data and log_likelihood, or widen the prior."
@@ -59,11 +62,23 @@ def _weigh(prior: Belief, likelihood: Any, key: keys.Key, *, count: int) -> tupl
     return thetas, jax.vmap(likelihood.log_likelihood)(thetas)
 
 
-def reweigh(key: keys.Key, prior: Belief, likelihood: Any, count: int, ledger: Ledger) -> Particles:
-    """Importance sampling from a prior that has no density, resampled as it goes."""
-    generator, chunk = keys.generator(key), 2**15
+def is_covered(
+    key: keys.Key, prior: Belief, likelihood: Any, count: int, nanoseconds: float
+) -> bool:
+    """Whether `reweigh` would end before a sampler had compiled, at this cost for each draw."""
+    chunks = min(_COMPILING_NANOSECONDS / (nanoseconds * _CHUNK), _MOST_CHUNKS / 4)
+    if chunks < 1:
+        return False
+    logs = _weigh(prior, likelihood, keys.derive(key, -1), count=_CHUNK)[1].astype(float)
+    size = weights.effective_size(np.where(logs < np.inf, logs, -np.inf))
+    return bool(chunks * size > _OVERSAMPLING * count)
+
+
+def reweigh(key: keys.Key, prior: Belief, likelihood: Any, count: int) -> Particles:
+    """Importance sampling from the prior, resampled as it goes."""
+    generator, chunk = keys.generator(key), _CHUNK
     kept, total, squares, failed = None, -np.inf, -np.inf, 0
-    for index in range(256):
+    for index in range(_MOST_CHUNKS):
         thetas, logs = _weigh(prior, likelihood, keys.derive(key, index), count=chunk)
         failed += int(np.isnan(logs).sum())
         logs = np.where(logs < np.inf, logs, -np.inf).astype(float)
@@ -80,7 +95,7 @@ def reweigh(key: keys.Key, prior: Belief, likelihood: Any, count: int, ledger: L
                 if kept is None
                 else trees.take(trees.concatenate([drawn, kept]), np.arange(count) + count * stays)
             )
-            if 2 * total - squares > np.log(4 * count):
+            if 2 * total - squares > np.log(_OVERSAMPLING * count):
                 break
     if kept is None:
         raise DesignError(_IMPOSSIBLE.format(trees.show(trees.take(thetas, 0))))

@@ -32,6 +32,7 @@ from jaxdesign.models.profile import profile_of
 
 BY_TOLERANCE = ("rejection", "mcmc", "pmc", "smc")
 METHODS = ("auto", *BY_TOLERANCE, "mixture", "copula", "tempered")
+_BY_LIKELIHOOD = ("tempered", "reweighting")
 _NANOSECONDS = 4e9
 _MOST_QUADRATIC = 30_000  # particles, beyond which "auto" prefers SMC to PMC
 
@@ -108,7 +109,7 @@ def infer(
     profile = profile_of(evidence.model, evidence.first_design)
     warnings, failed = [*evidence.model.doubts, *checks.key_warnings(profile)], 0
     automatic = settings.tolerances is None and comparison.is_plain
-    if automatic and method != "tempered" and fitted is None:
+    if automatic and method not in _BY_LIKELIHOOD and fitted is None:
         comparison, conflicts = calibrated(
             scale_key, comparison, ledger, budget // evidence.num_records
         )
@@ -125,9 +126,10 @@ def infer(
         assert particles.tolerance is not None
         if automatic and particles.tolerance > 1:
             warnings.append(
-                f"The tolerance reached is {particles.tolerance:.2g} times the noise, so the "
-                "posterior is too wide. Raise the budget or give a summary; if the tolerance "
-                "hardly falls, the data conflict with the prior or the simulator."
+                f"The tolerance reached is {particles.tolerance:.2g} times the noise: the "
+                "simulations that were kept are still far from the data, so the posterior "
+                "is too wide. Raise the budget or give the model a summary. If that "
+                "hardly helps, the data conflict with the prior or the simulator."
             )
     elif method == "mixture":
         particles = by_density.mixture(draw_key, comparison, count, ledger, budget)
@@ -136,11 +138,16 @@ def infer(
             fitted, failed, doubts = by_density.fit_likelihood(fit_key, comparison, ledger, budget)
             warnings += doubts
         likelihood = evidence if fitted is None else fitted
-        if source.has_density:
+        is_tempered = source.has_density
+        if is_tempered and method == "reweighting" and source.smoothing is None:
+            each = profile.theta_nanoseconds + profile.pair_nanoseconds
+            is_tempered = not by_density.is_covered(draw_key, source.prior, likelihood, count, each)
+        if is_tempered:
             particles = by_density.temper(draw_key, source, likelihood, count, ledger)
         else:
-            particles = by_density.reweigh(draw_key, source.prior, likelihood, count, ledger)
-            method = method.replace("tempered", "reweighting")
+            particles = by_density.reweigh(draw_key, source.prior, likelihood, count)
+        if method in _BY_LIKELIHOOD:
+            method = "tempered" if is_tempered else "reweighting"
         particles.likelihood = fitted
         if fitted is None and source.prior.has_density and source.smoothing is None:
             particles.known_density = PosteriorDensity(source.prior, evidence)
@@ -163,8 +170,9 @@ def infer(
         and source.coordinates.cells.sum() < source.coordinates.dimension
     ):
         warnings.append(
-            f"The weights have collapsed to {particles.ess:.0f} distinct particles. Raise "
-            "num_particles or the budget, or give the prior a log_prob."
+            f"The weights have collapsed: the sample is worth only {particles.ess:.0f} "
+            "independent draws, so its estimates are rough. Raise num_particles or the "
+            "budget, or give the prior a log_prob."
         )
     tails = conflict.prior_tails(evidence.model.prior)
     warnings += conflict.piling_warnings(tails, particles.values, particles.log_weights)

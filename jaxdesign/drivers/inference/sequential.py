@@ -30,16 +30,17 @@ def updated_in_full(
     previous: Belief | None,
     num_particles: int,
     *,
+    method: str = "tempered",
     budget: int | None = None,
     devices: Any = None,
     progress: bool | None = None,
 ) -> Particles:
-    """Afresh from all the records, or by ABC on the last from the `previous` posterior."""
+    """From all the records by `method`, or without a likelihood by ABC from the `previous`."""
     if by_subjects.applies(model, records):
         with session(model, records[-1].design, devices, progress) as ledger:
             return by_subjects.sample(key, model, source, records, num_particles, ledger)
     if model.log_likelihood is not None and not Evidence(model, records).missing:
-        evidence, method = padded_evidence(model, records), "tempered"
+        evidence = padded_evidence(model, records)
     elif len(records) > 1 and isinstance(previous, Particles):
         evidence, method = Evidence(model, records[-1]), "pmc"
         source = source.smoothed(previous.values, previous.log_weights)

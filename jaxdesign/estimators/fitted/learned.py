@@ -148,8 +148,8 @@ class Learned(Fitted):
         if collapse <= _SATURATED or not self.criterion.option("num_inner"):
             return None
         return (
-            f"it understates the gain, as an inner sample of {self.num_inner:,} is too small. "
-            "Raise num_inner."
+            f"it understates the gain, because {self.num_inner:,} draws of the belief for "
+            "each simulated outcome are too few. Raise num_inner."
         )
 
     def cost(self, batch_size: int) -> Cost:

@@ -125,8 +125,9 @@ class Pooled(Fitted):
         if collapse <= _SATURATED:
             return None
         return (
-            "it understates a gain too large for a pooled fit to measure. Give the model a "
-            "log_likelihood, or pass the design to jd.evaluate."
+            "it understates the gain, which is too large to measure from so few "
+            "simulations. Give the model a log_likelihood, or pass the design to "
+            "jd.evaluate."
         )
 
     def encoded(self, trial: Trial) -> Rows:

@@ -7,25 +7,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdesign.core import gaussians, keys, memory, trees
+from jaxdesign.core import gaussians, hardware, keys, memory, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.information.matrices import Expected, FirstOrder, Matrix
-from jaxdesign.estimators.terms import FusedTerm, Scores, Trial, shielded
+from jaxdesign.estimators.terms import (
+    FusedTerm,
+    Gradient,
+    HostTerm,
+    Job,
+    Scored,
+    Scores,
+    Trial,
+    shielded,
+)
 from jaxdesign.models.model import Model, is_of_rivals
-from jaxdesign.models.programs import in_blocks
+from jaxdesign.models.programs import draws, in_blocks
+from jaxdesign.spaces.base import Space
 from jaxdesign.utilities.classical import Fisher
 
-_BATCH = 32
+_BATCH, _BLOCK = 32, 256
+_DERIVATIVE_COST = 2.5  # against the value alone
 _PILOT_THETAS, _PILOT_DESIGNS = 4, 16
 _SINGULAR = 0.1  # the share of a variance that the ridge decides, beyond which it means nothing
 _INVOLVED = 0.1  # of the largest entry in a direction that the data cannot see
 
 
 class Inverse(NamedTuple):
+    value: Array  # of the criterion
     root: Array  # of the targets' covariance
-    ridge_share: Array  # of the variance that it decides most
+    is_singular: Array  # whether the ridge decides some variance
     triangle: Array  # a root of the information matrix, in theta over its scales
 
 
@@ -37,10 +49,13 @@ def _own_parameters(theta: PyTree) -> Array:
     return np.concatenate([[-1], *owners]) == theta["model"]
 
 
-class Classical(FusedTerm):
-    _host = ("is_local", "is_smooth")
+class Classical(FusedTerm, HostTerm):
+    """It is fused for a Markov chain. Elsewhere one program serves its checks and its scores."""
+
+    _host = ("is_local", "is_smooth", "is_fused", "is_report", "traits")
+    traits: Any = None
     reads_data = False
-    is_local = False
+    is_local = is_report = False
 
     def __init__(self, part: Fisher, matrix: Matrix) -> None:
         self.part, self.matrix = part, matrix
@@ -57,6 +72,8 @@ class Classical(FusedTerm):
                 raise refusal
         is_fixed = not np.ptp(trees.flatten_rows(traits.thetas), axis=0).any()
         return term._replace(
+            traits=traits,
+            is_fused=traits.purpose == "chain",
             is_local=is_fixed and not term.matrix.is_random,
             # A gradient does not pass through discrete draws.
             is_smooth=not (term.matrix.is_random and traits.profile.is_discrete),
@@ -104,19 +121,12 @@ class Classical(FusedTerm):
         found = jnp.where(is_own, gradients / sizes, 0) @ inverse.T
         directions = found / (jnp.abs(found).max(axis=1, keepdims=True) + 1e-35)
         shares = ((directions @ inverse) ** 2).sum(axis=1) / ((directions**2).sum(axis=1) + 1e-35)
-        return Inverse(found, matrix.resolution**2 * shares.max(), triangle * sizes)
-
-    def of_theta(
-        self,
-        key: keys.Key,
-        model: Model,
-        theta: PyTree,
-        design: PyTree,
-        earlier: Array | None = None,
-    ) -> Scores:
-        root, share, _ = self.inverted(key, model, theta, design, earlier)
-        value = self.part.of_root(root, is_for_each=is_of_rivals(theta))
-        return Scores(value, 0.0, jnp.where(share > _SINGULAR, 1.0, 0.0))
+        return Inverse(
+            value=self.part.of_root(found, is_for_each=is_of_rivals(theta)),
+            root=found,
+            is_singular=~(matrix.resolution**2 * shares.max() <= _SINGULAR),
+            triangle=triangle * sizes,
+        )
 
     def _each(self, function: Any, trial: Trial) -> Any:
         """`function(key, model, theta, design)` for each replicate."""
@@ -127,10 +137,42 @@ class Classical(FusedTerm):
         return jax.vmap(function, (0, None, 0, 0))(*rows)
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:
-        return self._each(self.of_theta, trial)
+        found = self._each(self.inverted, trial)
+        return Scores(found.value, collapse=jnp.where(found.is_singular, 1.0, 0.0))
+
+    def for_report(self) -> Self:
+        return self._replace(is_report=True)
+
+    def _thetas(self, job: Job) -> PyTree:
+        """A search reuses the pilot's draws, as new ones would cost more than their matrices."""
+        key, known = keys.derive(job.key, 0), self.traits.thetas
+        if self.is_report:
+            return draws(self.traits.belief.for_batch(job.index), key, job.size)
+        return trees.take(known, keys.generator(key).integers(trees.length(known), size=job.size))
+
+    def score(self, jobs: list[Job]) -> list[Scored]:
+        problem, size = self.traits.problem, jobs[0].size
+        thetas = [self._thetas(job) for job in jobs]
+        subkeys = [keys.derive(keys.derive(job.key, 1), np.arange(size)) for job in jobs]
+        designs = [trees.repeated(job.design, size) for job in jobs]
+        found = self._in_blocks(problem.model, *map(trees.concatenate, (subkeys, thetas, designs)))
+        values, collapses = (x.reshape(len(jobs), size) for x in (found.value, found.is_singular))
+        slopes: list[Any] = [None] * len(jobs)
+        if jobs[0].gradient is not None:
+            slopes = [
+                _slope(self, problem.model, problem.space, job.unit, *own)
+                for job, *own in zip(jobs, subkeys, thetas)
+            ]
+        return [
+            Scored(Scores(value, collapse=collapse.astype(float)), own, slope)
+            for value, collapse, own, slope in zip(values, collapses, thetas, slopes)
+        ]
+
+    def slope_nanoseconds(self, batch_size: int, gradient: Gradient | None) -> float:
+        return _DERIVATIVE_COST * self.cost(batch_size).nanoseconds
 
     def for_spreads(self) -> Self:
-        return self
+        return self._replace(is_fused=True)
 
     def spreads(self, key: keys.Key, trial: Trial) -> Array:
         whole = self._replace(part=Fisher("A", None)._replace(earlier=self.part.earlier))
@@ -144,12 +186,16 @@ class Classical(FusedTerm):
             "Narrow the belief, enable 64 bits, or use information_gain()."
         )
 
+    def _in_blocks(self, model: Model, *rows: PyTree) -> Inverse:
+        block = memory.rows_per_chunk(4 * int(self.matrix.cost.nanoseconds), _BLOCK)
+        with hardware.small_matrices():
+            return in_blocks(lambda *some: _inverses(self, model, *some), block, *rows)
+
     def inverses(self, model: Model, thetas: PyTree, designs: PyTree) -> Inverse:
         """On the host, with axes (design, theta)."""
         rows, columns = np.indices((trees.length(designs), trees.length(thetas))).reshape(2, -1)
-        found = in_blocks(
-            lambda *block: _inverses(self, model, *block),
-            memory.rows_per_chunk(4 * int(self.matrix.cost.nanoseconds), 256),
+        found = self._in_blocks(
+            model,
             keys.derive(keys.PILOT, columns),
             trees.take(thetas, columns),
             trees.take(designs, rows),
@@ -161,8 +207,8 @@ class Classical(FusedTerm):
         is_search = traits.purpose != "evaluate"
         designs = traits.problem.space.decode(traits.units[: _PILOT_DESIGNS if is_search else None])
         thetas = trees.take(traits.thetas, slice(_PILOT_THETAS))
-        _, shares, triangles = self.inverses(traits.problem.model, thetas, designs)
-        is_singular = ~(shares <= _SINGULAR).any(axis=1)
+        found = self.inverses(traits.problem.model, thetas, designs)
+        is_singular, triangles = found.is_singular.all(axis=1), found.triangle
         if not (is_singular.all() if is_search else is_singular.any()):
             return None
         row = int(is_singular.argmax())
@@ -197,3 +243,15 @@ def _inverses(
     term: Classical, model: Model, subkeys: keys.Key, thetas: PyTree, designs: PyTree
 ) -> Inverse:
     return jax.vmap(term.inverted, (0, None, 0, 0))(subkeys, model, thetas, designs)
+
+
+@program()
+def _slope(
+    term: Classical, model: Model, space: Space, unit: Array, subkeys: keys.Key, thetas: PyTree
+) -> Array:
+    def height(unit: Array) -> Array:
+        designs = shielded(trees.repeated(space.decode(unit), len(subkeys)))
+        values = jax.vmap(term.inverted, (0, None, 0, 0))(subkeys, model, thetas, designs).value
+        return jnp.where(jnp.isfinite(values), values, 0).mean()
+
+    return jax.grad(height)(unit)

@@ -65,8 +65,9 @@ class Nested(FusedTerm):
         if not loose_bound(collapse, bound_gap, value):
             return None
         return (
-            "it is a lower bound that understates the gain, because an inner sample of "
-            f"{self.num_inner:,} is too small. Raise num_inner, or leave it out."
+            f"it is a lower bound that understates the gain, because {self.num_inner:,} "
+            "draws of the belief for each simulated outcome are too few. Raise num_inner, "
+            "or leave it out."
         )
 
     def _values(self, own: Array, lower: Array, posterior_mean: Array) -> Array:

@@ -89,8 +89,9 @@ class Reweighted(FusedTerm):
         if collapse <= _UNRELIABLE:
             return None
         return (
-            f"the reweighted draws have collapsed to about {1 / collapse:.0f}, so it is "
-            'unreliable. Raise num_inner, or give the utility method="mixture".'
+            "it is unreliable, because the weights have collapsed: each simulated "
+            f"posterior rests on only about {1 / collapse:.0f} draws of the belief. Raise "
+            'num_inner, or give the utility method="mixture".'
         )
 
     def scores(self, key: keys.Key, trial: Trial) -> Scores:

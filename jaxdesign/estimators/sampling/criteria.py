@@ -14,10 +14,13 @@ from jaxdesign.core.weights import systematic
 from jaxdesign.estimators.nested.reweighting import judged
 from jaxdesign.estimators.sampling.posteriors import Outcomes, Posteriors
 from jaxdesign.estimators.terms import Gradient, Scores, targets_of
+from jaxdesign.likelihoods.base import Likelihood
 from jaxdesign.models.model import Model
 from jaxdesign.models.programs import in_blocks
 from jaxdesign.utilities.base import Criterion
 
+# The belief's share in an emulated posterior, so that one outcome that it botches costs few nats.
+_DISTRUST = 0.005
 _TARGET_BLOCK = 256
 _PICKS = 8  # draws of each posterior, through which a gradient passes
 
@@ -54,6 +57,29 @@ def targets(
 
 def _centred(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(values - np.nanmean(values))
+
+
+def gain(
+    whole: Posteriors, given: Posteriors | None = None, *, likelihood: Likelihood, is_report: bool
+) -> Scores:
+    """About all of theta, less that about the nuisance `given` the rest."""
+    gains = whole.gains()
+    if given is not None:
+        rest = given.gains()
+        # The lower bound on a difference takes the upper bound on what is subtracted.
+        margin = rest.bound_gap if is_report else 0
+        gains = gains._replace(
+            at_truth=gains.at_truth - rest.at_truth - margin,
+            averaged=gains.averaged - rest.averaged - margin,
+            bound_gap=gains.bound_gap + rest.bound_gap,
+            collapse=np.maximum(gains.collapse, rest.collapse),
+        )
+    if likelihood.is_exact or not is_report:
+        return Scores(gains.averaged, gains.bound_gap, gains.collapse)
+    values = gains.at_truth  # only the truth tests a likelihood
+    if likelihood.fit is not None:
+        values = np.logaddexp(values + np.log1p(-_DISTRUST), np.log(_DISTRUST))
+    return Scores(values, gains.averaged - values, gains.collapse)
 
 
 def gain_influence(

@@ -45,8 +45,6 @@ _BROKEN_NATS, _BROKEN_SHARE = 0.3, 0.25  # that an emulator loses, before its de
 _FEW_PICKS, _MANY_PICKS = 2, 8  # draws of each posterior, through which a gradient passes
 _DERIVATIVE_COST = 3  # against the value alone
 _USUAL_STEPS = 4  # of Newton's method
-# The belief's share in an emulated posterior, so that one outcome that it botches costs few nats.
-_DISTRUST = 0.005
 _CALL_NANOSECONDS = 3e5  # of the host's own work around one call of a program
 
 
@@ -260,25 +258,6 @@ class PosteriorSampling(HostTerm):
             found.append(proposer.given_first(sum(entry not in self.nuisances for entry in real)))
         return found
 
-    def _gain(self, whole: Posteriors, given: Posteriors | None = None) -> Scores:
-        gains = whole.gains()
-        if given is not None:
-            rest = given.gains()
-            # The lower bound on a difference takes the upper bound on what is subtracted.
-            margin = rest.bound_gap if self.is_report else 0
-            gains = gains._replace(
-                at_truth=gains.at_truth - rest.at_truth - margin,
-                averaged=gains.averaged - rest.averaged - margin,
-                bound_gap=gains.bound_gap + rest.bound_gap,
-                collapse=np.maximum(gains.collapse, rest.collapse),
-            )
-        if self.is_report and not self.likelihood.is_exact:  # only the truth tests a likelihood
-            values = gains.at_truth
-            if self.likelihood.fit is not None:
-                values = np.logaddexp(values + math.log1p(-_DISTRUST), math.log(_DISTRUST))
-            return Scores(values, gains.averaged - values, gains.collapse)
-        return Scores(gains.averaged, gains.bound_gap, gains.collapse)
-
     def score(self, jobs: list[Job]) -> list[Scored]:
         belief = self.traits.belief if self.effort is None else self._standard.belief
         size = jobs[0].size
@@ -347,7 +326,9 @@ class PosteriorSampling(HostTerm):
                 gradient=job.gradient,
             )
         else:
-            scores = self._gain(whole, *given)
+            scores = criteria.gain(
+                whole, *given, likelihood=self.likelihood, is_report=self.is_report
+            )
             if job.gradient is not None and not self._sums_slopes(job.gradient):
                 influence = criteria.gain_influence(
                     keys.generator(judge_key),
@@ -385,7 +366,10 @@ class PosteriorSampling(HostTerm):
             cause = f"{self.num_shared:,} draws of the belief are too few for so narrow a posterior"
         else:
             cause = "the posteriors are too far from normal for all their modes to be found"
-        remedy = "Ask about fewer parameters, or choose ones in which the posterior is less curved."
+        remedy = (
+            "Ask about fewer parameters, or transform them so that the posterior is nearer to "
+            "normal."
+        )
         if not self.is_gain:
             return f"{cause}. {remedy}" if collapse > _UNRELIABLE else None
         if loose_bound(collapse, bound_gap if self.likelihood.is_exact else 0, value):

@@ -24,6 +24,7 @@ _WIDTH, _NARROW, _WIDTH_PER_PARAMETER = 40, 16, 3
 _OVERFITS = 0.2  # nats for each reading, beyond which a narrower network is tried
 _MISFITS = 2.0  # the noise ratio beyond which another arrangement of the readings is tried
 _MOST_READINGS = 256  # in one run
+_MOST_LABELS = 1024  # values of a whole number that may only name things, such as sites
 
 
 def with_thetas(emulator: Emulator, thetas: PyTree) -> Emulator:
@@ -64,6 +65,17 @@ def _untrained(model: Model, batch: Batch, arrangement: Arrangement, is_markov: 
     return restarted(emulator, max(_WIDTH, _WIDTH_PER_PARAMETER * len(emulator.theta_centre)))
 
 
+def _with_labels(emulator: Emulator, batch: Batch) -> Emulator | None:
+    """With an input for each value of a whole number, if some have none yet."""
+    simulations, arrangement = batch.simulations, emulator.arrangement
+    runs = np.concatenate(run_rows(simulations.designs, arrangement.num_runs))
+    readings = np.concatenate(simulations.readings[:, arrangement.places])
+    features = Features.fitted(runs, readings, most_levels=_MOST_LABELS)
+    if len(features.levels) <= len(emulator.run_features.levels):
+        return None
+    return restarted(emulator._replace(run_features=features), len(emulator.network["bias"]))
+
+
 def with_memory(model: Model, fit: Fit, batch: Batch) -> Fit:
     """One whose law also depends on the run before, if that does clearly better."""
     if fit.emulator.is_markov or fit.emulator.arrangement.num_runs == 1:
@@ -94,6 +106,8 @@ def fit_emulator(model: Model, batch: Batch) -> Fit | None:
             break
         best = better(best, _untrained(model, batch, arrangement, is_markov=False))
         is_own = best.emulator.arrangement == arrangement
+        if is_own and best.noise_ratio > _NOISY and (other := _with_labels(best.emulator, batch)):
+            best = better(best, other)
         has_memory = best.hints_at_memory or best.dependence > NEGLIGIBLE_DEPENDENCE
         if is_own and has_memory:
             best = with_memory(model, best, batch)

@@ -1,8 +1,8 @@
 """The family of laws that a reading may have, whatever gives its parameters.
 
 A reading is one of a few atoms, such as a category or a code for a missing value, or else comes
-from a bulk of two components. A real bulk mixes a normal and a t law. A count is a rounded mixture
-of logistics (Salimans et al. 2017). Whatever lies beyond a limit is reported as that limit.
+from a bulk that mixes a normal and a t law. A count is that mixture, rounded, as in Salimans et al.
+(2017). Whatever lies beyond a limit is reported as that limit.
 Arrays end in an axis for the readings of a run.
 """
 
@@ -84,6 +84,13 @@ def _t_cdf(x: Array) -> Array:
     return jnp.where(x < 0, tail, 1 - tail)
 
 
+def _normal_cdf(x: Array) -> Array:
+    return jax.lax.erfc(-x / math.sqrt(2)) / 2
+
+
+_CDFS = (_normal_cdf, _t_cdf)
+
+
 class Law(Struct):
     _static = ("has_counts", "has_reals", "has_limits")
 
@@ -162,13 +169,9 @@ class Law(Struct):
 
     def _below(self, given: Parameters, warped: Array, sign: int = 1) -> list[Array]:
         """Each component's chance of a lower value, or with `sign` -1 of a higher one."""
-        first, second = (
-            sign * (warped - x) * jnp.exp(-s) for x, s in zip(given.places, given.log_widths)
-        )
-        pairs = ((first, special.ndtr(first)), (second, _t_cdf(second)))
         return [
-            jnp.where(self.is_count, jax.nn.sigmoid(x), real) if self.has_counts else real
-            for x, real in pairs
+            cdf(sign * (warped - place) * jnp.exp(-log_width))
+            for cdf, place, log_width in zip(_CDFS, given.places, given.log_widths)
         ]
 
     def _cell(self, readings: Array) -> tuple[Array, Array]:
@@ -198,10 +201,11 @@ class Law(Struct):
     def _log_count(self, given: Parameters, readings: Array) -> Array:
         left, right = self._cell(readings)
         total: Array = 1e-30
-        for chance, place, log_width in zip(given.log_chances, given.places, given.log_widths):
+        components = zip(_CDFS, given.log_chances, given.places, given.log_widths)
+        for cdf, chance, place, log_width in components:
             # One side's tails are small, and their difference keeps its digits.
             side = jnp.where(left + right > 2 * place, -1, 1) * jnp.exp(-log_width)
-            tails = [jax.nn.sigmoid(side * (end - place)) for end in (left, right)]
+            tails = [cdf(side * (end - place)) for end in (left, right)]
             total += jnp.exp(chance) * jnp.abs(tails[1] - tails[0])
         if given.previous is not None:
             total += jnp.where(readings == given.previous, jnp.exp(given.log_chances[2]), 0)
@@ -232,7 +236,7 @@ class Law(Struct):
         part = (jnp.cumsum(jnp.exp(given.log_chances), axis=0)[:-1] < picks).sum(axis=0)
         quantiles = special.ndtri(levels), (2 * levels - 1) / jnp.sqrt(2 * levels * (1 - levels))
         first, second = (
-            place + jnp.exp(log_width) * jnp.where(self.is_count, special.logit(levels), quantile)
+            place + jnp.exp(log_width) * quantile
             for place, log_width, quantile in zip(given.places, given.log_widths, quantiles)
         )
         span = self.warp.forward(

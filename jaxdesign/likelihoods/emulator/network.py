@@ -12,7 +12,7 @@ from jaxdesign.core.warps import Warp, fit_warp
 from jaxdesign.likelihoods.arrangement import Arrangement, design_rows, likely_num_rows
 from jaxdesign.likelihoods.emulator.law import Law, Parameters
 
-_MOST_LEVELS = 12  # of a whole-numbered factor that also gets an input for each
+FEW_LEVELS = 12  # of a whole-numbered factor that always gets an input for each
 _MOST_WAVED = 3  # columns of a run, beyond which none is searched for a period
 _CELLS, _PADDING = 1024, 8  # of a periodogram
 _LEAST_CYCLES, _CLEAR = 2, 30.0  # over a column's range; and the peak's power over the noise's
@@ -46,14 +46,16 @@ class Features(NamedTuple):
     frequencies: Array  # at which the readings oscillate along each column; mostly zero
 
     @classmethod
-    def fitted(cls, rows: np.ndarray, readings: np.ndarray | None = None) -> "Features":
+    def fitted(
+        cls, rows: np.ndarray, readings: np.ndarray | None = None, most_levels: int = FEW_LEVELS
+    ) -> "Features":
         straight, views, levels = fit_warp(rows[None, :4096], bend=False), [], []
         for index, column in enumerate(rows.T):
             views.append((index, *trees.take(straight, index)))
             distinct = np.unique(column)
-            if 2 < len(distinct) <= _MOST_LEVELS and not (distinct % 1).any():
+            if 2 < len(distinct) <= most_levels and not (distinct % 1).any():
                 levels += [(index, value) for value in distinct]
-            elif column.min() >= 0 and len(distinct) > _MOST_LEVELS:
+            elif column.min() >= 0 and len(distinct) > FEW_LEVELS:
                 for width in np.quantile(column[column > 0], [0.05, 0.35]):
                     bent = np.arcsinh(column / width)
                     views.append((index, 0.0, width, bent.mean(), bent.std(), 0.0))

@@ -18,7 +18,7 @@ _RUNS_PER_STEP = 256
 _STEPS_PER_CALL = 250
 _EPOCHS, _LEAST_STEPS, _MOST_STEPS = 150, 1500, 6000
 _SURE, _SUGGESTIVE = 3.5, 1.0  # standard errors
-_PRIOR_PRECISION = 1.0  # of a normal prior on each weight
+_PRIOR_PRECISION = 10.0  # of a normal prior on each weight; a weaker one lets a fit learn noise
 
 
 class Fit(NamedTuple):

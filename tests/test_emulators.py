@@ -1,5 +1,7 @@
 """Black boxes, against the likelihoods that they hide."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxdesign as jd
+from jaxdesign.estimators import traits
 from tests import models
 
 
@@ -83,15 +86,35 @@ def test_the_defaults_find_the_design(key):
 
 
 @pytest.mark.slow
-def test_a_shared_hidden_effect_is_noticed(key):
+def test_numbers_that_only_name_sites_are_learned_one_by_one(key):
+    rows = np.random.default_rng(0).normal(size=(40, 2))
+    simulate = jd.external(lambda rng, theta, at: rng.normal(rows[at] @ theta), np.zeros(3))
+    problem = jd.Problem(jd.Model(stats.norm(np.zeros(2), 1), simulate), jd.spaces.Subset(40, 3))
+    result = jd.optimize(key, problem, budget=2000)
+    every = rows[list(itertools.combinations(range(40), 3))]
+    found, best = (
+        np.linalg.slogdet(np.eye(2) + np.swapaxes(x, -1, -2) @ x)[1].max() / 2
+        for x in (rows[result.design], every)
+    )
+    assert found > 0.95 * best
+    assert result.utility == pytest.approx(found, abs=0.1 + 3 * result.stderr)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_missed_at_first", [False, True])
+def test_a_shared_hidden_effect_is_noticed(is_missed_at_first, key, monkeypatch):
     def subject(generator, theta, x):
         return theta * x + generator.normal() + 0.5 * generator.normal(size=10)
 
+    if is_missed_at_first:
+        fit = traits.fit_emulator
+        monkeypatch.setattr(traits, "fit_emulator", lambda *x: fit(*x)._replace(dependence=0.0))
     problem = jd.Problem(
         jd.Model(models.NORMAL, jd.external(subject, np.zeros(10))), jd.spaces.Box(-1, 1, 10)
     )
     result = jd.optimize(key, problem, budget=3000)
-    assert "depend on each other" in str(result.plan[0].reason)
+    assert "pooled" in result.estimator
+    assert any("hidden cause" in step.reason + step.note for step in result.plan)
     assert result.design.std() > 0.8  # half at each end, so that the effect cancels
 
 

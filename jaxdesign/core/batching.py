@@ -80,6 +80,11 @@ def _apply(jaxpr: Any, equation: Any, inputs: list[_Value], count: int) -> list[
         shape = equation.outvars[0].aval.shape
         arrays = (_lifted(*pair, shape, count) for pair in zip(inputs, sources))
         return [_Value(equation.primitive.bind(*arrays, **params), True)]
+    if is_batched and name == "reduce_sum" and jnp.issubdtype(sources[0].aval.dtype, jnp.floating):
+        # XLA would fuse the terms into a loop along the short axis, where nothing vectorises.
+        terms, axes = inputs[0].array, list(params["axes"])
+        ones = jnp.ones([terms.shape[axis] for axis in axes], terms.dtype)
+        return [_Value(jnp.tensordot(ones, terms, (list(range(len(axes))), axes)), True)]
     if is_batched and name in _RANDOM and threefry.is_standard(sources[0].aval.dtype):
         shape = max((source.aval.shape for source in sources), key=len)
         given = {option: value for option, value in params.items() if value is not None}

@@ -35,11 +35,10 @@ def _are_known(options: dict[str, Any]) -> bool:
 @functools.cache
 def _cpu_options() -> dict[str, Any] | None:
     options = {
-        # Library fusions of exp-and-sum are over ten times slower than XLA's own loops.
+        # Library fusions of exp-and-sum are several times slower than XLA's own loops.
         "xla_cpu_experimental_ynn_fusion_type": "",
         # This pass removes optimisation barriers before fusion, which is what they are for here.
         "xla_disable_hlo_passes": "cse_barrier_expander",
-        "xla_cpu_prefer_vector_width": 512,  # where the processor has it
     }
     # The older code generator takes half the time to compile, and its code is as fast.
     quicker = {**options, "xla_cpu_use_fusion_emitters": False}

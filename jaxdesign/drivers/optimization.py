@@ -34,6 +34,7 @@ _SIMULATING_NANOSECONDS = 1e10  # what a slow simulator gets by default, for one
 _LEAST_DEFAULT, _PLENTY = 5000, 2**22  # simulations; beyond plenty, a batch may be of any size
 _SECONDS, _MOST_SECONDS = 6, 60  # of guessed work: for one coordinate, and for any number
 _TABLE_SHARE = 0.25  # of that, for the estimators that are quiet and have a table to start from
+_QUIET_BATCHES = 350  # that those need to run well
 _DEAR_SHARE, _DEAR_BATCHES = 2, 150  # a dear model gets twice the time, and at least these batches
 _ANNEALING_BATCHES = 2**16  # a sampler does not stop by itself
 
@@ -64,7 +65,7 @@ def _default_limit(scorer: Scorer) -> Cost:
     size = scorer.space.num_coordinates
     nanoseconds = 1e9 * min(_SECONDS * size**0.6, _MOST_SECONDS)
     if any(isinstance(term, HostTerm) for term in scorer.terms):
-        batches = _USUAL_BATCHES * scorer.cost.nanoseconds
+        batches = _QUIET_BATCHES * scorer.cost.nanoseconds
         least = max(
             min(batches, _DEAR_SHARE * nanoseconds), _DEAR_BATCHES * scorer.cost.nanoseconds
         )

@@ -32,6 +32,7 @@ class Ascend(Stage):
     lengthening: float = 1.6
     slowing: float = 0.6
     most_rounds: int = 6
+    patience: int = 2  # rounds in a row that seem to gain nothing, if noise leaves that unsure
     tail_share: float = 0.4  # of a round, which is averaged
     steps_per_check: int = 4  # for each batch that tests what a round gained
     use_spsa: bool = False
@@ -118,7 +119,7 @@ class Ascend(Stage):
         units, retired = candidates.units[:count], candidates.units[count:]
         while len(units) > 1 and self._affordable_steps(scorer, len(units)) < 2 * self.first_steps:
             units, retired = units[:-1], np.concatenate([units[-1:], retired])
-        note = "there was no budget for it"
+        note, idle = "there was no budget for it", 0
         for index in range(self.most_rounds):
             wanted = round(self.first_steps * self.lengthening**index)
             steps = min(wanted, self._affordable_steps(scorer, len(units)))
@@ -143,7 +144,9 @@ class Ascend(Stage):
             candidates = candidates.replace(value=float(values.mean(axis=1).max()))
             scorer.ledger.log(utility=candidates.value, leader=units[0])
             note = "it stopped at the end of its share of the effort"
-            if abs(gain) + error < candidates.tolerance(scorer):
+            tolerance = candidates.tolerance(scorer)
+            idle = idle + 1 if gain < tolerance else 0
+            if abs(gain) + error < tolerance or idle >= self.patience:
                 note = f"it converged in round {index + 1}"
                 break
         return candidates.replace(units=np.concatenate([units, retired]), note=note), scorer

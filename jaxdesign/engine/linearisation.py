@@ -12,11 +12,13 @@ from jaxdesign.estimators.information.laplace import FirstOrderGain, NormalCrite
 from jaxdesign.estimators.information.table import RunTable
 from jaxdesign.estimators.sampling.term import PosteriorSampling
 from jaxdesign.estimators.scoring import Scorer
+from jaxdesign.estimators.traits import Traits
 from jaxdesign.models.model import is_of_rivals
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.classical import Fisher
 
 MOST_THETAS = 256
+_MOST_VALUES, _MOST_CHANGES = 8, 128  # of a reading; and over all the readings, as each is a datum
 _PROBE_THETAS = {False: 8, True: 64}  # for exact roots and for noisy ones
 _CONSTANT = 0.01  # of a root: one that changes less with theta needs only one
 _RIDGE = 1e-10  # of a typical design's information, which stands in for the prior under `fisher`
@@ -44,6 +46,15 @@ class Linearisation(NamedTuple):
         return None if own is None else self.factor * own
 
 
+def _few_values(traits: Traits) -> np.ndarray | None:
+    """Those that a reading can take, if they can be listed."""
+    if traits.problem.model.summary is not None:
+        return None
+    values = np.unique(traits.pilot.summaries)
+    is_few = len(values) <= min(_MOST_VALUES, _MOST_CHANGES / traits.profile.data_size + 1)
+    return values if is_few and len(values) > 1 and np.isfinite(values).all() else None
+
+
 def _roots(scorer: Scorer, term: object) -> tuple[sources.Roots, Criterion] | None:
     traits = scorer.traits
     rows = trees.flatten_rows(traits.thetas)
@@ -67,6 +78,9 @@ def _roots(scorer: Scorer, term: object) -> tuple[sources.Roots, Criterion] | No
     noise = traits.noise
     if noise is not None and noise.draws is not None:
         return sources.ReadingSlopes(traits, stencils, noise), term.criterion
+    if noise is None and (values := _few_values(traits)) is not None:
+        listed = sources.ListedChances(traits, stencils, term.calls, term.likelihood, values)
+        return listed, term.criterion
     kind = sources.ScoreSpread if noise is None else sources.ScoreShift
     return kind(traits, stencils, term.calls, term.likelihood), term.criterion
 
@@ -82,7 +96,7 @@ def linearised(scorer: Scorer) -> Linearisation | None:
     if scorer.ledger.affords(few.cost._replace(nanoseconds=0)) < 200 * len(few.stencils):
         return None
     table = RunTable.probed(few)
-    if table.is_whole and roots.is_noisy:
+    if table.is_whole and not roots.serves_whole:
         return None
     designs = scorer.space.decode(scorer.traits.units[:8:4])
     typical = grams(table.at(designs)).sum(axis=0)

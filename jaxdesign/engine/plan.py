@@ -37,15 +37,20 @@ def _climb(scorer: Scorer, is_spsa: bool) -> list[Stage]:
         stages.append(
             Exchange(share=0.3, num_incumbents=1, far_share=1.0, patience=2, reason=reason)
         )
+    # Discrete data leave posteriors far from normal, so the table's optimum is a little off.
+    is_needed = scorer.traits.profile.is_discrete and any(
+        isinstance(term, PosteriorSampling) and not term.is_free for term in scorer.terms
+    )
     closing = Ascend(
         share=0.7,
+        is_needed=is_needed,
         num_starts=1,
         first_steps=64,
         first_rate=0.04,
         use_spsa=is_spsa,
         reason="to settle the leader: ",
     )
-    return [*stages, Sharpen(wants_gradient=not is_spsa), closing]
+    return [*stages, Sharpen(wants_gradient=not is_spsa, is_needed=is_needed), closing]
 
 
 def _why_exchange(scorer: Scorer, method: str) -> str | None:
@@ -165,7 +170,7 @@ def run(
     ledger, stages, index = scorer.ledger, choose(scorer, method, options), -1
     while stages:
         (stage, *stages), index = stages, index + 1
-        if candidates.is_settled and stage.is_search:
+        if candidates.is_settled and stage.is_search and not stage.is_needed:
             continue
         before, traits = ledger.num_simulations, scorer.traits
         ledger.stage(stage.title(scorer))

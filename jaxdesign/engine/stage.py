@@ -12,7 +12,7 @@ from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.utilities.base import Criterion
 
 _TOLERANCE = 0.002  # of what the design can change: a tenth of a shortfall that would matter
-_EMULATED_TOLERANCE = 0.004  # as an emulator is itself wrong by more
+_EMULATED_TOLERANCE = 0.008  # as an emulator is itself wrong by more
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +62,7 @@ class Stage(abc.ABC):
 
     reason: str = ""  # why the plan has it
     share: float = 1.0  # the most that it may spend, of what is left when it starts
+    is_needed: bool = False  # even if the search is settled
 
     name: ClassVar[str]
     is_search: ClassVar[bool] = True  # if so, it is passed over once the search is settled

@@ -45,18 +45,16 @@ def screening():
         )
 
 
-def logistic_16():
-    """The logistic regression of Overstall and Woods (2017), against plain ascents."""
+def logistic_16(seeds=range(FIRST_SEED, FIRST_SEED + 5)):
+    """The logistic regression of Overstall and Woods (2017)."""
     low, high = np.array([-3, 4, 5, -6, -2.5]), np.array([3, 10, 11, 0, 3.5])
     prior = Marginals(("uniform",) * 5, (low + high) / 2, (high - low) / 2)
     region = Region(-1.0, 1.0, (16, 4))
     case = Readings(prior, lambda theta, x: theta[0] + x @ theta[1:], Bernoulli(), region)
-    result, seconds = timed(case.case("").statement.problem("likelihood"))
-    plain = max(case.score(region.design(case._ascend(unit, 0.06))) for unit in region.starts(5))
-    print(
-        f"logistic, 16 runs: {case.score(result.design):.3f} nats in {seconds:.0f} s; the best of "
-        f"5 score-function ascents {plain:.3f}"
-    )
+    problem = case.case("").statement.problem("likelihood")
+    for seed in seeds:
+        result, seconds = timed(problem, seed)
+        print(f"logistic, 16 runs: {case.score(result.design):.3f} nats in {seconds:.0f} s")
 
 
 def _populations(theta, times, num_steps=100):

@@ -47,7 +47,9 @@ def regression(generator):
 
     corners = np.where(generator.random((runs, size)) < 0.5, low, high)
     corners[np.arange(size), np.arange(size)] = high
-    noise = np.exp(optimize.brentq(lambda log: gain(corners, np.exp(log)) - nats, -25, 25))
+    sizes = np.linalg.svd(corners * sds, compute_uv=False)  # a determinant would lose the prior
+    excess = lambda log: np.log1p((sizes / np.exp(log)) ** 2).sum() / 2 - nats  # noqa: E731
+    noise = np.exp(optimize.brentq(excess, -25, 25))
 
     def space():
         import jaxdesign as jd

@@ -11,6 +11,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.compilation import program
@@ -85,6 +86,13 @@ class Roots(abc.ABC):
     stencils: np.ndarray
 
     is_noisy = False
+    is_by_reading = False  # whether each reading has rows of its own
+    serves_whole = True  # whether it can steer a search where the runs do not add up
+
+    @property
+    def _num_data(self) -> int:
+        """For each design and theta."""
+        return 1
 
     def with_thetas(self, count: int) -> Self:
         return dataclasses.replace(self, stencils=self.stencils[:count])
@@ -105,7 +113,10 @@ class Roots(abc.ABC):
 
     def at(self, designs: PyTree) -> np.ndarray:
         """With axes (design, theta, row, axis). A theta that fails teaches nothing."""
-        count, width = trees.length(designs), self.stencils.shape[0] * self.stencils.shape[1]
+        count, width = (
+            trees.length(designs),
+            len(self.stencils) * max(self.stencils.shape[1], self._num_data),
+        )
         step = memory.rows_per_chunk(width * self.traits.calls.row_size, count * 2)
         with np.errstate(all="ignore"):
             parts = [
@@ -132,9 +143,10 @@ class Roots(abc.ABC):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ReadingSlopes(Roots):
-    """For independent readings whose noise only shifts and scales. Each has rows of its own."""
+    """For independent readings whose noise only shifts and scales."""
 
     noise: Noise
+    is_by_reading = True
 
     @property
     def cost(self) -> Cost:
@@ -174,8 +186,7 @@ class ScoreSpread(Roots):
 
     calls: ModelCalls
     likelihood: Likelihood
-
-    is_noisy = True
+    is_noisy, serves_whole = True, False
 
     @property
     def _num_data(self) -> int:
@@ -188,14 +199,18 @@ class ScoreSpread(Roots):
         count = self._num_data + points * self.likelihood.simulations_per_theta
         return Cost(count, self._num_data * each + points * profile.theta_nanoseconds)
 
-    def _slopes(self, data: PyTree, designs: PyTree) -> np.ndarray:
-        """With axes (design, theta, data, axis)."""
+    def _logs(self, data: PyTree, designs: PyTree) -> np.ndarray:
+        """With axes (design, theta, point, data), at the centre and a step up each axis."""
         count, points = trees.length(designs), self.stencils[:, : self.size + 1]
-        logs = self.calls.grouped(
+        return self.calls.grouped(
             jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), data),
             self._thetas(np.tile(points, (count, 1, 1))),
             jax.tree.map(lambda leaf: np.repeat(leaf, len(points), axis=0), designs),
         ).reshape(count, *points.shape[:2], -1)
+
+    def _slopes(self, data: PyTree, designs: PyTree) -> np.ndarray:
+        """With axes (design, theta, data, axis)."""
+        logs = self._logs(data, designs)
         return np.swapaxes(logs[:, :, 1:] - logs[:, :, :1], 2, 3).astype(float) / STEP
 
     def _at(self, designs: PyTree) -> np.ndarray:
@@ -211,7 +226,7 @@ class ScoreSpread(Roots):
 class ScoreShift(ScoreSpread):
     """For correlated normal noise: how the slope moves with the theta that made the data."""
 
-    is_noisy = False
+    is_noisy, serves_whole = False, True
 
     @property
     def _num_data(self) -> int:
@@ -226,6 +241,35 @@ class ScoreShift(ScoreSpread):
         shifts = np.nan_to_num(slopes[:, :, 1:] - slopes[:, :, :1], posinf=0, neginf=0) / STEP
         sizes, axes = np.linalg.eigh((shifts + np.swapaxes(shifts, 2, 3)) / 2)
         return np.sqrt(np.maximum(sizes, 0))[..., None] * np.swapaxes(axes, 2, 3)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ListedChances(ScoreSpread):
+    """For readings with few values. Changing one at a time shows the chance of each value."""
+
+    values: np.ndarray
+    is_noisy, is_by_reading = False, True
+
+    @property
+    def _num_data(self) -> int:
+        return 1 + self.calls.profile.data_size * (len(self.values) - 1)
+
+    def _at(self, designs: PyTree) -> np.ndarray:
+        subkeys = keys.derive(keys.PILOT, np.arange(len(self.stencils))[:, None])
+        base = self._simulated(self.calls, subkeys, self.stencils[:, :1], designs)
+        rows = trees.flatten_rows(jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:]), base))
+        size, num_values = rows.shape[1], len(self.values)
+        shifts = np.kron(np.eye(size, dtype=int), np.arange(1, num_values)[:, None])
+        places = np.searchsorted(self.values, rows)[:, None] + np.pad(shifts, ((1, 0), (0, 0)))
+        changed = self.values[places % num_values].reshape(
+            -1, len(self.stencils), self._num_data, size
+        )
+        logs = self._logs(trees.unflatten(changed, trees.take(base, (0, 0, 0))), designs)
+        odds = (logs[..., 1:] - logs[..., :1]).reshape(*logs.shape[:3], size, -1).astype(float)
+        chances = special.softmax(np.concatenate([np.zeros_like(odds[..., :1]), odds], -1), axis=-1)
+        # The information is the squared slope of twice the root of the chances.
+        heights = 2 * np.sqrt(chances).reshape(*logs.shape[:3], -1)
+        return np.swapaxes(heights[:, :, 1:] - heights[:, :, :1], 2, 3) / STEP
 
 
 @program()
@@ -259,6 +303,7 @@ class EmulatorScores(Roots):
     """For an emulator of independent runs, which gives each reading's slope on its own."""
 
     emulator: Emulator
+    is_by_reading = True
 
     @property
     def cost(self) -> Cost:
@@ -291,6 +336,10 @@ class MatrixRoots(Roots):
     @property
     def is_noisy(self) -> bool:  # type: ignore[override]
         return self.term.matrix.is_random
+
+    @property
+    def serves_whole(self) -> bool:  # type: ignore[override]
+        return not self.is_noisy
 
     @property
     def cost(self) -> Cost:

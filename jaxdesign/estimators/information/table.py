@@ -11,7 +11,6 @@ from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.information.laplace import grams
 from jaxdesign.estimators.information.roots import (
-    EmulatorScores,
     ReadingSlopes,
     Roots,
     compressed,
@@ -50,7 +49,7 @@ class RunTable:
         options: list[Any] = []
         if layout is not None:
             options = [cls(roots, layout)]
-            if isinstance(roots, ReadingSlopes | EmulatorScores):
+            if roots.is_by_reading:
                 like = traits.problem.model.readings_template(space.template())
                 options[:0] = [
                     cls(roots, layout, readings=x.places)

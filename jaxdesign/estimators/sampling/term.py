@@ -31,8 +31,8 @@ from jaxdesign.utilities.moments import Spreads
 _BATCH = 128  # the same with proposals and without, so that both share their programs
 _EMULATED_BATCH = 32  # a network is dear for every pair, so a larger batch would save nothing
 _FIRST_SHARED, _GROWTH = 256, 4
-_MOST_SHARED = {False: 1024, True: 4096}  # for a search and for a report, if proposals can follow
-_MOST_ALONE = {False: 4096, True: 2**16}  # and if they cannot
+_MOST_SHARED = {False: 4096, True: 2**16}  # for a search, and for a report
+_CHECKING_SHARED = 4096  # for the bounds that a fitted density is held against
 _SEARCH_COLLAPSE, _REPORT_COLLAPSE = 0.1, 0.01  # roughly the nats that a bound then loses
 _PROPOSAL_COLLAPSE = 0.04
 _MOMENT_COLLAPSE = 0.003  # a few outcomes in the tails have far more, and bias a spread
@@ -158,16 +158,25 @@ class PosteriorSampling(HostTerm):
     def on_own_draws(self) -> Self | None:
         if self.effort is None or self.nuisances or not self.has_bounds:
             return None
-        return self.replace(effort=None, num_shared=_MOST_SHARED[True])
+        return self.replace(effort=None, num_shared=_CHECKING_SHARED)
+
+    def _is_in_reach(self, collapse: float, proposing: Self) -> bool:
+        """Whether enough draws of the belief would cost less than proposals."""
+        # The truth's share falls more slowly than the number of draws rises, once it is large.
+        factor = collapse / self.most_collapse * (1 + 8 * collapse)
+        needed = self.num_shared * _GROWTH ** math.ceil(math.log(factor, _GROWTH))
+        if not self.is_gain or needed > _MOST_SHARED[self.is_report]:
+            return False
+        plain, size = self.replace(num_shared=needed), self.batch_size
+        return plain.cost(size).nanoseconds <= proposing.cost(size).nanoseconds
 
     def sharper(self, collapse: float) -> Self | None:
         if self.effort is None:
-            wanted = self.num_shared * max(collapse / self.most_collapse, _GROWTH)
-            # The truth's share falls more slowly than the number of draws rises, once it is large.
-            is_in_reach = wanted * (1 + 8 * collapse) <= _GROWTH * _MOST_SHARED[self.is_report] / 2
-            if not is_in_reach and self._standard is not None:
-                return self.replace(effort=self._first_effort())
-            if self.num_shared < _MOST_ALONE[self.is_report]:
+            if self._standard is not None:
+                proposing = self.replace(effort=self._first_effort())
+                if not self._is_in_reach(collapse, proposing):
+                    return proposing
+            if self.num_shared < _MOST_SHARED[self.is_report]:
                 return self.replace(num_shared=_GROWTH * self.num_shared)
             return None
         if self.effort.shares_curvature and self._standard.coordinates.dimension <= _MOST_CURVED:

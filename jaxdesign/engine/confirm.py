@@ -62,10 +62,7 @@ class Confirm(Stage):
             gaps = values[0] - values
             misses, errors = np.abs(gaps.mean(axis=1) - expected), standard_error(gaps)
             if (misses + errors <= allowed).all() or isinstance(scorer.terms[0], FirstOrderGain):
-                note = (
-                    "simulation ranks the designs as the information matrix does, so the "
-                    "search can stop"
-                )
+                note = "simulation ranks the designs as the information matrix does"
                 return seen.replace(units=units[:num_optima], is_settled=True, note=note), scorer
             done = values.shape[1]
             is_hopeless = (misses - 2 * errors > allowed).any()

@@ -41,7 +41,7 @@ _FEW = 5  # parameters, among which draws of the belief still find other modes
 _MANY = 12  # parameters, beyond which the outcomes first share one curvature
 _MOST_CURVED = 64  # parameters; a curvature for each outcome costs their square
 _MOST_STARTS = 8
-_BROKEN_NATS, _BROKEN_SHARE = 0.3, 0.25  # that an emulator loses, before its design is doubted
+_BROKEN_SHARE = 0.25  # of the gain that an emulator may lose, before its design is doubted too
 _FEW_PICKS, _MANY_PICKS = 2, 8  # draws of each posterior, through which a gradient passes
 _DERIVATIVE_COST = 3  # against the value alone
 _USUAL_STEPS = 4  # of Newton's method
@@ -110,7 +110,9 @@ class PosteriorSampling(HostTerm):
     @property
     def most_collapse(self) -> float:  # type: ignore[override]
         if self.effort is not None:
-            return _PROPOSAL_COLLAPSE if self.is_report else _SEARCH_COLLAPSE * 2
+            # An emulator's value rests on few simulations, whose error would hide a finer bias.
+            is_fine = self.is_report and self.likelihood.fit is None
+            return _PROPOSAL_COLLAPSE if is_fine else _SEARCH_COLLAPSE * 2
         if not self.is_gain:
             return _MOMENT_COLLAPSE if self.is_report else _UNRELIABLE / 2
         return _REPORT_COLLAPSE if self.is_report else _SEARCH_COLLAPSE
@@ -385,7 +387,7 @@ class PosteriorSampling(HostTerm):
             return f"it is a lower bound that understates the gain, because {cause}. {remedy}"
         if (fit := self.likelihood.fit) is not None:
             bound_gap += lost_gain(fit, value, self.traits.target_size(self.criterion))
-            if bound_gap > max(_BROKEN_SHARE * value, _BROKEN_NATS):
+            if loose_bound(0, bound_gap, value) and bound_gap > _BROKEN_SHARE * value:
                 return (
                     f"the emulator is so far off that the gain may be {bound_gap:.2g} nats higher, "
                     "or it may have misled the search. The design is in doubt too. Raise the "

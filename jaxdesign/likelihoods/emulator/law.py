@@ -12,7 +12,6 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special
 
 from jaxdesign.core import trees
 from jaxdesign.core.struct import Array, Struct
@@ -86,6 +85,11 @@ def _t_cdf(x: Array) -> Array:
 
 def _normal_cdf(x: Array) -> Array:
     return jax.lax.erfc(-x / math.sqrt(2)) / 2
+
+
+def _normal_quantile(level: Array) -> Array:
+    """`ndtri` takes far longer to compile."""
+    return math.sqrt(2) * jax.lax.erf_inv(2 * level - 1)
 
 
 _CDFS = (_normal_cdf, _t_cdf)
@@ -234,7 +238,7 @@ class Law(Struct):
     def draws(self, given: Parameters, picks: Array, levels: Array) -> Array:
         """From two uniforms for each reading: one picks a part of the law, and one a quantile."""
         part = (jnp.cumsum(jnp.exp(given.log_chances), axis=0)[:-1] < picks).sum(axis=0)
-        quantiles = special.ndtri(levels), (2 * levels - 1) / jnp.sqrt(2 * levels * (1 - levels))
+        quantiles = _normal_quantile(levels), (2 * levels - 1) / jnp.sqrt(2 * levels * (1 - levels))
         first, second = (
             place + jnp.exp(log_width) * quantile
             for place, log_width, quantile in zip(given.places, given.log_widths, quantiles)
@@ -266,7 +270,7 @@ class Law(Struct):
             left, right = trees.select(
                 is_at, (running[2 + index], running[3 + index]), (left, right)
             )
-        return special.ndtri(jnp.clip(left + levels * (right - left), 1e-4, 1 - 1e-4))
+        return _normal_quantile(jnp.clip(left + levels * (right - left), 1e-4, 1 - 1e-4))
 
     def is_unlike(self, readings: np.ndarray) -> np.ndarray:
         """Whether each reading is far from all that were simulated. It runs on the host."""

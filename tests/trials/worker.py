@@ -1,6 +1,7 @@
 """One step of a trial in a process of its own, so that a time includes all compilation."""
 
 import json
+import resource
 import sys
 import time
 import warnings
@@ -52,6 +53,7 @@ def run(family, seed, mode, belief, earlier, budget):
     result = jd.optimize(key, case.statement.problem(mode, known), budget=budget)
     return {
         "seconds": time.process_time() - started,
+        "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
         "description": case.description,
         "num_parameters": case.num_parameters,
         "design": as_array(result.design).tolist(),

@@ -20,9 +20,9 @@ from jaxdesign.live.setup import Setup, obstacle
 from jaxdesign.problem import Problem, up_to_date
 
 _HASTY = design_doubt(
-    "each round has too many numbers to choose for the quick search, which may lose a "
-    "tenth of the gain. Split it into smaller rounds, or use jd.Campaign, which then runs "
-    "the full search."
+    "a round has too many coordinates (numbers to choose) for the quick search, which may "
+    "lose a tenth of the gain. Split it into smaller rounds, or use jd.Campaign, which "
+    "then runs the full search."
 )
 
 

@@ -93,7 +93,10 @@ def _method_warnings(method: str, space: Space, steps: list[Step]) -> list[str]:
         return [f'method="{method}" needs a continuous space; exchange was used.']
     reasons = [step.reason for step in steps if step.name == "spsa" and method == "gradient"]
     return [
-        (f"Derivatives through the simulator would be wrong here, so the search used {reason}.")
+        (
+            "Pathwise gradients, which are derivatives through the simulator, would be wrong "
+            f"here. The search used {reason}."
+        )
         for reason in reasons[:1]
     ]
 

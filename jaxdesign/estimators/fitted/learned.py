@@ -148,8 +148,9 @@ class Learned(Fitted):
         if collapse <= _SATURATED or not self.criterion.option("num_inner"):
             return None
         return (
-            f"it understates the gain, because {self.num_inner:,} draws of the belief for "
-            "each simulated outcome are too few. Raise num_inner."
+            "it understates the gain, because the inner sample is too small: each "
+            f"simulated outcome is compared with only {self.num_inner:,} draws of the "
+            "belief. Raise num_inner."
         )
 
     def cost(self, batch_size: int) -> Cost:

@@ -65,9 +65,9 @@ class Nested(FusedTerm):
         if not loose_bound(collapse, bound_gap, value):
             return None
         return (
-            f"it is a lower bound that understates the gain, because {self.num_inner:,} "
-            "draws of the belief for each simulated outcome are too few. Raise num_inner, "
-            "or leave it out."
+            "it is a lower bound that understates the gain, because the inner sample is "
+            f"too small: each simulated outcome is compared with only {self.num_inner:,} "
+            "draws of the belief. Raise num_inner, or leave it out."
         )
 
     def _values(self, own: Array, lower: Array, posterior_mean: Array) -> Array:

@@ -24,7 +24,7 @@ from jaxdesign.spaces import points
 _NANOSECONDS = 2e9  # the work aimed at for each design
 _MOST_NANOSECONDS = 2e10  # which a slow simulator may take instead
 _PLENTY = 2**22  # simulations, beyond which a batch may be of any size
-_LEAST_BATCHES, _MOST_DRAWS = 32, 2**16
+_LEAST_BATCHES, _MOST_BATCHES, _MOST_DRAWS = 32, 512, 2**16
 _MOST_PILOT_DESIGNS = 64
 
 
@@ -67,9 +67,8 @@ def measure(
 ) -> tuple[Measurement, int]:
     """The values on fresh draws, and how many of those failed."""
     size, ledger = scorer.batch_size, scorer.ledger
-    count = max(
-        int(min(_NANOSECONDS / scorer.cost.nanoseconds, _MOST_DRAWS // size)), _LEAST_BATCHES
-    )
+    count = int(min(_NANOSECONDS / scorer.cost.nanoseconds, _MOST_DRAWS // size, _MOST_BATCHES))
+    count = max(count, _LEAST_BATCHES)
     if num_samples is not None:
         count = math.ceil(num_samples / size)
     ledger.stage(

@@ -28,6 +28,7 @@ from jaxdesign.spaces.base import Space
 from jaxdesign.utilities.classical import Fisher
 
 _BATCH, _BLOCK = 32, 256
+_JOB_NANOSECONDS = 2e5  # of the host's own work for one batch
 _DERIVATIVE_COST = 2.5  # against the value alone
 _PILOT_THETAS, _PILOT_DESIGNS = 4, 16
 _SINGULAR = 0.1  # the share of a variance that the ridge decides, beyond which it means nothing
@@ -94,7 +95,8 @@ class Classical(FusedTerm, HostTerm):
         )
 
     def cost(self, batch_size: int) -> Cost:
-        return self.matrix.cost.times(batch_size)
+        own = self.matrix.cost.times(batch_size)
+        return own if self.is_fused else own.plus(Cost(0, _JOB_NANOSECONDS))
 
     def inverted(
         self,
@@ -146,7 +148,7 @@ class Classical(FusedTerm, HostTerm):
     def _thetas(self, job: Job) -> PyTree:
         """A search reuses the pilot's draws, as new ones would cost more than their matrices."""
         key, known = keys.derive(job.key, 0), self.traits.thetas
-        if self.is_report:
+        if self.is_report and not self.is_local:
             return draws(self.traits.belief.for_batch(job.index), key, job.size)
         return trees.take(known, keys.generator(key).integers(trees.length(known), size=job.size))
 
@@ -169,7 +171,7 @@ class Classical(FusedTerm, HostTerm):
         ]
 
     def slope_nanoseconds(self, batch_size: int, gradient: Gradient | None) -> float:
-        return _DERIVATIVE_COST * self.cost(batch_size).nanoseconds
+        return _DERIVATIVE_COST * self.matrix.cost.times(batch_size).nanoseconds
 
     def for_spreads(self) -> Self:
         return self._replace(is_fused=True)

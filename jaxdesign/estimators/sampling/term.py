@@ -32,6 +32,7 @@ _BATCH = 128  # the same with proposals and without, so that both share their pr
 _EMULATED_BATCH = 32  # a network is dear for every pair, so a larger batch would save nothing
 _FIRST_SHARED, _GROWTH = 256, 4
 _MOST_SHARED = {False: 4096, True: 2**16}  # for a search, and for a report
+_MOST_JUDGED = {False: 1024, True: 4096}  # by another criterion, which is dear for every draw
 _CHECKING_SHARED = 4096  # for the bounds that a fitted density is held against
 _SEARCH_COLLAPSE, _REPORT_COLLAPSE = 0.1, 0.01  # roughly the nats that a bound then loses
 _PROPOSAL_COLLAPSE = 0.04
@@ -167,7 +168,9 @@ class PosteriorSampling(HostTerm):
         # The truth's share falls more slowly than the number of draws rises, once it is large.
         factor = collapse / self.most_collapse * (1 + 8 * collapse)
         needed = self.num_shared * _GROWTH ** math.ceil(math.log(factor, _GROWTH))
-        if not self.is_gain or needed > _MOST_SHARED[self.is_report]:
+        if not self.is_gain:
+            return needed <= _MOST_JUDGED[self.is_report]
+        if needed > _MOST_SHARED[self.is_report]:
             return False
         plain, size = self.replace(num_shared=needed), self.batch_size
         return plain.cost(size).nanoseconds <= proposing.cost(size).nanoseconds

@@ -61,16 +61,14 @@ class Confirm(Stage):
         while True:
             gaps = values[0] - values
             misses, errors = np.abs(gaps.mean(axis=1) - expected), standard_error(gaps)
-            if (misses + errors <= allowed).all() or isinstance(scorer.terms[0], FirstOrderGain):
+            done = values.shape[1]
+            is_last = done >= self.most_batches or scorer.jobs_left < done * len(units)
+            # Noise that hides a disagreement would hide it from the rest of the search too.
+            doubt = -errors if done < self.most_batches else errors
+            if (misses <= allowed + doubt).all() or isinstance(scorer.terms[0], FirstOrderGain):
                 note = "simulation ranks the designs as the information matrix does"
                 return seen.replace(units=units[:num_optima], is_settled=True, note=note), scorer
-            done = values.shape[1]
-            is_hopeless = (misses - 2 * errors > allowed).any()
-            if is_hopeless or done >= self.most_batches or scorer.jobs_left < done * len(units):
-                return seen.replace(
-                    note=(
-                        "simulation ranks the designs differently from the information "
-                        "matrix, so the search goes on"
-                    )
-                ), scorer
+            if is_last or (misses - 3 * errors > allowed).any():
+                note = "simulation may rank the designs otherwise than the information matrix does"
+                return seen.replace(note=f"{note}, so the search goes on"), scorer
             values = np.hstack([values, scorer.values(key, units, done, done)])

@@ -49,10 +49,11 @@ class Explore(Stage):
         found = candidates.replace(
             units=units[order[points.separated(places[order], self.num_kept, self.radius)]],
             value=ranking.best,
-            worst=units[-1] if len(units) > 1 else None,
-            spread=float(np.ptp(ranking.means)),
             note=f"{len(units)} designs",
         )
+        # A short look may see only good designs, where an earlier stage saw a poor one.
+        if len(units) > 1 and np.ptp(ranking.means) >= candidates.spread:
+            found = found.replace(worst=units[-1], spread=float(np.ptp(ranking.means)))
         if not candidates.num_optima and len(units) < min(
             self.least_designs, len(points.distinct(space, candidates.units[:64]))
         ):

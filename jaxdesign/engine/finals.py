@@ -57,7 +57,8 @@ class Race(Stage):
         space = scorer.space
         tidy = points.canonical(space, candidates.units)
         radius = 1e-4 if space.continuous.all() else 0
-        kept = points.separated(points.stretched(space, tidy), self.num_finalists, radius)
+        count = int(np.clip(scorer.jobs_left // self.least_batches, 2, self.num_finalists))
+        kept = points.separated(points.stretched(space, tidy), count, radius)
         # A network has only seen a design's runs in the order that it was trained with.
         units = candidates.units[kept] if scorer.learns else tidy[kept]
         even = points.feasible(space, space.naive()[None])
@@ -115,7 +116,8 @@ class Race(Stage):
         candidates = candidates.replace(note=changes_between(judge, scorer), standing=tuple(ALONE))
         units, even = self._finalists(candidates, judge)
         affordable = judge.ledger.affords(judge.cost._replace(nanoseconds=0)) // (len(units) + 1)
-        count = min(max(self.first_draws // judge.batch_size, self.least_batches), affordable)
+        wanted = min(self.first_draws // judge.batch_size, judge.jobs_left // len(units))
+        count = min(max(wanted, self.least_batches), affordable)
         if count < 2:
             return candidates, scorer
         values = self._run(key, candidates, judge, units, count)

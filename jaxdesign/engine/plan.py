@@ -1,5 +1,6 @@
 """Choosing the stages of a search from a problem's traits, and running them."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -25,6 +26,7 @@ from jaxdesign.results.plan import ESTIMATOR, Step
 
 _FEW_COORDINATES = 2  # which a dense scatter and exchange settle faster than a gradient compiles
 _LEAST_JOBS_TO_CLIMB = 200
+_EMULATED_TABLE_NANOSECONDS = 2e9  # a network is dear, and its own error soon outweighs the gain
 
 
 def _climb(scorer: Scorer, is_spsa: bool) -> list[Stage]:
@@ -84,6 +86,7 @@ def _refine(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]
 def _starts(scorer: Scorer, method: str) -> list[Stage]:
     """The stages that look over the whole space."""
     stages: list[Stage] = []
+    table = TableSearch(reason="the information matrix finds good designs at little cost")
     if scorer.learns:
         stages.append(
             Learn(
@@ -93,20 +96,19 @@ def _starts(scorer: Scorer, method: str) -> list[Stage]:
     if any(isinstance(t, PosteriorSampling) and t.likelihood.fit for t in scorer.terms):
         assert scorer.traits.emulation is not None
         reason = "to see where the next simulations should go"
+        table = dataclasses.replace(table, most_nanoseconds=_EMULATED_TABLE_NANOSECONDS)
         is_markov = scorer.traits.emulation.emulator.is_markov
         stages.append(
             Explore(share=0.15, most_designs=48, jobs_each=2, reason=reason)
             if is_markov
-            else TableSearch(is_rough=True, reason=reason)
+            else dataclasses.replace(table, is_rough=True, reason=reason)
         )
         stages.append(Refit(reason="the emulator matters most near the best designs"))
     has_matrix = any(
         isinstance(t, PosteriorSampling | Classical | FirstOrderGain) for t in scorer.terms
     )
     if has_matrix and method not in anneal.OPTIONS:
-        stages.append(
-            TableSearch(reason="the information matrix finds good designs at little cost")
-        )
+        stages.append(table)
         stages += [Sharpen(), Confirm(share=0.3)] if method == "auto" else []
     is_small = scorer.space.num_coordinates <= _FEW_COORDINATES
     count = 512 if is_small else 96

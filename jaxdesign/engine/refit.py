@@ -51,7 +51,9 @@ class Refit(Stage):
         if fit.dependence > MOST_DEPENDENCE or (fit.hints_at_memory and not fit.emulator.is_markov):
             fit = with_memory(traits.problem.model, fit, batch)
         scatter = np.concatenate([leaders, covering(space, generator, 512)])
-        candidates = candidates.replace(units=scatter, num_optima=0)
+        candidates = Candidates(
+            scatter, doubts=candidates.doubts
+        )  # the first fit's ranks are stale
         if fit.dependence > MOST_DEPENDENCE:
             other = build_scorer(dataclasses.replace(traits, refuted=(batch, fit)))
             note = f"{other.traits.why_no_likelihood}, so the search turned to a {other.label}"

@@ -24,20 +24,24 @@ _CLIMBING_JUMPS, _POLISHING_JUMPS = 0.7, 0.25  # the share of neighbours that ar
 
 
 def _exchange(
-    generator: np.random.Generator, linear: Linearisation, interior: np.ndarray
+    generator: np.random.Generator, linear: Linearisation, interior: np.ndarray, nanoseconds: float
 ) -> TableExchange:
+    deadline = linear.table.roots.traits.ledger.spent.nanoseconds + nanoseconds
     known = linear.prior + linear.table.of_fixed()
-    return TableExchange(linear.table, linear.criterion, known, generator, interior)
+    return TableExchange(linear.table, linear.criterion, known, generator, interior, deadline)
 
 
 def _swept(
     search: TableExchange, starts: Starts, listed: Options | None, near: np.ndarray | None
 ) -> tuple[Starts, np.ndarray]:
-    """And what each start gained, in tolerances. It is nothing if the budget is spent."""
+    """And what each start gained, in tolerances. It is nothing if the budget or time is spent."""
     table, ledger = search.table, search.table.roots.traits.ledger
     count = 0 if near is None else near.shape[2]
     tried = table.cost.times(starts.roots[..., 0, 0].size * count)
-    if ledger.affords(tried._replace(nanoseconds=0)) < 2:
+    if (
+        ledger.affords(tried._replace(nanoseconds=0)) < 2
+        or ledger.spent.nanoseconds > search.deadline
+    ):
         return starts, np.zeros(len(starts.units))
     moved = search.swept(starts, listed, near)
     num_options = count + (0 if listed is None else listed.units.shape[1])
@@ -123,6 +127,7 @@ class TableSearch(Stage):
     patience: int = 4  # rounds of restarts without a better design
     discrete_effort: int = 4  # times as much of each: on a finite list, poor optima tie often
     restart_nanoseconds: float = 3e9  # of guessed work
+    most_nanoseconds: float = 2e10  # for all the climbs; the polish gets half as much
 
     def _restarted(
         self, search: TableExchange, starts: Starts, listed: Options, count: int, effort: int
@@ -155,7 +160,7 @@ class TableSearch(Stage):
         table, tolerance = linear.table, _TOLERANCE * linear.table.roots.size
         units, is_complete = listed_runs(table.layout.one, generator, sizes.candidates)
         listed = Options.of(units[None], table.of_runs(units)[None])
-        search = _exchange(generator, linear, units)
+        search = _exchange(generator, linear, units, self.most_nanoseconds)
         # Steps off the list would only follow the noise of a noisy table.
         leaves_list = not (is_complete or table.roots.is_noisy or self.is_rough)
         count = sizes.neighbours if leaves_list and table.layout.one.dimension > 1 else 0
@@ -170,7 +175,9 @@ class TableSearch(Stage):
             linear, starts.units[_ranked(search.values(starts), tolerance)[0][: self.num_kept]]
         )
         if leaves_list:
-            finer = _exchange(generator, whole.with_thetas(2 * sizes.thetas), units)
+            finer = _exchange(
+                generator, whole.with_thetas(2 * sizes.thetas), units, self.most_nanoseconds / 2
+            )
             best = _apart(
                 linear, _polished(finer, finer.started(best), sizes.last_neighbours).units
             )

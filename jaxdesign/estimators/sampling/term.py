@@ -42,6 +42,7 @@ _FEW = 5  # parameters, among which draws of the belief still find other modes
 _MANY = 12  # parameters, beyond which the outcomes first share one curvature
 _MOST_CURVED = 64  # parameters; a curvature for each outcome costs their square
 _MOST_STARTS = 8
+_CAUTION = 1.4  # on a learned likelihood's loss, which few simulations measure only roughly
 _BROKEN_SHARE = 0.25  # of the gain that an emulator may lose, before its design is doubted too
 _FEW_PICKS, _MANY_PICKS = 2, 8  # draws of each posterior, through which a gradient passes
 _DERIVATIVE_COST = 3  # against the value alone
@@ -396,7 +397,7 @@ class PosteriorSampling(HostTerm):
                     "or it may have misled the search. The design is in doubt too. Raise the "
                     "budget."
                 )
-        if loose_bound(0, bound_gap, value):
+        if loose_bound(0, _CAUTION * bound_gap, value):
             return (
                 f"it understates the gain, perhaps by {bound_gap:.2g} nats, because the learned "
                 "likelihood is not exact. Raise the budget, or give the model a log_likelihood."

@@ -39,9 +39,10 @@ def test_huan_and_marzouk_pair_and_no_recompilation(key, compilations):
 
 
 @pytest.mark.slow
-def test_gradient_ascent_on_pharmacokinetics(key):
-    result = jd.optimize(key, jd.examples.pharmacokinetics(), budget=4e5)
-    assert "gradient" in result.method and (np.diff(result.design.astype(float)) >= 0.25).all()
+@pytest.mark.parametrize(("method", "stage"), [("auto", "table"), ("gradient", "gradient")])
+def test_pharmacokinetics_reaches_the_published_design(method, stage, key):
+    result = jd.optimize(key, jd.examples.pharmacokinetics(), method=method, budget=4e5)
+    assert stage in result.method and (np.diff(result.design.astype(float)) >= 0.25).all()
     assert (
         exact.pharmacokinetic_gain(result.design, 2500)
         > exact.pharmacokinetic_gain(exact.ACEBAYES, 2500) - 0.05

@@ -17,6 +17,8 @@ from jaxdesign.models.programs import in_blocks
 _RUNS_PER_STEP = 256
 _STEPS_PER_CALL = 250
 _EPOCHS, _LEAST_STEPS, _MOST_STEPS = 150, 1500, 6000
+_MOST_WATCHED = 512  # held-out simulations that judge each stretch of training
+_CHANCE_NATS = 3.0  # over all of those: a lead that earlier, rougher weights may have by chance
 _SURE, _SUGGESTIVE = 3.5, 1.0  # standard errors
 _PRIOR_PRECISION = 10.0  # of a normal prior on each weight; a weaker one lets a fit learn noise
 
@@ -125,7 +127,7 @@ def _lagged(scores: np.ndarray, lag: int) -> float:
 
 
 def trained(emulator: Emulator, batch: Batch, first_rate: float = 1.0) -> Fit:
-    """From its present weights. Those that do best on the held-out simulations are kept."""
+    """From its present weights. The last that did no worse on held-out simulations are kept."""
     count, runs = len(batch.simulations.readings), emulator.arrangement.num_runs
     rows, num_seen = _rows(emulator, batch.simulations), (count - batch.num_held_out) * runs
     held_out = trees.take(rows, slice(num_seen, None))
@@ -133,7 +135,7 @@ def trained(emulator: Emulator, batch: Batch, first_rate: float = 1.0) -> Fit:
     calls, real = int(steps // _STEPS_PER_CALL), trees.real_dtype()
     rates = first_rate * (1 + np.cos(np.linspace(0, np.pi, calls * _STEPS_PER_CALL))) / 2
     generator, state = np.random.default_rng(0), TrainState.of(emulator.network)
-    best, highest = emulator, -np.inf
+    best, highest, num_watched = emulator, -np.inf, min(batch.num_held_out, _MOST_WATCHED)
     for stretch in rates.reshape(calls, -1).astype(real):
         picks = generator.integers(num_seen, size=(_STEPS_PER_CALL, _RUNS_PER_STEP))
         state = _steps(
@@ -144,8 +146,9 @@ def trained(emulator: Emulator, batch: Batch, first_rate: float = 1.0) -> Fit:
             real.type(_PRIOR_PRECISION / num_seen),
         )
         now = emulator._replace(network=state.network)
-        if (height := _scores(now, trees.take(held_out, slice(512 * runs)))[0]) > highest:
-            best, highest = now, height
+        total = num_watched * _scores(now, trees.take(held_out, slice(num_watched * runs)))[0]
+        if total > highest - _CHANCE_NATS:
+            best, highest = now, max(total, highest)
     height, scores = _scores(best, held_out)
     ratio, noise = np.nan, scores
     if batch.is_paired:

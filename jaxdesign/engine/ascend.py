@@ -32,7 +32,7 @@ class Ascend(Stage):
     lengthening: float = 1.6
     slowing: float = 0.6
     most_rounds: int = 6
-    patience: int = 2  # rounds in a row that seem to gain nothing, if noise leaves that unsure
+    patience: int = 2  # so many rounds in a row, each surely under so many tolerances, end it
     tail_share: float = 0.4  # of a round, which is averaged
     steps_per_check: int = 4  # for each batch that tests what a round gained
     use_spsa: bool = False
@@ -145,7 +145,7 @@ class Ascend(Stage):
             scorer.ledger.log(utility=candidates.value, leader=units[0])
             note = "it stopped at the end of its share of the effort"
             tolerance = candidates.tolerance(scorer)
-            idle = idle + 1 if gain < tolerance else 0
+            idle = idle + 1 if gain + error < self.patience * tolerance else 0
             if abs(gain) + error < tolerance or idle >= self.patience:
                 note = f"it converged in round {index + 1}"
                 break

@@ -51,9 +51,8 @@ class Refit(Stage):
         if fit.dependence > MOST_DEPENDENCE or (fit.hints_at_memory and not fit.emulator.is_markov):
             fit = with_memory(traits.problem.model, fit, batch)
         scatter = np.concatenate([leaders, covering(space, generator, 512)])
-        candidates = Candidates(
-            scatter, doubts=candidates.doubts
-        )  # the first fit's ranks are stale
+        # The first fit's values and ranks are stale.
+        candidates = Candidates(scatter, doubts=candidates.doubts)
         if fit.dependence > MOST_DEPENDENCE:
             other = build_scorer(dataclasses.replace(traits, refuted=(batch, fit)))
             note = f"{other.traits.why_no_likelihood}, so the search turned to a {other.label}"

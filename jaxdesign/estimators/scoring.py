@@ -85,6 +85,8 @@ def _scored_on_host(factor: float, term: HostTerm, jobs: list[Job]) -> tuple[Bat
     def summarised(scores: Scores, thetas: PyTree, slope: Any) -> tuple[Batch, Any]:
         columns = (np.broadcast_to(x, len(scores.values))[:, None] for x in scores[1:])
         batch = summary(Scores(factor * scores.values.astype(float), *columns), thetas)
+        # More digits than the values have would pass their rounding off as a Monte Carlo error.
+        batch = batch._replace(mean=np.asarray(batch.mean, scores.values.dtype))
         return batch, None if jobs[0].gradient is None else factor * slope
 
     with np.errstate(all="ignore"):

@@ -34,7 +34,7 @@ def _are_known(options: dict[str, Any]) -> bool:
 
 @functools.cache
 def _cpu_options() -> dict[str, Any] | None:
-    options = {
+    options: dict[str, Any] = {
         # Library fusions of exp-and-sum are several times slower than XLA's own loops.
         "xla_cpu_experimental_ynn_fusion_type": "",
         # This pass removes optimisation barriers before fusion, which is what they are for here.

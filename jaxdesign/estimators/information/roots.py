@@ -260,7 +260,7 @@ class ListedChances(ScoreSpread):
         rows = trees.flatten_rows(jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:]), base))
         size, num_values = rows.shape[1], len(self.values)
         shifts = np.kron(np.eye(size, dtype=int), np.arange(1, num_values)[:, None])
-        places = np.searchsorted(self.values, rows)[:, None] + np.pad(shifts, ((1, 0), (0, 0)))
+        places = np.searchsorted(self.values, rows[:, None]) + np.pad(shifts, ((1, 0), (0, 0)))
         changed = self.values[places % num_values].reshape(
             -1, len(self.stencils), self._num_data, size
         )

@@ -26,7 +26,6 @@ from jaxdesign.results.plan import ESTIMATOR, Step
 
 _FEW_COORDINATES = 2  # which a dense scatter and exchange settle faster than a gradient compiles
 _LEAST_JOBS_TO_CLIMB = 200
-_EMULATED_TABLE_NANOSECONDS = 2e9  # a network is dear, and its own error soon outweighs the gain
 
 
 def _climb(scorer: Scorer, is_spsa: bool) -> list[Stage]:
@@ -96,7 +95,6 @@ def _starts(scorer: Scorer, method: str) -> list[Stage]:
     if any(isinstance(t, PosteriorSampling) and t.likelihood.fit for t in scorer.terms):
         assert scorer.traits.emulation is not None
         reason = "to see where the next simulations should go"
-        table = dataclasses.replace(table, most_nanoseconds=_EMULATED_TABLE_NANOSECONDS)
         is_markov = scorer.traits.emulation.emulator.is_markov
         stages.append(
             Explore(share=0.15, most_designs=48, jobs_each=2, reason=reason)

@@ -16,7 +16,7 @@ from jaxdesign.core.version import __version__
 FORMAT_VERSION = 2
 # Raise this when a change to a driver would make an older journal replay differently, and make
 # it the `oldest_replay` of the runs that the change touches.
-REPLAY_VERSION = 6
+REPLAY_VERSION = 7
 SAMPLERS_UNCHANGED_SINCE, EMULATE_UNCHANGED_SINCE = 3, 5
 
 

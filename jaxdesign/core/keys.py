@@ -92,8 +92,13 @@ def uniform(key: Key, shape: tuple[int, ...] = ()) -> Array:
     return (words[0].astype(dtype) + fine) / 2.0**32
 
 
+def normal_quantile(levels: Array) -> Array:
+    """`ndtri` takes far longer to compile."""
+    return math.sqrt(2) * jax.lax.erf_inv(2 * levels - 1)
+
+
 def normal(key: Key, shape: tuple[int, ...] = ()) -> Array:
-    return math.sqrt(2) * jax.lax.erf_inv(2 * uniform(key, shape) - 1)
+    return normal_quantile(uniform(key, shape))
 
 
 def index(key: Key, count: Any, shape: tuple[int, ...] = ()) -> Array:

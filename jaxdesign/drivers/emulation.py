@@ -120,7 +120,8 @@ def _given(problem: Problem, simulations: Any, calls: programs.ModelCalls) -> Si
         typed = jax.tree.map(lambda got, wanted: got.astype(wanted.dtype), parts, likes)
     # In a random order, as the last ones are held out.
     order = keys.generator(keys.PILOT).permutation(count)
-    return trees.take(Simulations._make([*typed, calls.summaries(parts[2])]), order)
+    given = Simulations._make([*typed, calls.summaries(parts[2]), np.zeros(count, bool)])
+    return trees.take(given, order)
 
 
 def new_batch(

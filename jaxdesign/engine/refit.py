@@ -11,10 +11,9 @@ from jaxdesign.estimators.assembly import build_scorer
 from jaxdesign.estimators.sampling.term import PosteriorSampling
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.likelihoods.base import Likelihood
-from jaxdesign.likelihoods.emulator.fitting import MOST_DEPENDENCE, with_memory
-from jaxdesign.likelihoods.emulator.simulations import around, covering, simulated_batch
+from jaxdesign.likelihoods.emulator.fitting import MOST_DEPENDENCE, is_refuted, with_memory
+from jaxdesign.likelihoods.emulator.simulations import around, batch_with_tails, covering
 from jaxdesign.likelihoods.emulator.training import trained
-from jaxdesign.models import programs
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,10 +39,7 @@ class Refit(Stage):
         units = generator.permutation(np.concatenate([*parts, covering(space, generator, size)]))[
             :count
         ]
-        thetas = programs.draws(traits.belief, keys.derive(key, 0), count)
-        batch = simulated_batch(
-            keys.derive(key, 1), traits.calls, thetas, space.decode(units), scorer.ledger
-        )
+        batch = batch_with_tails(key, traits.calls, traits.belief, space.decode(units), scorer.ledger)
         assert traits.emulation is not None
         batch = batch.after(traits.first_batch.simulations)
         fit = trained(traits.emulation.emulator, batch, self.first_rate)
@@ -53,7 +49,7 @@ class Refit(Stage):
         scatter = np.concatenate([leaders, covering(space, generator, 512)])
         # The first fit's values and ranks are stale.
         candidates = Candidates(scatter, doubts=candidates.doubts)
-        if fit.dependence > MOST_DEPENDENCE:
+        if is_refuted(fit):
             other = build_scorer(dataclasses.replace(traits, refuted=(batch, fit)))
             note = f"{other.traits.why_no_likelihood}, so the search turned to a {other.label}"
             return candidates.replace(note=note), other

@@ -26,8 +26,8 @@ from jaxdesign.estimators import smoothness
 from jaxdesign.estimators.sampling.standardisation import StandardBelief, Standardisation
 from jaxdesign.estimators.terms import Gradient, targets_of
 from jaxdesign.likelihoods.base import Likelihood
-from jaxdesign.likelihoods.emulator.fitting import MOST_DEPENDENCE, fit_doubts, fit_emulator
-from jaxdesign.likelihoods.emulator.simulations import Batch, covering, simulated_batch
+from jaxdesign.likelihoods.emulator.fitting import fit_doubts, fit_emulator, is_refuted
+from jaxdesign.likelihoods.emulator.simulations import Batch, batch_with_tails, covering
 from jaxdesign.likelihoods.emulator.training import Fit
 from jaxdesign.likelihoods.location_scale import LocationScale
 from jaxdesign.likelihoods.noise import NUM_SETTINGS, SIMULATIONS, Noise, find_noise
@@ -216,9 +216,8 @@ class Traits:
         if self.purpose == "search":
             units = covering(space, generator, count)
         self.ledger.stage("simulating")
-        thetas = programs.draws(self.belief, keys.derive(self.key, 1), count)
-        return simulated_batch(
-            keys.derive(self.key, 2), self.calls, thetas, space.decode(units), self.ledger
+        return batch_with_tails(
+            keys.derive(self.key, 1), self.calls, self.belief, space.decode(units), self.ledger
         )
 
     def emulator_simulations(self, share: float) -> int:
@@ -245,7 +244,7 @@ class Traits:
     def likelihood(self) -> Likelihood | None:
         if self.exact_likelihood is not None:
             return self.exact_likelihood
-        if self.emulation is None or self.emulation.dependence > MOST_DEPENDENCE:
+        if self.emulation is None or is_refuted(self.emulation):
             return None
         return Likelihood.emulated(self.problem.model, self.emulation)
 

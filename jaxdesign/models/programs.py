@@ -23,6 +23,7 @@ from jaxdesign.models.profile import profile_of
 _DRAWS = 4096  # of a belief, in one call
 _BLOCK_NANOSECONDS = 5e5  # enough to hide the cost of a call; a longer block wastes its padding
 _LEAST_BLOCK = 256
+_DEAR_PAIR, _FEWER_ROWS = 100, 4  # nanoseconds; and by what factor a table then shrinks
 _COLUMNS, _FEW = 128, 32  # data in one call of a table
 
 
@@ -102,6 +103,12 @@ class ModelCalls:
         """For the likelihood of one datum under a theta of its own."""
         return self.profile.theta_nanoseconds + self.profile.pair_nanoseconds
 
+    @property
+    def table_rows(self) -> int:
+        """The thetas in one call of a table. Fewer, if each pair is dear enough to hide the call."""
+        most = hardware.steps().inner_block
+        return most // _FEWER_ROWS if self.profile.pair_nanoseconds > _DEAR_PAIR else most
+
     def simulate(self, subkeys: keys.Key, thetas: PyTree, designs: PyTree) -> PyTree:
         """With a row of each argument for each simulation."""
         if isinstance(self.external, External):
@@ -129,9 +136,7 @@ class ModelCalls:
         columns = memory.rows_per_chunk(
             16 * self.profile.data_size, _COLUMNS if trees.length(data) > _FEW else _FEW
         )
-        block = memory.rows_per_chunk(
-            columns * self.profile.data_size, hardware.steps().inner_block
-        )
+        block = memory.rows_per_chunk(columns * self.profile.data_size, self.table_rows)
 
         def under_all(some: PyTree) -> np.ndarray:
             return in_blocks(lambda rows: _crossed(self.model, some, rows, design), block, thetas).T

@@ -29,6 +29,7 @@ from jaxdesign.models.programs import ModelCalls, in_blocks
 STEP = 0.03  # of the belief's sd: well above a solver's tolerance, and well within its curvature
 _FIXED_STEP = 0.1  # of that, for a parameter that has only a size
 _NUM_DATA = 16  # for each theta, when the information is a sample variance
+READING_RANK = 2  # a reading tells of its mean and its spread, and of little else
 _LATTICE_STRIDE = 7
 _NEGLIGIBLE = 1e-6  # of a matrix's trace
 
@@ -62,11 +63,11 @@ def compressed(roots: np.ndarray, rank: int) -> np.ndarray:
         return roots
     if rank == roots.shape[-1]:
         return np.asarray(np.linalg.qr(roots, mode="r"))
-    rows = []
+    rows, tiny = [], np.finfo(roots.dtype).tiny
     for _ in range(rank):
         longest = np.einsum("...ki,...ki->...k", roots, roots).argmax(axis=-1)[..., None, None]
         weights = roots @ np.swapaxes(np.take_along_axis(roots, longest, axis=-2), -1, -2)
-        weights = weights / (np.linalg.norm(weights, axis=-2, keepdims=True) + 1e-300)
+        weights = weights / (np.linalg.norm(weights, axis=-2, keepdims=True) + tiny)
         rows.append(np.swapaxes(weights, -1, -2) @ roots)
         roots = roots - weights * rows[-1]
     return np.concatenate(rows, axis=-2)
@@ -274,7 +275,7 @@ class ListedChances(ScoreSpread):
 
 @program()
 def _emulator_scores(emulator: Emulator, thetas: PyTree, designs: PyTree, shifts: Array) -> Array:
-    """With axes (row, point, reading, draw): log densities of draws at the first point's theta."""
+    """With axes (row, reading, draw, axis): the slopes of the log densities of some draws."""
 
     def one(stencil: PyTree, design: PyTree, shift: Array) -> Array:
         places, inputs = (
@@ -293,7 +294,8 @@ def _emulator_scores(emulator: Emulator, thetas: PyTree, designs: PyTree, shifts
             given = emulator.parameters(emulator.inputs(theta, design), readings)
             return emulator.law.log_probs(given, readings).ravel()[np.argsort(places.ravel())]
 
-        return jax.vmap(jax.vmap(logs, (None, 0), -1), (0, None))(stencil, readings)
+        table = jax.vmap(jax.vmap(logs, (None, 0), -1), (0, None))(stencil, readings)
+        return jnp.moveaxis(table[1:] - table[0], 0, -1) / STEP
 
     return jax.vmap(one)(thetas, designs, shifts)
 
@@ -308,23 +310,21 @@ class EmulatorScores(Roots):
     @property
     def cost(self) -> Cost:
         readings, width = self.emulator.arrangement.places.size, len(self.emulator.network["bias"])
-        return Cost(0, self.stencils.shape[1] * readings * (width**2 / 8 + 40 * _NUM_DATA))
+        return Cost(0, (self.size + 1) * readings * (width**2 / 8 + 40 * _NUM_DATA))
 
     def _at(self, designs: PyTree) -> np.ndarray:
         rows, columns = np.indices((trees.length(designs), len(self.stencils))).reshape(2, -1)
-        size = self.stencils.shape[1] * self.emulator.arrangement.places.size * _NUM_DATA
+        size = (self.size + 1) * self.emulator.arrangement.places.size * _NUM_DATA
         shifts = (0.5 + 0.618034 * columns) % 1
-        logs = in_blocks(
-            functools.partial(_emulator_scores, self.emulator),
+        roots = in_blocks(
+            lambda *block: compressed(_emulator_scores(self.emulator, *block), READING_RANK),
             memory.rows_per_chunk(16 * size, 256),
-            self._thetas(self.stencils[columns]),
+            self._thetas(self.stencils[columns, : self.size + 1]),
             trees.take(designs, rows),
             shifts.astype(trees.real_dtype()),
         )
-        slopes = differences(
-            logs.reshape(-1, len(self.stencils), *logs.shape[1:2], size // logs.shape[1])
-        )
-        return slopes / _NUM_DATA**0.5
+        shape = (trees.length(designs), len(self.stencils), -1, self.size)
+        return roots.reshape(shape).astype(float) / _NUM_DATA**0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

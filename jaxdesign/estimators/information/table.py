@@ -11,6 +11,7 @@ from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.information.laplace import grams
 from jaxdesign.estimators.information.roots import (
+    READING_RANK,
     ReadingSlopes,
     Roots,
     compressed,
@@ -65,8 +66,9 @@ class RunTable:
             found = table._of_values(trees.take(runs, order))[np.argsort(order)]
             by_design = found.reshape(table.num_slots, len(direct), *found.shape[1:])
             if _agree(grams(np.concatenate(by_design, axis=2)), grams(direct), roots.is_noisy):
-                # A reading tells of its mean and its spread, and of little else.
-                most = roots.size if table.readings is None else 2 * table.readings.shape[1]
+                most = roots.size
+                if table.readings is not None:
+                    most = READING_RANK * table.readings.shape[1]
                 return dataclasses.replace(table, rank=min(rank_of(found), most))._calibrated(runs)
         return dataclasses.replace(whole, rank=min(direct.shape[2:]))
 

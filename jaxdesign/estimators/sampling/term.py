@@ -67,6 +67,7 @@ class PosteriorSampling(HostTerm):
         nuisances = traits.nuisances(part) if isinstance(part, Information) else ()
         calls = ModelCalls(traits.likelihood.model, traits.problem.space.template())
         term = cls(part, traits, traits.likelihood, calls, calls, nuisances)
+        term = term.replace(num_shared=min(_FIRST_SHARED, calls.table_rows))
         if not term.is_gain:  # whose moments need more draws than a bound does
             term = term.replace(num_shared=_GROWTH * _FIRST_SHARED)
         return term.replace(effort=term._first_effort()) if nuisances else term

@@ -18,6 +18,7 @@ from jaxdesign.models.model import Model
 
 NEGLIGIBLE_DEPENDENCE = 0.02  # nats between the readings of a simulation
 MOST_DEPENDENCE = 0.05  # and those that an emulator may leave out
+_FITTED_ERROR = 10.0  # nats times the root of the simulations: what a fitted posterior loses
 _NOISY = 1.25  # the noise ratio beyond which an emulator's answers are doubted
 _REACHED = 0.995  # of the simulated thetas, which bound where a local fit is trusted
 _WIDTH, _NARROW, _WIDTH_PER_PARAMETER = 40, 16, 3
@@ -54,7 +55,7 @@ def _untrained(model: Model, batch: Batch, arrangement: Arrangement, is_markov: 
         layout=layout if model.summary is None else None,
         dtypes=tuple(leaf.dtype.name for leaf in leaves),
         summary=model.summary,
-        law=Law.fitted(batch.simulations.readings[:, places].reshape(-1, places.shape[1])),
+        law=Law.fitted(batch.simulations.readings[:, places]),
         run_features=Features.fitted(
             np.concatenate(runs), np.concatenate(simulations.readings[:, places])
         ),
@@ -133,6 +134,11 @@ def refitted_locally(emulator: Emulator, batch: Batch) -> Fit:
 def _sure_noise_ratio(fit: Fit) -> float:
     readings = fit.num_held_out / 2 * fit.emulator.arrangement.places.size
     return fit.noise_ratio - 1 / readings**0.5
+
+
+def is_refuted(fit: Fit) -> bool:
+    """Whether a fitted posterior would do better. With few simulations that errs widely too."""
+    return fit.dependence > max(MOST_DEPENDENCE, _FITTED_ERROR / fit.num_simulations**0.5)
 
 
 def fit_doubts(fit: Fit) -> list[str]:

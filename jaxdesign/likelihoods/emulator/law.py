@@ -2,18 +2,19 @@
 
 A reading is one of a few atoms, such as a category or a code for a missing value, or else comes
 from a bulk that mixes a normal and a t law. A count is that mixture, rounded, as in Salimans et al.
-(2017). Whatever lies beyond a limit is reported as that limit.
+(2017). Whatever lies beyond a limit is reported as that limit. For a count that never falls, the
+one before it is such a limit.
 Arrays end in an axis for the readings of a run.
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import trees
+from jaxdesign.core import keys, trees
 from jaxdesign.core.struct import Array, Struct
 from jaxdesign.core.warps import Warp, atoms_of, fit_codes, fit_warp
 
@@ -22,6 +23,7 @@ _LIMIT_SHARE = 0.005  # of the readings, that an extreme value needs to be a lim
 _ADJACENT = 0.1  # of the bulk's range: an extreme atom this near to it is a limit
 _UNSEEN = -30.0  # the log chance of a value that the law cannot give
 _FAR = 0.5  # of the warped range, past which a value is unlike any that was simulated
+_PSEUDO_COUNT = 1.5  # added on both sides of a bounded count's odds, so that they stay finite
 _NONE = 1e30  # stands for no atom or limit, and has a gradient where infinity would not
 
 
@@ -30,9 +32,17 @@ class _Channel(NamedTuple):
     low: float
     high: float
     is_count: bool
+    is_bounded: bool
     has_bulk: bool
     warp: Warp
     seen: np.ndarray  # the least and the greatest of the bulk
+
+
+def _log_odds(counts: Array, low: Array, high: Array) -> Array:
+    """The scale on which a count between two limits is nearest to normal."""
+    xp = trees.namespace(counts, low)
+    above, below = (xp.maximum(x + _PSEUDO_COUNT, 0.5) for x in (counts - low, high - counts))
+    return xp.log(above / below)
 
 
 def _fit_channel(values: np.ndarray) -> _Channel:
@@ -42,7 +52,16 @@ def _fit_channel(values: np.ndarray) -> _Channel:
     is_count = bool((values % 1 == 0).all())
     if len(distinct) <= _MOST_CATEGORIES and (counts >= _LEAST_RECURRENCES).all():
         warp, ends = fit_warp(values[None, :, None], bend=False), np.array([_NONE, -_NONE])
-        return _Channel(np.append(distinct, failures), -_NONE, _NONE, False, False, warp, ends)
+        return _Channel(
+            atoms=np.append(distinct, failures),
+            low=-_NONE,
+            high=_NONE,
+            is_count=False,
+            is_bounded=False,
+            has_bulk=False,
+            warp=warp,
+            seen=ends,
+        )
     codes = fit_codes(values[:, None]).values[:, 0]
     atoms = codes[np.isfinite(codes)] if is_count else atoms_of(values)
     if not is_count:
@@ -60,9 +79,18 @@ def _fit_channel(values: np.ndarray) -> _Channel:
     # Noise that grows with a positive mean is nearer to normal on a warped scale.
     is_bent = bulk.min() >= 0 and (is_count or low == -_NONE)
     inner = bulk if is_bent else np.clip(bulk, *np.quantile(bulk, [0.002, 0.998]))
-    warp = fit_warp(inner[None, :4096, None], bend=is_bent)
-    atoms = np.append(np.setdiff1d(atoms, [low, high]), failures)
-    return _Channel(atoms, low, high, is_count, True, warp, np.array([near.min(), near.max()]))
+    if is_bounded := is_count and low > -_NONE and high < _NONE:
+        inner, is_bent = _log_odds(bulk, low, high), False
+    return _Channel(
+        atoms=np.append(np.setdiff1d(atoms, [low, high]), failures),
+        low=low,
+        high=high,
+        is_count=is_count,
+        is_bounded=is_bounded,
+        has_bulk=True,
+        warp=fit_warp(inner[None, :4096, None], bend=is_bent),
+        seen=np.array([near.min(), near.max()]),
+    )
 
 
 class Parameters(NamedTuple):
@@ -87,11 +115,6 @@ def _normal_cdf(x: Array) -> Array:
     return jax.lax.erfc(-x / math.sqrt(2)) / 2
 
 
-def _normal_quantile(level: Array) -> Array:
-    """`ndtri` takes far longer to compile."""
-    return math.sqrt(2) * jax.lax.erf_inv(2 * level - 1)
-
-
 _CDFS = (_normal_cdf, _t_cdf)
 
 
@@ -100,8 +123,9 @@ class Law(Struct):
 
     @classmethod
     def fitted(cls, readings: np.ndarray) -> Self:
-        """From a sample with a column for each reading of a run."""
-        channels, law = [_fit_channel(column) for column in readings.T], cls()
+        """From a sample with axes (simulation, run, reading)."""
+        channels, law = [_fit_channel(column.ravel()) for column in np.moveaxis(readings, 2, 0)], cls()
+        never_falls = (np.diff(readings, axis=1, prepend=0) >= 0).all(axis=(0, 1))
         most = max(len(channel.atoms) for channel in channels)
         atoms = [np.pad(x.atoms, (0, most - len(x.atoms)), constant_values=_NONE) for x in channels]
         fields = {
@@ -111,6 +135,7 @@ class Law(Struct):
         }
         return law._replace(
             **fields,
+            is_rising=fields["is_count"] & never_falls,
             atoms=np.array(atoms).T,
             warp=trees.concatenate([channel.warp for channel in channels]),
             has_counts=any(x.is_count for x in channels),
@@ -118,10 +143,23 @@ class Law(Struct):
             has_limits=any(x.low > -_NONE or x.high < _NONE for x in channels),
         )
 
+    @classmethod
+    def restored(cls, fields: dict[str, Any]) -> Self:
+        if fields["has_counts"] and "is_bounded" not in fields:
+            raise ValueError(
+                "This emulator of counts was saved by a development version, which gave them "
+                "another law. Make it again with jd.emulate; its checkpoint still serves."
+            )
+        # Real readings have always had this law.
+        defaults = dict.fromkeys(("is_bounded", "is_rising"), fields["is_count"])
+        return cls()._replace(**{**defaults, **fields, "warp": Warp(**fields["warp"])})
+
     atoms: Array  # (atom, reading)
     low: Array
     high: Array
     is_count: Array
+    is_bounded: Array  # a count between two limits, whose log odds are what is warped
+    is_rising: Array  # a count that never falls from one run to the next
     has_bulk: Array
     warp: Warp
     seen: Array
@@ -138,6 +176,27 @@ class Law(Struct):
     def is_smooth(self) -> bool:
         return not (self.has_counts or self.has_limits or len(self.atoms))
 
+    def _forward(self, readings: Array) -> Array:
+        """To the warped scale."""
+        if not self.has_counts:
+            return self.warp.forward(readings)
+        xp = trees.namespace(readings, self.low)
+        limits = (xp.where(self.is_bounded, limit, 0) for limit in (self.low, self.high))
+        return self.warp.forward(xp.where(self.is_bounded, _log_odds(readings, *limits), readings))
+
+    def _inverse(self, warped: Array) -> Array:
+        values = self.warp.inverse(warped)
+        if not self.has_counts:
+            return values
+        span = jnp.where(self.is_bounded, self.high - self.low, 0) + 2 * _PSEUDO_COUNT
+        counts = self.low - _PSEUDO_COUNT + span * jax.nn.sigmoid(values)
+        return jnp.where(self.is_bounded, counts, values)
+
+    def _floor(self, given: Parameters) -> Array:
+        if given.previous is None:
+            return self.low
+        return jnp.where(self.is_rising, jnp.maximum(given.previous, self.low), self.low)
+
     def _at_atoms(self, readings: Array) -> list[Array]:
         xp = trees.namespace(readings, self.atoms)
         return [
@@ -152,7 +211,7 @@ class Law(Struct):
             ),
             axis=0,
         )
-        return jnp.where(is_code, 0, self.warp.forward(jnp.where(is_code, 0, readings)))
+        return jnp.where(is_code, 0, self._forward(jnp.where(is_code, 0, readings)))
 
     def parameters(self, outputs: list[Array], shift: Array, previous: Array | None) -> Parameters:
         """`shift` moves the bulk. Each of the `outputs` has an entry for each reading."""
@@ -178,16 +237,15 @@ class Law(Struct):
             for cdf, place, log_width in zip(_CDFS, given.places, given.log_widths)
         ]
 
-    def _cell(self, readings: Array) -> tuple[Array, Array]:
+    def _cell(self, given: Parameters, readings: Array) -> tuple[Array, Array]:
         """The warped ends of the values that give a reading."""
         half = jnp.where(self.is_count, 0.5, 0)
-        left, right = (self.warp.forward(readings + side * half) for side in (-1, 1))
-        return jnp.where(readings == self.low, -1e4, left), jnp.where(
-            readings == self.high, 1e4, right
-        )
+        left, right = (self._forward(readings + side * half) for side in (-1, 1))
+        left = jnp.where(readings == self._floor(given), -1e4, left)
+        return left, jnp.where(readings == self.high, 1e4, right)
 
     def _log_real(self, given: Parameters, readings: Array) -> Array:
-        warped = self.warp.forward(readings)
+        warped = self._forward(readings)
         first, second = ((warped - x) * jnp.exp(-s) for x, s in zip(given.places, given.log_widths))
         heights = [jnp.exp(chance - s) for chance, s in zip(given.log_chances, given.log_widths)]
         normal = heights[0] / math.sqrt(2 * math.pi) * jnp.exp(-jnp.minimum(first**2, 120) / 2)
@@ -196,14 +254,14 @@ class Law(Struct):
         logs = jnp.log(normal + heights[1] * inverse**3 + 1e-30) - stretch
         for limit, sign in ((self.low, 1), (self.high, -1)) if self.has_limits else ():
             tails = self._below(
-                given, self.warp.forward(jnp.where(jnp.abs(limit) < _NONE, limit, 0)), sign
+                given, self._forward(jnp.where(jnp.abs(limit) < _NONE, limit, 0)), sign
             )
             mass = sum(jnp.exp(chance) * tail for chance, tail in zip(given.log_chances, tails))
             logs = jnp.where(readings == limit, jnp.log(mass + 1e-30), logs)
         return logs
 
     def _log_count(self, given: Parameters, readings: Array) -> Array:
-        left, right = self._cell(readings)
+        left, right = self._cell(given, readings)
         total: Array = 1e-30
         components = zip(_CDFS, given.log_chances, given.places, given.log_widths)
         for cdf, chance, place, log_width in components:
@@ -219,7 +277,7 @@ class Law(Struct):
         """Of each reading."""
         is_bulk = (
             self.has_bulk
-            & (readings >= self.low)
+            & (readings >= self._floor(given))
             & (readings <= self.high)
             & jnp.isfinite(readings)
         )
@@ -238,18 +296,17 @@ class Law(Struct):
     def draws(self, given: Parameters, picks: Array, levels: Array) -> Array:
         """From two uniforms for each reading: one picks a part of the law, and one a quantile."""
         part = (jnp.cumsum(jnp.exp(given.log_chances), axis=0)[:-1] < picks).sum(axis=0)
-        quantiles = _normal_quantile(levels), (2 * levels - 1) / jnp.sqrt(2 * levels * (1 - levels))
+        quantiles = keys.normal_quantile(levels), (2 * levels - 1) / jnp.sqrt(2 * levels * (1 - levels))
         first, second = (
             place + jnp.exp(log_width) * quantile
             for place, log_width, quantile in zip(given.places, given.log_widths, quantiles)
         )
-        span = self.warp.forward(
-            self.seen.T
-        )  # so that a heavy tail stays finite when it is unwarped
-        bulk = self.warp.inverse(
+        span = self._forward(self.seen.T)  # so that a heavy tail stays finite when it is unwarped
+        bulk = self._inverse(
             jnp.clip(jnp.where(part == 0, first, second), span[0] - 3, span[1] + 3)
         )
-        values = jnp.clip(jnp.where(self.is_count, jnp.round(bulk), bulk), self.low, self.high)
+        rounded = jnp.where(self.is_count, jnp.round(bulk), bulk)
+        values = jnp.clip(rounded, self._floor(given), self.high)
         if given.previous is not None:
             values = jnp.where((part == 2) & self.is_count, given.previous, values)
         for index, atom in enumerate(self.atoms):
@@ -260,7 +317,7 @@ class Law(Struct):
         """Standard normals, if the law is right. Uniform `levels` spread out what is discrete."""
         chances, safe = jnp.exp(given.log_chances), jnp.nan_to_num(readings, posinf=0, neginf=0)
         left, right = (
-            sum(c * x for c, x in zip(chances, self._below(given, end))) for end in self._cell(safe)
+            sum(c * x for c, x in zip(chances, self._below(given, end))) for end in self._cell(given, safe)
         )
         if given.previous is not None:
             left += chances[2] * (given.previous < readings)
@@ -270,13 +327,13 @@ class Law(Struct):
             left, right = trees.select(
                 is_at, (running[2 + index], running[3 + index]), (left, right)
             )
-        return _normal_quantile(jnp.clip(left + levels * (right - left), 1e-4, 1 - 1e-4))
+        return keys.normal_quantile(jnp.clip(left + levels * (right - left), 1e-4, 1 - 1e-4))
 
     def is_unlike(self, readings: np.ndarray) -> np.ndarray:
         """Whether each reading is far from all that were simulated. It runs on the host."""
-        ends = self.warp.forward(self.seen.T.astype(float))
+        ends = self._forward(self.seen.T.astype(float))
         margin = _FAR * (ends[1] - ends[0])
-        warped = self.warp.forward(readings.astype(float))
+        warped = self._forward(readings.astype(float))
         is_near = self.has_bulk & (warped >= ends[0] - margin) & (warped <= ends[1] + margin)
         is_near &= (readings >= self.low) & (readings <= self.high)
         return ~np.any([is_near, *self._at_atoms(readings)], axis=0)

@@ -12,7 +12,7 @@ from jaxdesign.core.warps import Warp, fit_warp
 from jaxdesign.likelihoods.arrangement import Arrangement, design_rows, likely_num_rows
 from jaxdesign.likelihoods.emulator.law import Law, Parameters
 
-FEW_LEVELS = 12  # of a whole-numbered factor that always gets an input for each
+_FEW_LEVELS = 12  # of a whole-numbered factor that always gets an input for each
 _MOST_WAVED = 3  # columns of a run, beyond which none is searched for a period
 _CELLS, _PADDING = 1024, 8  # of a periodogram
 _LEAST_CYCLES, _CLEAR = 2, 30.0  # over a column's range; and the peak's power over the noise's
@@ -47,7 +47,7 @@ class Features(NamedTuple):
 
     @classmethod
     def fitted(
-        cls, rows: np.ndarray, readings: np.ndarray | None = None, most_levels: int = FEW_LEVELS
+        cls, rows: np.ndarray, readings: np.ndarray | None = None, most_levels: int = _FEW_LEVELS
     ) -> "Features":
         straight, views, levels = fit_warp(rows[None, :4096], bend=False), [], []
         for index, column in enumerate(rows.T):
@@ -55,7 +55,7 @@ class Features(NamedTuple):
             distinct = np.unique(column)
             if 2 < len(distinct) <= most_levels and not (distinct % 1).any():
                 levels += [(index, value) for value in distinct]
-            elif column.min() >= 0 and len(distinct) > FEW_LEVELS:
+            elif column.min() >= 0 and len(distinct) > _FEW_LEVELS:
                 for width in np.quantile(column[column > 0], [0.05, 0.35]):
                     bent = np.arcsinh(column / width)
                     views.append((index, 0.0, width, bent.mean(), bent.std(), 0.0))
@@ -222,7 +222,7 @@ class Emulator(Struct):
 
         parts = {
             "arrangement": Arrangement(**fields["arrangement"]),
-            "law": Law()._replace(**{**fields["law"], "warp": Warp(**fields["law"]["warp"])}),
+            "law": Law.restored(fields["law"]),
             "theta_warp": Warp(**fields["theta_warp"]),
             "run_features": features(fields["run_features"]),
             "gap_features": features(fields["gap_features"]),

@@ -5,17 +5,22 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy import special
 
 from jaxdesign.core import keys, precision, trees
 from jaxdesign.core.errors import all_failed, describe_draw
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
+from jaxdesign.models import programs
 from jaxdesign.models.external import External
+from jaxdesign.models.prior import Belief
 from jaxdesign.models.programs import ModelCalls
 from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.2, 4096
+_RARITY = 8  # an extreme theta is among the farthest one in this many: it about doubles the variance
+_MOST_EXTREMES = 2**14  # many more simulations show the slopes without help
 
 
 class Simulations(NamedTuple):
@@ -23,6 +28,7 @@ class Simulations(NamedTuple):
     designs: PyTree
     data: PyTree
     readings: np.ndarray
+    is_extreme: np.ndarray  # whether theta was picked from the belief's tails, and not at random
 
 
 class Batch(NamedTuple):
@@ -79,7 +85,7 @@ def simulated(
         raise all_failed(describe_draw(*trees.take((thetas, designs), 0)))
     if calls.profile.uses_key:
         precision.check_draws("The simulated data", data)
-    return Simulations(thetas, designs, data, calls.summaries(data))
+    return Simulations(thetas, designs, data, calls.summaries(data), np.zeros(len(subkeys), bool))
 
 
 def simulated_batch(
@@ -90,6 +96,36 @@ def simulated_batch(
     rows = np.append(np.arange(count - half), np.arange(count - 2 * half, count - half))
     thetas, designs = trees.take((thetas, designs), rows)
     return Batch(simulated(key, calls, thetas, designs, ledger), 2 * half)
+
+
+def _levels(values: np.ndarray) -> np.ndarray:
+    """Each value's place among them all, from 0 to 1. Ties share the middle of theirs."""
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - counts / 2)[places] / len(values)
+
+
+def _remoteness(thetas: PyTree) -> np.ndarray:
+    """The Mahalanobis distance of their normal scores, which no skew or unit can distort."""
+    rows = trees.flatten_rows(thetas)
+    scores = special.ndtri(np.stack([_levels(column) for column in rows.T], axis=1))
+    return (scores @ np.linalg.pinv(scores.T @ scores, 1e-3) * scores).sum(axis=1)
+
+
+def batch_with_tails(
+    key: keys.Key, calls: ModelCalls, belief: Belief, designs: PyTree, ledger: Ledger
+) -> Batch:
+    """Every other theta that is trained on comes from far out in the belief.
+
+    An emulator must learn how the readings change with theta, and distant thetas show that best.
+    """
+    count = trees.length(designs)
+    places = np.arange(0, count - held_out_count(count), 2)[:_MOST_EXTREMES]
+    thetas = programs.draws(belief, keys.derive(key, 0), count + _RARITY * len(places))
+    distances = _remoteness(trees.take(thetas, slice(count, None)))
+    rows = np.arange(count)
+    rows[places] = count + np.sort(np.argsort(-distances, kind="stable")[: len(places)])
+    batch = simulated_batch(keys.derive(key, 1), calls, trees.take(thetas, rows), designs, ledger)
+    return batch._replace(simulations=batch.simulations._replace(is_extreme=rows >= count))
 
 
 def covering(space: Space, generator: np.random.Generator, count: int) -> np.ndarray:

@@ -92,7 +92,7 @@ def _starts(scorer: Scorer, method: str) -> list[Stage]:
                 share=0.3, reason="one neural network approximates the posterior for every design"
             )
         )
-    if any(isinstance(t, PosteriorSampling) and t.likelihood.fit for t in scorer.terms):
+    if any(term.is_emulated for term in scorer.terms):
         assert scorer.traits.emulation is not None
         reason = "to see where the next simulations should go"
         is_markov = scorer.traits.emulation.emulator.is_markov

@@ -158,7 +158,9 @@ class Pool(Stage):
         factor, traits = estimator.factors[index], scorer.traits
         # The simulations that showed an emulator to be unfit serve here too.
         fresh = traits.first_batch.simulations
-        fresh = trees.take(fresh, ~fresh.is_extreme)  # a posterior is fitted to the belief's own draws
+        fresh = trees.take(
+            fresh, ~fresh.is_extreme
+        )  # a posterior is fitted to the belief's own draws
         batch = np.array([space.encode(design) for design in trees.rows_of(fresh.designs)], float)
         size = ledger.affords(Cost(1)) // len(self.radii)
         units, pieces, stretches, capacity = batch[:0], [], [], len(batch) + size * len(self.radii)

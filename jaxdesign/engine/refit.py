@@ -39,7 +39,9 @@ class Refit(Stage):
         units = generator.permutation(np.concatenate([*parts, covering(space, generator, size)]))[
             :count
         ]
-        batch = batch_with_tails(key, traits.calls, traits.belief, space.decode(units), scorer.ledger)
+        batch = batch_with_tails(
+            key, traits.calls, traits.belief, space.decode(units), scorer.ledger
+        )
         assert traits.emulation is not None
         batch = batch.after(traits.first_batch.simulations)
         fit = trained(traits.emulation.emulator, batch, self.first_rate)

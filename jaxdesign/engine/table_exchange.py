@@ -43,6 +43,10 @@ class TableExchange:
     interior: np.ndarray  # some runs that are allowed
     deadline: float  # on the ledger's guessed time
 
+    @property
+    def is_overdue(self) -> bool:
+        return self.table.roots.traits.ledger.spent.nanoseconds > self.deadline
+
     def started(self, units: np.ndarray) -> Starts:
         return Starts(units, self.table.of_runs(units))
 

@@ -2,10 +2,12 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxdesign.core import keys, trees
+from jaxdesign.core.errors import design_doubt
 from jaxdesign.engine.confirm import probes_around
 from jaxdesign.engine.linearisation import Linearisation, linearised
 from jaxdesign.engine.stage import Candidates, Stage
@@ -21,6 +23,16 @@ _MOST_SWEEPS, _SWEEPS_PER_COORDINATE = 60, 3
 _LIST_PERIOD = 4  # sweeps between looks at the list, when runs also try their neighbours
 _CLIMBING_RADIUS, _POLISHING_RADII = 0.3, 0.0375 / 3.0 ** np.arange(4)  # of each range
 _CLIMBING_JUMPS, _POLISHING_JUMPS = 0.7, 0.25  # the share of neighbours that are far
+_UNFINISHED = design_doubt(
+    "it is so large that the exchange of its runs was still improving it when time ran out. "
+    "Compare it with the design from another key, or ask for fewer runs and repeat them."
+)
+
+
+class _Optima(NamedTuple):
+    runs: np.ndarray  # (design, run, coordinate)
+    note: str  # for the plan
+    is_unfinished: bool  # whether even the first climb was cut short
 
 
 def _exchange(
@@ -38,10 +50,7 @@ def _swept(
     table, ledger = search.table, search.table.roots.traits.ledger
     count = 0 if near is None else near.shape[2]
     tried = table.cost.times(starts.roots[..., 0, 0].size * count)
-    if (
-        ledger.affords(tried._replace(nanoseconds=0)) < 2
-        or ledger.spent.nanoseconds > search.deadline
-    ):
+    if ledger.affords(tried._replace(nanoseconds=0)) < 2 or search.is_overdue:
         return starts, np.zeros(len(starts.units))
     moved = search.swept(starts, listed, near)
     num_options = count + (0 if listed is None else listed.units.shape[1])
@@ -154,8 +163,7 @@ class TableSearch(Stage):
 
     def _optima(
         self, generator: np.random.Generator, whole: Linearisation, sizes: Sizes, first: np.ndarray
-    ) -> tuple[np.ndarray, str]:
-        """With axes (design, run, coordinate), and a note for the plan."""
+    ) -> _Optima:
         linear = whole.with_thetas(sizes.thetas)
         table, tolerance = linear.table, _TOLERANCE * linear.table.roots.size
         units, is_complete = listed_runs(table.layout.one, generator, sizes.candidates)
@@ -166,7 +174,7 @@ class TableSearch(Stage):
         count = sizes.neighbours if leaves_list and table.layout.one.dimension > 1 else 0
         starts = search.started(np.stack([table.split(unit) for unit in first]))
         starts = _climbed(search, starts, listed, count)
-        ends = search.values(starts)
+        ends, is_unfinished = search.values(starts), search.is_overdue
         if not (table.is_whole or table.roots.is_noisy or self.is_rough):
             effort = self.discrete_effort if is_complete else 1
             starts, ends = self._restarted(search, starts, listed, count, effort)
@@ -181,7 +189,9 @@ class TableSearch(Stage):
             best = _apart(
                 linear, _polished(finer, finer.started(best), sizes.last_neighbours).units
             )
-        return best, f"{reached} of {len(ends)} starts reached the best design"
+        return _Optima(
+            best, f"{reached} of {len(ends)} starts reached the best design", is_unfinished
+        )
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
@@ -192,7 +202,7 @@ class TableSearch(Stage):
         space, sizes, generator = scorer.space, sizes_for(linear), keys.generator(key)
         first = points.scatter(space, generator, sizes.starts)
         with np.errstate(all="ignore"):
-            runs, note = self._optima(generator, linear, sizes, first)
+            runs, note, is_unfinished = self._optima(generator, linear, sizes, first)
         found = points.feasible(space, np.array([linear.table.joined(x) for x in runs]))
         how = "each run adds its own information"
         if linear.table.is_whole:
@@ -202,6 +212,8 @@ class TableSearch(Stage):
             num_optima=len(found),
             note=f"{how}; {note}",
         )
+        if is_unfinished and not self.is_rough:
+            candidates = candidates.doubting(_UNFINISHED)
         if not len(found) or self.is_rough or linear.table.roots.is_noisy or len(scorer.terms) > 1:
             return candidates, scorer
         probes = probes_around(space, generator, found, first[0])

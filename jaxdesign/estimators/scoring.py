@@ -36,6 +36,7 @@ from jaxdesign.estimators.traits import Traits
 from jaxdesign.spaces.base import Space
 
 USUAL_BATCH = 256
+_EMULATED_BATCHES = 100  # in a budget, of which a search leaves a sixth for the winner's score
 _CAPACITY = 64  # jobs in one call
 _SLOPE_FACTOR = 2.5  # the time of a batch with its gradient, over that without
 
@@ -163,6 +164,8 @@ class Scorer:
             and traits.num_samples == math.inf
         ):
             return size
+        if traits.purpose == "search" and all(t.is_emulated for t in self.terms if t.reads_data):
+            return memory.power_of_two(traits.affordable / _EMULATED_BATCHES, 1, size)
         size = memory.power_of_two(traits.most_replicates, 1, size)
         while size > 32 and simulations(size) > traits.job_size > simulations(32):
             size //= 2

@@ -119,7 +119,8 @@ class Term(abc.ABC):
     most_collapse = 1.0  # beyond which it should be `sharper`
     uses_likelihood = False  # the model's own, which is then checked against the simulator
     smooths_belief = True  # if not, its gain cannot exceed the log of a number of particles
-    is_free = False  # whether an emulator makes its data, so that no budget limits its batches
+    is_emulated = False  # whether its likelihood is an emulator's
+    is_free = False  # whether that also makes its data, so that no budget limits its batches
     is_fused = False  # whether it is compiled together with the simulator
     reads_data = True  # if not, the replicates are thetas alone, and nothing is simulated
 

@@ -105,7 +105,7 @@ class ModelCalls:
 
     @property
     def table_rows(self) -> int:
-        """The thetas in one call of a table. Fewer, if each pair is dear enough to hide the call."""
+        """The thetas in one call of a table: fewer, if its pairs are dear enough to hide a call."""
         most = hardware.steps().inner_block
         return most // _FEWER_ROWS if self.profile.pair_nanoseconds > _DEAR_PAIR else most
 

@@ -3,11 +3,16 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import polars as pl
 import pytest
+from scipy import stats
 
 import jaxdesign as jd
+from jaxdesign.core import keys
+from jaxdesign.drivers import planning
+from jaxdesign.problem import up_to_date
 from tests import models
 
 KEY = jax.random.key(0)
@@ -59,3 +64,16 @@ def test_where_that_is_not_sound_the_entry_is_named():
     ):
         with pytest.raises(ValueError, match=r"data\[1\] is NaN"):
             call()
+
+
+@pytest.mark.parametrize(("sd", "method"), [(1.0, "reweighting"), (1e-4, "tempered")])
+def test_draws_of_the_prior_are_reweighted_only_while_they_cover_the_posterior(sd, method, key):
+    model = jd.from_distribution(dist.Gamma(3, 1), lambda theta, x: dist.Normal(theta * x, sd))
+    problem = up_to_date(jd.Problem(model, jd.spaces.Box(0, 1)))
+    belief = planning._posterior(
+        keys.from_user(key), problem, problem.model, jd.Observed(np.array([2.0]), np.ones(1))
+    )
+    grid = 2 + sd * np.linspace(-6, 6, 2001)
+    shares = stats.gamma.pdf(grid, 3) * stats.norm.pdf(2, grid, sd)
+    assert belief.method == method
+    assert belief.mean() == pytest.approx(shares @ grid / shares.sum(), abs=0.06 * sd)

@@ -76,6 +76,8 @@ def _c_chain(steps):
 def chain():
     steps, few = 2 * 10**7, 10**5
     ours, samples = timed(lambda: papers_chain(steps), 4)
+    short, _ = timed(lambda: papers_chain(steps // 10), 4)
+    marginal = (ours - short) / 0.9  # without what every call pays to see edits of the model
     rate, plain_c = min((_c_chain(steps) for _ in range(3)), key=lambda pair: pair[1])
     options = {name: PAPER[name] for name in ("update", "proposal", "on_negative")}
     kernel = jd.mueller(augmented_problem(), 1, **options)
@@ -94,6 +96,7 @@ def chain():
         f"  {ours / plain_c:.2f}x the time of C; {stepwise / few / (ours / steps):.0f}x "
         f"faster than a scan"
     )
+    print(f"  the steps alone: {marginal / plain_c:.2f}x C; a call adds {ours - marginal:.2f} s")
     print(f"  1e8 steps: {peak_gigabytes(here('papers_chain(10**8)')):.2f} GB")
 
 

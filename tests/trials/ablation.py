@@ -17,8 +17,10 @@ import jax
 import numpy as np
 
 import jaxdesign as jd
-from jaxdesign.engine import plan
+from jaxdesign.engine import plan, table_effort
+from jaxdesign.likelihoods.emulator import simulations
 from tests.trials.__main__ import OPTIMA, cached, call
+from tests.trials.case import MODES
 from tests.trials.families import FAMILIES, generate
 from tests.trials.worker import as_array
 
@@ -55,16 +57,24 @@ VARIANTS = {
     "exchange": _without("exchange"),
     "last-ascent": _without("ascend", slice(1, None)),
     "race": _without("race"),
+    "settling": _with("ascend", is_needed=False),
+    "early-stop": _with("ascend", patience=100),
+    "discrete-effort": _with("table", discrete_effort=1),
+    "far-modes": _with("estimator", overlooked=np.inf),
+    "edge-neighbours": lambda: mock.patch.object(table_effort, "_ALONG_EDGES", 4),
+    "tails": lambda: mock.patch.object(simulations, "_RARITY", 1),
 }
 
 
 def _outcomes(family, seed, mode, names):
     """The share of the best gain, and the seconds, for each variant."""
     problem, designs, seconds = generate(family, seed).statement.problem(mode), [], []
+    budget = 2000 if mode == "blackbox" else None
     for name in ["whole", *names]:
         started = time.process_time()
         with VARIANTS[name]():
-            designs.append(as_array(jd.optimize(jax.random.key(seed), problem).design).tolist())
+            result = jd.optimize(jax.random.key(seed), problem, budget=budget)
+        designs.append(as_array(result.design).tolist())
         seconds.append(time.process_time() - started)
     best = cached(OPTIMA / f"{family}-{seed}.json", lambda: call("optimum", family, seed, False))
     distinct = [json.loads(x) for x in dict.fromkeys(map(json.dumps, designs))]
@@ -77,7 +87,7 @@ def main():
     parser = argparse.ArgumentParser("python -m tests.trials.ablation", description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--families", choices=FAMILIES, nargs="+", default=list(FAMILIES))
-    parser.add_argument("--mode", choices=["likelihood", "simulator"], default="likelihood")
+    parser.add_argument("--mode", choices=MODES, default="likelihood")
     parser.add_argument("--variants", choices=VARIANTS, nargs="+", default=list(VARIANTS))
     options, found = parser.parse_args(), []
     warnings.simplefilter("ignore", jd.DesignWarning)

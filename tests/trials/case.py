@@ -140,6 +140,9 @@ def log_uniform(generator, low, high, size=None):
 def local_optima(criterion, region, num_starts):
     """The points of the unit cube that L-BFGS reaches on `criterion(design)`, best first."""
     loss = jax.jit(jax.value_and_grad(lambda unit: -criterion(region.design(unit))))
+    starts = region.starts(num_starts)
+    # L-BFGS would return its starts without a word.
+    assert any(np.isfinite(loss(start)[1]).all() for start in starts), "the gradient is NaN"
     ends = [
         optimize.minimize(
             lambda unit: jax.device_get(loss(unit)),
@@ -149,7 +152,7 @@ def local_optima(criterion, region, num_starts):
             bounds=[(0, 1)] * len(start),
             options={"maxiter": 100},
         )
-        for start in region.starts(num_starts)
+        for start in starts
     ]
     ends.sort(key=lambda end: np.nan_to_num(end.fun, nan=np.inf))
     _, distinct = np.unique([round(float(end.fun), 4) for end in ends], return_index=True)

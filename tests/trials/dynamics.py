@@ -168,7 +168,7 @@ def jumps(generator):
             return moves[np.arange(count), before, paths].prod(axis=1) + 1e-200
 
         table = jax.vmap(chances)(latents)
-        return shares @ (table * jnp.log(table / (shares @ table))).sum(axis=1)
+        return shares @ (table * (jnp.log(table) - jnp.log(shares @ table))).sum(axis=1)
 
     def piloted(generator):
         times = np.asarray(region.design(generator.random(count) / 2))

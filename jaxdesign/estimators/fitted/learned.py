@@ -16,7 +16,7 @@ from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.ledger import Cost, Ledger
-from jaxdesign.core.optimiser import TrainState
+from jaxdesign.core.networks import TrainState, layer, residual
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import fit_views
 from jaxdesign.estimators.fitted import training
@@ -119,11 +119,11 @@ class Learned(Fitted):
         head = np.zeros((count, 1 + dimension * (2 + dimension * self._correlated)))
         head[:, 1 : 1 + dimension] = 0.1 * generator.normal(size=(count, dimension))
         return {
-            "first": generator.normal(size=(inputs, _WIDTH)) / inputs**0.5,
+            "first": layer(generator, inputs, _WIDTH),
             "first_bias": 0.5 * generator.normal(size=_WIDTH),
             "reading": generator.normal(size=(2, _NUM_POOLED)) * [[2.0], [1.5]],
             "pooled": np.zeros((_NUM_POOLED, _WIDTH)),
-            "second": generator.normal(size=(_WIDTH, _WIDTH)) / _WIDTH**0.5,
+            "second": layer(generator, _WIDTH, _WIDTH),
             "second_bias": np.zeros(_WIDTH),
             "out": np.zeros((_WIDTH, head.size)),
             "skip": np.zeros((inputs, dimension)),
@@ -214,7 +214,7 @@ class Learned(Fitted):
         )
         first = features @ network["first"] + _POOLED_GAIN * pooled @ network["pooled"]
         hidden = jax.nn.silu(first + network["first_bias"][None])
-        hidden = hidden + jax.nn.silu(hidden @ network["second"] + network["second_bias"][None])
+        hidden = residual(hidden, network["second"], network["second_bias"][None])
         change = (hidden @ network["out"]).T.reshape(*network["head"].shape, -1) / 4
         centres = inputs @ self.start["slope"] + self.start["intercept"][None]
         centres = centres + features @ network["skip"] @ self.start["root"].T

@@ -21,7 +21,7 @@ from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import program
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.ledger import Cost
-from jaxdesign.core.optimiser import TrainState
+from jaxdesign.core.networks import TrainState, layer, residual, weight_penalty
 from jaxdesign.core.struct import PyTree
 from jaxdesign.core.warps import fit_views, fit_warp
 from jaxdesign.estimators.fitted.base import Fitted
@@ -94,21 +94,18 @@ class Pooled(Fitted):
         # For each direction that a run measures: a share of a log weight, a reading, and slopes.
         head = (self.num_components, min(width, dimension), 2 + dimension)
 
-        def layer(inputs: int, *outputs: int) -> np.ndarray:
-            return generator.normal(size=(inputs, *outputs)) / inputs**0.5
-
         skip = np.zeros((known + 3 * width, *head))
         skip[known + width : known + 2 * width, :, :, 1] = np.eye(width, head[1])[:, None]
         return {
-            "forecast_first": layer(known, _WIDTH),
+            "forecast_first": layer(generator, known, _WIDTH),
             "forecast_bias": 0.5 * generator.normal(size=_WIDTH),
-            "forecast_second": layer(_WIDTH, _WIDTH),
+            "forecast_second": layer(generator, _WIDTH, _WIDTH),
             "forecast_out": np.zeros((_WIDTH, 2 * width)),
-            "first": layer(len(skip), _WIDTH),
+            "first": layer(generator, len(skip), _WIDTH),
             "first_bias": 0.5 * generator.normal(size=_WIDTH),
             "position": np.zeros((self.num_runs, _WIDTH)),
-            "second": layer(_WIDTH, _WIDTH),
-            "out": 0.1 * layer(_WIDTH, *head),
+            "second": layer(generator, _WIDTH, _WIDTH),
+            "out": 0.1 * layer(generator, _WIDTH, *head),
             "skip": skip,
             "out_bias": 0.3 * generator.normal(size=head) / self.num_runs**0.5,
         }
@@ -156,7 +153,7 @@ class Pooled(Fitted):
             [rows, jnp.diff(rows, axis=0, prepend=rows[:1]), previous, is_first], axis=1
         )
         hidden = jax.nn.silu(known @ network["forecast_first"] + network["forecast_bias"])
-        hidden = hidden + jax.nn.silu(hidden @ network["forecast_second"])
+        hidden = residual(hidden, network["forecast_second"])
         means, spreads = jnp.split(hidden @ network["forecast_out"], 2, axis=1)
         sds = _LEAST_SD + jax.nn.softplus(spreads)
         return known, (readings - means) / sds, sds
@@ -169,8 +166,7 @@ class Pooled(Fitted):
             [known, runs[:, : errors.shape[1]], errors, jnp.log(sds)], axis=1
         )
         first = features @ network["first"] + network["first_bias"] + network["position"] / 4
-        hidden = jax.nn.silu(first)
-        hidden = hidden + jax.nn.silu(hidden @ network["second"])
+        hidden = residual(jax.nn.silu(first), network["second"])
         out = jnp.tensordot(hidden, network["out"], 1) + jnp.tensordot(features, network["skip"], 1)
         out = jnp.swapaxes(out + network["out_bias"], 0, 1).reshape(
             self.num_components, -1, out.shape[-1]
@@ -281,9 +277,7 @@ def _fit(term: Pooled, key: keys.Key, bank: Rows, count: Array, steps: Array) ->
             groups = keys.index(group_key, count // _NUM_MEMBERS, (_ROWS_PER_STEP,))
             folds = fold + 1 + keys.index(fold_key, _NUM_MEMBERS - 1, (_ROWS_PER_STEP,))
             rows = trees.take(bank, groups * _NUM_MEMBERS + folds % _NUM_MEMBERS)
-            # With no slopes at all the loss is at a saddle, so the biases are spared.
-            squares = sum((part**2).sum() for name, part in network.items() if "bias" not in name)
-            return term.loss(network, rows) + _DECAY * squares / (2 * count)
+            return term.loss(network, rows) + weight_penalty(network, _DECAY / count)
 
         def step(index: Array, train_state: TrainState) -> TrainState:
             slope = jax.grad(objective)(

@@ -10,7 +10,7 @@ from jax import Array
 from jaxdesign.core import hardware, keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Cost, Ledger
-from jaxdesign.core.optimiser import TrainState
+from jaxdesign.core.networks import TrainState
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.terms import Training, Trial, simulate_trial
 from jaxdesign.models.model import Model

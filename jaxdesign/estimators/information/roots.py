@@ -5,7 +5,6 @@ They only steer a search, so differences serve as derivatives.
 
 import abc
 import dataclasses
-import functools
 from typing import Any, Self
 
 import jax
@@ -21,7 +20,8 @@ from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.information.matrices import scales_of
 from jaxdesign.estimators.sampling.standardisation import Standardisation
 from jaxdesign.likelihoods.base import Likelihood
-from jaxdesign.likelihoods.emulator.network import Emulator
+from jaxdesign.likelihoods.emulator.network import Emulator, Inputs
+from jaxdesign.likelihoods.emulator.training import run_rows
 from jaxdesign.likelihoods.location_scale import mean_and_scale
 from jaxdesign.likelihoods.noise import Noise
 from jaxdesign.models.programs import ModelCalls, in_blocks
@@ -63,11 +63,11 @@ def compressed(roots: np.ndarray, rank: int) -> np.ndarray:
         return roots
     if rank == roots.shape[-1]:
         return np.asarray(np.linalg.qr(roots, mode="r"))
-    rows, tiny = [], np.finfo(roots.dtype).tiny
+    rows = []
     for _ in range(rank):
         longest = np.einsum("...ki,...ki->...k", roots, roots).argmax(axis=-1)[..., None, None]
         weights = roots @ np.swapaxes(np.take_along_axis(roots, longest, axis=-2), -1, -2)
-        weights = weights / (np.linalg.norm(weights, axis=-2, keepdims=True) + tiny)
+        weights = weights / (np.linalg.norm(weights, axis=-2, keepdims=True) + 1e-300)
         rows.append(np.swapaxes(weights, -1, -2) @ roots)
         roots = roots - weights * rows[-1]
     return np.concatenate(rows, axis=-2)
@@ -274,30 +274,27 @@ class ListedChances(ScoreSpread):
 
 
 @program()
-def _emulator_scores(emulator: Emulator, thetas: PyTree, designs: PyTree, shifts: Array) -> Array:
-    """With axes (row, reading, draw, axis): the slopes of the log densities of some draws."""
+def _emulator_scores(emulator: Emulator, thetas: Array, runs: Array, shifts: Array) -> Array:
+    """The slopes of the log densities of some draws, with axes (row, reading, draw, axis).
 
-    def one(stencil: PyTree, design: PyTree, shift: Array) -> Array:
-        places, inputs = (
-            emulator.arrangement.places,
-            emulator.inputs(trees.take(stencil, 0), design),
+    `thetas` and `runs` are the network's inputs, with axes (row, point) and (row, run).
+    """
+    outputs = emulator.outputs(Inputs(jnp.swapaxes(thetas, 0, 1)[:, :, None], runs, None))
+    centre = outputs._replace(raw=[x[:1] for x in outputs.raw])
+    # A lattice spreads the draws evenly over the parts of the law and over their quantiles.
+    order = np.arange(_NUM_DATA).reshape(-1, 1, 1, 1)
+    picks, levels = (
+        jnp.broadcast_to(x / _NUM_DATA, (_NUM_DATA, *centre.raw[0].shape[1:]))
+        for x in (
+            order * _LATTICE_STRIDE % _NUM_DATA + shifts[:, None, None],
+            order + jnp.asarray(0.5),
         )
-        # A lattice spreads the draws evenly over the parts of the law and over their quantiles.
-        order = np.arange(_NUM_DATA)
-        picks, levels = (
-            jnp.broadcast_to(x[:, None, None] / _NUM_DATA, (_NUM_DATA, *places.shape))
-            for x in (order * _LATTICE_STRIDE % _NUM_DATA + shift, order + jnp.asarray(0.5))
-        )
-        readings = jax.vmap(emulator.drawn, (None, 0, 0))(inputs, picks, levels)
-
-        def logs(theta: PyTree, readings: Array) -> Array:
-            given = emulator.parameters(emulator.inputs(theta, design), readings)
-            return emulator.law.log_probs(given, readings).ravel()[np.argsort(places.ravel())]
-
-        table = jax.vmap(jax.vmap(logs, (None, 0), -1), (0, None))(stencil, readings)
-        return jnp.moveaxis(table[1:] - table[0], 0, -1) / STEP
-
-    return jax.vmap(one)(thetas, designs, shifts)
+    )
+    readings = emulator.drawn(centre, picks, levels)
+    given = emulator.law_given(outputs._replace(raw=[x[:, None] for x in outputs.raw]), readings)
+    logs = emulator.law.log_probs(given, readings)
+    slopes = ((logs[1:] - logs[0]) / STEP).reshape(len(logs) - 1, _NUM_DATA, len(runs), -1)
+    return slopes.transpose(2, 3, 1, 0)[:, np.argsort(emulator.arrangement.places.ravel())]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -316,15 +313,20 @@ class EmulatorScores(Roots):
         rows, columns = np.indices((trees.length(designs), len(self.stencils))).reshape(2, -1)
         size = (self.size + 1) * self.emulator.arrangement.places.size * _NUM_DATA
         shifts = (0.5 + 0.618034 * columns) % 1
+        emulator, real = self.emulator, trees.real_dtype()
+        thetas = emulator.theta_inputs(self.stencils[:, : self.size + 1]).astype(real)
+        runs = emulator.run_inputs(run_rows(designs, emulator.arrangement.num_runs)).astype(real)
         roots = in_blocks(
-            lambda *block: compressed(_emulator_scores(self.emulator, *block), READING_RANK),
+            lambda *block: compressed(
+                _emulator_scores(emulator, *block).astype(float), READING_RANK
+            ),
             memory.rows_per_chunk(16 * size, 256),
-            self._thetas(self.stencils[columns, : self.size + 1]),
-            trees.take(designs, rows),
-            shifts.astype(trees.real_dtype()),
+            thetas[columns],
+            runs[rows],
+            shifts.astype(real),
         )
         shape = (trees.length(designs), len(self.stencils), -1, self.size)
-        return roots.reshape(shape).astype(float) / _NUM_DATA**0.5
+        return roots.reshape(shape) / _NUM_DATA**0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from jaxdesign.core.warps import fit_warp
 from jaxdesign.models import programs
 from jaxdesign.models.prior import Belief
 
+_BLOCK = 1024  # points in one call: about those of one Newton step for a batch
 _TAIL = 0.001  # the share of the draws whose spacing tells a hard edge from a thin tail
 _HARD_EDGE = 0.05  # sds that they span, at most
 _BRIDGE_DRAWS, _MOST_BRIDGE_ROUNDS = 4096, 6
@@ -105,7 +106,7 @@ class StandardBelief:
         shape, real = points.shape[:-1], trees.real_dtype()
         labels = np.broadcast_to(labels, (*shape, labels.shape[-1]))
         flat = (x.astype(real).reshape(np.prod(shape), x.shape[-1]) for x in (points, labels))
-        block = memory.rows_per_chunk(64 * points.shape[-1], 4096 * hardware.steps().widening)
+        block = memory.rows_per_chunk(64 * points.shape[-1], _BLOCK * hardware.steps().widening)
         call = functools.partial(_placed, self.coordinates, self.belief)
         rows, heights = programs.in_blocks(call, block, *flat)
         return rows.reshape(*shape, -1), heights.reshape(shape).astype(float) - self.log_constant

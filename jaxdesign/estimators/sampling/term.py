@@ -114,7 +114,7 @@ class PosteriorSampling(HostTerm):
     def most_collapse(self) -> float:  # type: ignore[override]
         if self.effort is not None:
             # An emulator's value rests on few simulations, whose error would hide a finer bias.
-            is_fine = self.is_report and self.likelihood.fit is None
+            is_fine = self.is_report and not self.is_emulated
             return _PROPOSAL_COLLAPSE if is_fine else _SEARCH_COLLAPSE * 2
         if not self.is_gain:
             return _MOMENT_COLLAPSE if self.is_report else _UNRELIABLE / 2
@@ -130,7 +130,7 @@ class PosteriorSampling(HostTerm):
             size <= _FEW,
             max(16 if self.is_gain else 64, 0 if self.is_gain else 8 * size),
         )
-        shared = 512 if is_few and not self.likelihood.fit else 256
+        shared = 512 if is_few and not self.is_emulated else 256
         if self.is_report:
             return Effort(2, 12, 4 * local, 2 * shared if is_few else shared, 64, size > _MANY)
         return Effort(0, 3 if is_few else 2, local, shared, 16, size > _MANY)
@@ -140,8 +140,12 @@ class PosteriorSampling(HostTerm):
         return self.replace(likelihood=likelihood, calls=calls, simulator=calls)
 
     @property
+    def is_emulated(self) -> bool:  # type: ignore[override]
+        return self.likelihood.fit is not None
+
+    @property
     def is_free(self) -> bool:  # type: ignore[override]
-        return self.likelihood.fit is not None and self.simulator is self.calls
+        return self.is_emulated and self.simulator is self.calls
 
     def for_report(self) -> Self:
         if self.is_report:
@@ -209,7 +213,7 @@ class PosteriorSampling(HostTerm):
     @property
     def batch_size(self) -> int:
         width = trees.size(self.traits.belief.template())
-        most = _EMULATED_BATCH if self.likelihood.fit else _BATCH
+        most = _EMULATED_BATCH if self.is_emulated else _BATCH
         return memory.rows_per_chunk(int(self._evaluations() * width / _USUAL_STEPS), most)
 
     @property
@@ -230,7 +234,7 @@ class PosteriorSampling(HostTerm):
             + own * (self.calls.pair_nanoseconds + 100 + 30 * width)
             + self._table_nanoseconds(batch_size)
         )
-        if self.likelihood.source == "emulated":
+        if self.is_emulated:
             return Cost(0 if self.is_free else batch_size, nanoseconds)
         thetas = own + self._num_rows
         each = self.likelihood.simulations_per_theta + int(self.criterion.simulates_target)

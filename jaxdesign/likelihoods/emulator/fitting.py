@@ -12,7 +12,7 @@ from jaxdesign.core.warps import fit_warp
 from jaxdesign.likelihoods.arrangement import Arrangement, arrangements, likely_num_rows
 from jaxdesign.likelihoods.emulator.law import Law
 from jaxdesign.likelihoods.emulator.network import Emulator, Features, gaps
-from jaxdesign.likelihoods.emulator.simulations import Batch
+from jaxdesign.likelihoods.emulator.simulations import Batch, Simulations
 from jaxdesign.likelihoods.emulator.training import Fit, run_rows, trained
 from jaxdesign.models.model import Model
 
@@ -45,6 +45,12 @@ def restarted(emulator: Emulator, width: int) -> Emulator:
     return emulator._replace(network=emulator.initial_network(np.random.default_rng(0), width))
 
 
+def _run_features(simulations: Simulations, arrangement: Arrangement, **options: int) -> Features:
+    runs = np.concatenate(run_rows(simulations.designs, arrangement.num_runs))
+    readings = np.concatenate(simulations.readings[:, arrangement.places])
+    return Features.fitted(runs, readings, **options)
+
+
 def _untrained(model: Model, batch: Batch, arrangement: Arrangement, is_markov: bool) -> Emulator:
     simulations = trees.take(batch.simulations, slice(2**14))
     runs, places = run_rows(simulations.designs, arrangement.num_runs), arrangement.places
@@ -56,9 +62,7 @@ def _untrained(model: Model, batch: Batch, arrangement: Arrangement, is_markov: 
         dtypes=tuple(leaf.dtype.name for leaf in leaves),
         summary=model.summary,
         law=Law.fitted(batch.simulations.readings[:, places]),
-        run_features=Features.fitted(
-            np.concatenate(runs), np.concatenate(simulations.readings[:, places])
-        ),
+        run_features=_run_features(simulations, arrangement),
         reach=np.array(np.inf),
         gap_features=Features.fitted(np.concatenate(gaps(runs))) if is_markov else None,
     )
@@ -68,10 +72,7 @@ def _untrained(model: Model, batch: Batch, arrangement: Arrangement, is_markov: 
 
 def _with_labels(emulator: Emulator, batch: Batch) -> Emulator | None:
     """With an input for each value of a whole number, if some have none yet."""
-    simulations, arrangement = batch.simulations, emulator.arrangement
-    runs = np.concatenate(run_rows(simulations.designs, arrangement.num_runs))
-    readings = np.concatenate(simulations.readings[:, arrangement.places])
-    features = Features.fitted(runs, readings, most_levels=_MOST_LABELS)
+    features = _run_features(batch.simulations, emulator.arrangement, most_levels=_MOST_LABELS)
     if len(features.levels) <= len(emulator.run_features.levels):
         return None
     return restarted(emulator._replace(run_features=features), len(emulator.network["bias"]))
@@ -119,9 +120,8 @@ def fit_emulator(model: Model, batch: Batch) -> Fit | None:
 
 def refitted_locally(emulator: Emulator, batch: Batch) -> Fit:
     """On thetas from a small region, outside which its likelihood is zero. No shape changes."""
-    simulations, arrangement = batch.simulations, emulator.arrangement
-    runs = np.concatenate(run_rows(simulations.designs, arrangement.num_runs))
-    waves = Features.fitted(runs, np.concatenate(simulations.readings[:, arrangement.places]))
+    simulations = batch.simulations
+    waves = _run_features(simulations, emulator.arrangement)
     local = with_thetas(emulator, simulations.thetas)
     lengths = (local.theta_inputs(trees.flatten_rows(simulations.thetas)) ** 2).sum(axis=1)
     local = local._replace(

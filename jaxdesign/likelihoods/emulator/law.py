@@ -124,7 +124,10 @@ class Law(Struct):
     @classmethod
     def fitted(cls, readings: np.ndarray) -> Self:
         """From a sample with axes (simulation, run, reading)."""
-        channels, law = [_fit_channel(column.ravel()) for column in np.moveaxis(readings, 2, 0)], cls()
+        channels, law = (
+            [_fit_channel(column.ravel()) for column in np.moveaxis(readings, 2, 0)],
+            cls(),
+        )
         never_falls = (np.diff(readings, axis=1, prepend=0) >= 0).all(axis=(0, 1))
         most = max(len(channel.atoms) for channel in channels)
         atoms = [np.pad(x.atoms, (0, most - len(x.atoms)), constant_values=_NONE) for x in channels]
@@ -296,7 +299,10 @@ class Law(Struct):
     def draws(self, given: Parameters, picks: Array, levels: Array) -> Array:
         """From two uniforms for each reading: one picks a part of the law, and one a quantile."""
         part = (jnp.cumsum(jnp.exp(given.log_chances), axis=0)[:-1] < picks).sum(axis=0)
-        quantiles = keys.normal_quantile(levels), (2 * levels - 1) / jnp.sqrt(2 * levels * (1 - levels))
+        quantiles = (
+            keys.normal_quantile(levels),
+            (2 * levels - 1) / jnp.sqrt(2 * levels * (1 - levels)),
+        )
         first, second = (
             place + jnp.exp(log_width) * quantile
             for place, log_width, quantile in zip(given.places, given.log_widths, quantiles)
@@ -317,7 +323,8 @@ class Law(Struct):
         """Standard normals, if the law is right. Uniform `levels` spread out what is discrete."""
         chances, safe = jnp.exp(given.log_chances), jnp.nan_to_num(readings, posinf=0, neginf=0)
         left, right = (
-            sum(c * x for c, x in zip(chances, self._below(given, end))) for end in self._cell(given, safe)
+            sum(c * x for c, x in zip(chances, self._below(given, end)))
+            for end in self._cell(given, safe)
         )
         if given.previous is not None:
             left += chances[2] * (given.previous < readings)

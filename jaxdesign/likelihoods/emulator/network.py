@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import keys, trees
+from jaxdesign.core.networks import layer, residual
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.core.warps import Warp, fit_warp
 from jaxdesign.likelihoods.arrangement import Arrangement, design_rows, likely_num_rows
@@ -93,6 +94,14 @@ class Inputs(NamedTuple):
     previous: Array | None  # the readings of the run before
 
 
+class Outputs(NamedTuple):
+    """Of the network, before the readings of a run move each other."""
+
+    raw: list[Array]  # the law's parameters
+    carried: Array  # what the last reading adds to the place
+    previous: Array | None
+
+
 class Emulator(Struct):
     _static = ("arrangement", "is_markov", "layout", "dtypes")
 
@@ -114,18 +123,15 @@ class Emulator(Struct):
         size, readings = len(self.theta_centre), self.arrangement.places.shape[1]
         run = self.run_features.width + (self.gap_features.width + 1 if self.gap_features else 0)
 
-        def layer(inputs: int) -> np.ndarray:
-            return generator.normal(size=(inputs, width)) / (inputs + 1) ** 0.5
-
         outputs = readings * self.law.num_outputs
         network = {
-            "theta": layer(size),
-            "run": layer(run),
-            "previous": layer(readings),
+            "theta": layer(generator, size, width),
+            "run": layer(generator, run, width),
+            "previous": layer(generator, readings, width),
             "bias": 0.5 * generator.normal(size=width),
-            "theta_factor": layer(size + 1),
-            "run_factor": layer(run + 1),
-            "second": layer(width),
+            "theta_factor": layer(generator, size + 1, width),
+            "run_factor": layer(generator, run + 1, width),
+            "second": layer(generator, width, width),
             "second_bias": np.zeros(width),
             "out": np.zeros((width, outputs)),
             "out_bias": np.zeros(outputs),
@@ -147,8 +153,7 @@ class Emulator(Struct):
             [own, self.gap_features.of(gaps(rows)), is_first.astype(own.dtype)], -1
         )
 
-    def _outputs(self, inputs: Inputs) -> tuple[list[Array], Array]:
-        """The law's raw parameters, and the share of the last reading that is carried over."""
+    def outputs(self, inputs: Inputs) -> Outputs:
         network = self.network
         first = inputs.theta @ network["theta"] + (inputs.run @ network["run"] + network["bias"])
         carried = jnp.zeros(())
@@ -164,33 +169,28 @@ class Emulator(Struct):
             for x, name in zip(inputs, ("theta_factor", "run_factor"))
         )
         hidden = jax.nn.silu(first) + of_theta * of_run / 2
-        hidden = hidden + jax.nn.silu(hidden @ network["second"] + network["second_bias"])
+        hidden = residual(hidden, network["second"], network["second_bias"])
         outputs = hidden @ network["out"] / 2 + network["out_bias"]
-        return jnp.split(outputs, self.law.num_outputs, axis=-1), carried
+        return Outputs(jnp.split(outputs, self.law.num_outputs, axis=-1), carried, inputs.previous)
 
     @property
     def is_linked(self) -> bool:
         return 1 < self.arrangement.places.shape[1] <= _MOST_LINKED
 
-    def _law_given(
-        self, outputs: list[Array], carried: Array, previous: Array | None, readings: Array
-    ) -> Parameters:
+    def law_given(self, outputs: Outputs, readings: Array) -> Parameters:
         """A reading's departure from its own place moves the later readings of its run."""
+        shift = outputs.carried
         if self.is_linked:
-            departures = self.law.warped(readings) - outputs[0] - carried
-            carried = carried + departures @ jnp.triu(self.network["links"], 1)
-        return self.law.parameters(outputs, carried, previous)
+            departures = self.law.warped(readings) - outputs.raw[0] - shift
+            shift = shift + departures @ jnp.triu(self.network["links"], 1)
+        return self.law.parameters(outputs.raw, shift, outputs.previous)
 
     def parameters(self, inputs: Inputs, readings: Array) -> Parameters:
-        return self._law_given(*self._outputs(inputs), inputs.previous, readings)
+        return self.law_given(self.outputs(inputs), readings)
 
-    def drawn(self, inputs: Inputs, picks: Array, levels: Array) -> Array:
-        outputs, carried = self._outputs(inputs)
-
+    def drawn(self, outputs: Outputs, picks: Array, levels: Array) -> Array:
         def again(_: Any, readings: Array) -> Array:
-            return self.law.draws(
-                self._law_given(outputs, carried, inputs.previous, readings), picks, levels
-            )
+            return self.law.draws(self.law_given(outputs, readings), picks, levels)
 
         # Each pass settles one more reading of a run.
         start = jnp.zeros_like(levels)
@@ -250,15 +250,15 @@ class Emulator(Struct):
         picks, levels = keys.uniform(keys.from_user(key), (2, *places.shape))
 
         def step(previous: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-            readings = self.drawn(Inputs(inputs.theta, row[0], previous), *row[1:])
+            readings = self.drawn(self.outputs(Inputs(inputs.theta, row[0], previous)), *row[1:])
             return readings, readings
 
         if self.is_markov:
-            readings = jax.lax.scan(step, jnp.zeros(places.shape[1]), (inputs.run, picks, levels))[
-                1
-            ]
+            _, readings = jax.lax.scan(
+                step, jnp.zeros(places.shape[1]), (inputs.run, picks, levels)
+            )
         else:
-            readings = self.drawn(inputs, picks, levels)
+            readings = self.drawn(self.outputs(inputs), picks, levels)
         flat = readings.ravel()[np.argsort(places.ravel())]
         if self.layout is None:
             return Readings(flat)

@@ -19,7 +19,9 @@ from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.2, 4096
-_RARITY = 8  # an extreme theta is among the farthest one in this many: it about doubles the variance
+_RARITY = (
+    8  # an extreme theta is among the farthest one in this many: it about doubles the variance
+)
 _MOST_EXTREMES = 2**14  # many more simulations show the slopes without help
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdesign.core import memory, trees
 from jaxdesign.core.compilation import program
-from jaxdesign.core.optimiser import TrainState
+from jaxdesign.core.networks import TrainState, weight_penalty
 from jaxdesign.core.struct import Array
 from jaxdesign.likelihoods.arrangement import design_rows
 from jaxdesign.likelihoods.emulator.network import Emulator, Inputs, before
@@ -71,8 +71,7 @@ def _steps(
         def loss(network: dict[str, Array]) -> Array:
             now = emulator._replace(network=network)
             logs = now.law.log_probs(now.parameters(inputs, readings), readings)
-            squares = sum((part**2).sum() for name, part in network.items() if "bias" not in name)
-            return decay * squares / 2 - logs.sum(axis=1).mean()
+            return weight_penalty(network, decay) - logs.sum(axis=1).mean()
 
         return state.descended(jax.grad(loss)(state.network), rate), None
 

@@ -1,0 +1,89 @@
+"""The table of each run's information, against closed forms."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import special
+
+import jaxdesign as jd
+from jaxdesign.core import keys
+from jaxdesign.core.ledger import Ledger
+from jaxdesign.engine import plan
+from jaxdesign.engine.linearisation import linearised
+from jaxdesign.estimators.assembly import build_scorer
+from jaxdesign.estimators.information import roots
+from jaxdesign.estimators.information.laplace import grams
+from jaxdesign.estimators.traits import inspect
+from jaxdesign.problem import up_to_date
+from jaxdesign.spaces import points
+from tests import models
+
+PRIOR, SPACE = dist.Normal(np.zeros(2), 1), jd.spaces.Box(-2, 2, 3)
+DOSES = np.array([-1.0, 0.3, 1.8])
+BASIS = np.column_stack([np.ones(3), DOSES])
+LOGISTIC = jd.from_distribution(
+    PRIOR, lambda theta, x: dist.Bernoulli(logits=theta[0] + theta[1] * x)
+)
+
+
+def scorer_of(problem, **limits):
+    units = points.everywhere(problem.space, keys.generator(keys.PILOT), 64)
+    problem = up_to_date(problem)
+    return build_scorer(inspect(keys.PILOT, problem, units, Ledger(), "search", **limits))
+
+
+def logistic_information(thetas):
+    chances = special.expit(thetas @ BASIS.T)
+    return BASIS.T * (chances * (1 - chances))[:, None] @ BASIS
+
+
+def assert_logistic(found, tolerance):
+    """The roots' own axes differ a little from theta's, which a determinant hardly sees."""
+    matrices = (
+        grams(found.at(DOSES[None].astype("f")))[0],
+        logistic_information(found.stencils[:, 0]),
+    )
+    ours, exact = (np.linalg.slogdet(np.eye(2) + x)[1] for x in matrices)
+    assert np.abs(ours - exact).mean() < tolerance * exact.mean()
+
+
+def test_listed_chances_give_a_logistic_regressions_information():
+    found = linearised(scorer_of(jd.Problem(LOGISTIC, SPACE))).table.roots
+    assert isinstance(found, roots.ListedChances)
+    assert_logistic(found, 0.04)
+
+
+def test_an_emulators_scores_give_it_too():
+    problem = jd.Problem(jd.Model(PRIOR, LOGISTIC.simulate), SPACE)
+    found = linearised(scorer_of(problem, affordable=60_000)).table.roots
+    assert isinstance(found, roots.EmulatorScores)
+    assert_logistic(found, 0.15)
+
+
+def test_the_slope_of_fisher_is_that_of_the_closed_form():
+    theta = np.array([[0.3, 1.2]])
+    problem = jd.Problem(LOGISTIC, SPACE, jd.utilities.fisher("D"), belief=jd.Particles(theta))
+    scorer, unit = scorer_of(problem).replace(gradient="pathwise"), (DOSES + 2) / 4
+
+    def height(unit):
+        basis = jax.numpy.column_stack([np.ones(3), 4 * unit - 2])
+        chances = jax.nn.sigmoid(basis @ theta[0])
+        return jax.numpy.linalg.slogdet(basis.T * chances * (1 - chances) @ basis)[1]
+
+    assert not scorer.terms[0].is_fused
+    slope = scorer.slopes(keys.PILOT, unit[None], 1, 0)[0, 0]
+    assert slope == pytest.approx(np.asarray(jax.grad(height)(unit)), rel=0.01, abs=0.01)
+
+
+def test_an_exchange_that_runs_out_of_time_says_so(key, monkeypatch):
+    def hurried(*given, choose=plan.choose):
+        return [
+            dataclasses.replace(stage, most_nanoseconds=0) if stage.name == "table" else stage
+            for stage in choose(*given)
+        ]
+
+    monkeypatch.setattr(plan, "choose", hurried)
+    assert models.mentions(jd.optimize(key, jd.Problem(LOGISTIC, SPACE)), "time ran out")

@@ -139,3 +139,14 @@ def test_a_campaign_on_a_black_box_warns_of_a_count_unlike_any(key):
     assert models.mentions(
         campaign.observe(key, [5000, 9], [3.0, 3.0]), "far from every simulation"
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sd", "is_doubted"), [(2.0, True), (0.3, False)])
+@pytest.mark.parametrize(
+    "utility", [jd.utilities.information_gain, jd.utilities.posterior_variance]
+)
+def test_a_faint_signal_from_few_simulations_is_doubted(sd, is_doubted, utility, key):
+    simulate = jd.external(lambda rng, size, angle: rng.normal(size * np.sin(angle), sd), like=0.0)
+    problem = jd.Problem(jd.Model(models.NORMAL, simulate), jd.spaces.Box(0, 3), utility())
+    assert models.mentions(jd.optimize(key, problem, budget=1000), "teach so little") == is_doubted

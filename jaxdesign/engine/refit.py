@@ -1,19 +1,33 @@
 """A second batch of simulations for the emulator, near the designs that look best."""
 
 import dataclasses
+import math
 
 import numpy as np
 
 from jaxdesign.core import keys
+from jaxdesign.core.errors import design_doubt
 from jaxdesign.core.ledger import Cost
 from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.estimators.assembly import build_scorer
 from jaxdesign.estimators.sampling.term import PosteriorSampling
 from jaxdesign.estimators.scoring import Scorer
+from jaxdesign.estimators.terms import Job
 from jaxdesign.likelihoods.base import Likelihood
-from jaxdesign.likelihoods.emulator.fitting import MOST_DEPENDENCE, is_refuted, with_memory
+from jaxdesign.likelihoods.emulator.fitting import (
+    MOST_DEPENDENCE,
+    is_refuted,
+    refitted,
+    relative_error,
+    with_memory,
+)
 from jaxdesign.likelihoods.emulator.simulations import around, batch_with_tails, covering
-from jaxdesign.likelihoods.emulator.training import trained
+from jaxdesign.likelihoods.emulator.training import Fit
+
+_DEPENDENT = design_doubt(
+    "the readings of one simulation depend a little on each other in a way that the emulator "
+    "misses. With so few simulations a fitted posterior would err more. Raise the budget."
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -23,7 +37,31 @@ class Refit(Stage):
     simulation_share: float = 0.47  # of the emulator's; the rest of a budget scores the winner
     num_leaders: int = 3
     radii: tuple[float, ...] = (0.05, 0.1, 0.2)  # of each range
-    first_rate: float = 0.7
+    gauging_batches: int = 16
+    # Of the gain. In the trials, only beyond this did a design lose over 5%: about one in six.
+    most_error: float = 0.03
+
+    def _doubts(self, key: keys.Key, scorer: Scorer, fit: Fit, leader: np.ndarray) -> list[str]:
+        """What the emulator's own error may cost the design."""
+        term = next(t for t in scorer.terms if isinstance(t, PosteriorSampling)).for_gain()
+        design = scorer.space.decode(leader)
+        jobs = [
+            Job(keys.derive(key, index), index, term.batch_size, design)
+            for index in np.arange(self.gauging_batches, dtype=np.int32)
+        ]
+        with np.errstate(all="ignore"):
+            gain = float(np.nanmean([scored.scores.values for scored in term.score(jobs)]))
+        found = [_DEPENDENT] if fit.dependence > MOST_DEPENDENCE else []
+        error = relative_error(fit, gain, scorer.traits.target_size(term.criterion))
+        if error > self.most_error:
+            found.append(
+                design_doubt(
+                    "the data teach so little that the emulator's noise may cost it several "
+                    f"percent of its gain. About {math.ceil((error / self.most_error) ** 2)} "
+                    "times the budget would make it sure."
+                )
+            )
+        return found
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
@@ -36,15 +74,14 @@ class Refit(Stage):
         # One part in four goes anywhere, in case the first fit has overlooked a better region.
         size = count // (len(self.radii) + 1) + 1
         parts = [around(space, generator, leaders, size, radius) for radius in self.radii]
-        units = generator.permutation(np.concatenate([*parts, covering(space, generator, size)]))[
-            :count
-        ]
+        parts.append(covering(space, generator, size))
+        units = generator.permutation(np.concatenate(parts))[:count]
         batch = batch_with_tails(
             key, traits.calls, traits.belief, space.decode(units), scorer.ledger
         )
         assert traits.emulation is not None
+        fit = refitted(traits.emulation.emulator, traits.first_batch, batch)
         batch = batch.after(traits.first_batch.simulations)
-        fit = trained(traits.emulation.emulator, batch, self.first_rate)
         # Dependence may show only near the best designs.
         if fit.dependence > MOST_DEPENDENCE or (fit.hints_at_memory and not fit.emulator.is_markov):
             fit = with_memory(traits.problem.model, fit, batch)
@@ -64,4 +101,6 @@ class Refit(Stage):
             f"the emulator's error adds {max(fit.noise_ratio - 1, 0):.0%} to the variance of a "
             "reading"
         )
-        return candidates.replace(note=note), scorer.with_terms(terms)
+        scorer = scorer.with_terms(terms)
+        doubts = self._doubts(keys.derive(key, 2), scorer, fit, leaders[0])
+        return candidates.replace(note=note).doubting(*doubts), scorer

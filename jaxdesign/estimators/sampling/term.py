@@ -25,7 +25,7 @@ from jaxdesign.likelihoods.emulator.fitting import lost_gain
 from jaxdesign.models import programs
 from jaxdesign.models.programs import ModelCalls
 from jaxdesign.utilities.base import Criterion
-from jaxdesign.utilities.information import Information
+from jaxdesign.utilities.information import Information, information_gain
 from jaxdesign.utilities.moments import Spreads
 
 _BATCH = 128  # the same with proposals and without, so that both share their programs
@@ -158,6 +158,11 @@ class PosteriorSampling(HostTerm):
         term = self.replace(criterion=Spreads(None, "auto", {}), nuisances=(), simulator=self.calls)
         term = term.replace(num_shared=max(self.num_shared, _GROWTH * _FIRST_SHARED))
         return term.replace(effort=self.effort and term._first_effort())
+
+    def for_gain(self) -> Self:
+        if self.is_gain:
+            return self
+        return self.replace(criterion=information_gain(), effort=None, num_shared=_FIRST_SHARED)
 
     def with_far_starts(self) -> Self | None:
         if self.effort is None or self.effort.num_starts or not self.is_gain:

@@ -13,7 +13,7 @@ from jaxdesign.likelihoods.arrangement import Arrangement, arrangements, likely_
 from jaxdesign.likelihoods.emulator.law import Law
 from jaxdesign.likelihoods.emulator.network import Emulator, Features, gaps
 from jaxdesign.likelihoods.emulator.simulations import Batch, Simulations
-from jaxdesign.likelihoods.emulator.training import Fit, run_rows, trained
+from jaxdesign.likelihoods.emulator.training import Fit, Schedule, log_density, run_rows, trained
 from jaxdesign.models.model import Model
 
 NEGLIGIBLE_DEPENDENCE = 0.02  # nats between the readings of a simulation
@@ -24,6 +24,10 @@ _REACHED = 0.995  # of the simulated thetas, which bound where a local fit is tr
 _WIDTH, _NARROW, _WIDTH_PER_PARAMETER = 40, 16, 3
 _OVERFITS = 0.2  # nats for each reading, beyond which a narrower network is tried
 _MISFITS = 2.0  # the noise ratio beyond which another arrangement of the readings is tried
+_WARM = Schedule(first_rate=0.7)  # for weights that have been trained before
+_TRIAL = _WARM._replace(precision=2.5, length=0.5)  # a looser prior, for sharper features
+_MOST_JUDGED = 4096  # simulations that choose between two priors
+_LEAST_GAIN = 0.01  # nats
 _MOST_READINGS = 256  # in one run
 _MOST_LABELS = 1024  # values of a whole number that may only name things, such as sites
 
@@ -118,6 +122,19 @@ def fit_emulator(model: Model, batch: Batch) -> Fit | None:
     return best
 
 
+def refitted(emulator: Emulator, first: Batch, second: Batch) -> Fit:
+    """On both batches, under the prior whose fit to the first predicts the second better."""
+    options = {
+        _WARM.precision: emulator,
+        _TRIAL.precision: trained(emulator, first, _TRIAL).emulator,
+    }
+    unseen = trees.take(second.simulations, slice(_MOST_JUDGED))
+    precision = max(options, key=lambda option: log_density(options[option], unseen))
+    return trained(
+        options[precision], second.after(first.simulations), _WARM._replace(precision=precision)
+    )
+
+
 def refitted_locally(emulator: Emulator, batch: Batch) -> Fit:
     """On thetas from a small region, outside which its likelihood is zero. No shape changes."""
     simulations = batch.simulations
@@ -170,3 +187,11 @@ def lost_gain(fit: Fit, gain: float, num_parameters: int) -> float:
         return 0.0
     resolved = -math.expm1(-2 * gain / num_parameters)
     return num_parameters / 2 * math.log1p((ratio - 1) * resolved)
+
+
+def relative_error(fit: Fit, gain: float, num_parameters: int) -> float:
+    """Roughly the share of a gain by which the noise in the fit's slopes moves it."""
+    gain = max(gain, _LEAST_GAIN)
+    signal = math.expm1(2 * gain / num_parameters)  # over the noise, for each parameter
+    slope_error = (num_parameters / (fit.num_simulations - fit.num_held_out)) ** 0.5
+    return slope_error * signal**0.5 / (1 + signal) / gain

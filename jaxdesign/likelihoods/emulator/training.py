@@ -20,7 +20,15 @@ _EPOCHS, _LEAST_STEPS, _MOST_STEPS = 150, 1500, 6000
 _MOST_WATCHED = 512  # held-out simulations that judge each stretch of training
 _CHANCE_NATS = 3.0  # over all of those: a lead that earlier, rougher weights may have by chance
 _SURE, _SUGGESTIVE = 3.5, 1.0  # standard errors
-_PRIOR_PRECISION = 10.0  # of a normal prior on each weight; a weaker one lets a fit learn noise
+
+
+class Schedule(NamedTuple):
+    first_rate: float = 1.0  # of the usual one
+    precision: float = 10.0  # of a normal prior on each weight; a weaker one lets a fit learn noise
+    length: float = 1.0  # of the usual number of steps
+
+
+_AFRESH = Schedule()
 
 
 class Fit(NamedTuple):
@@ -125,14 +133,19 @@ def _lagged(scores: np.ndarray, lag: int) -> float:
     return float(abs(products.sum()) / (np.linalg.norm(products) + 1e-30))
 
 
-def trained(emulator: Emulator, batch: Batch, first_rate: float = 1.0) -> Fit:
+def log_density(emulator: Emulator, simulations: Simulations) -> float:
+    """The mean over these simulations."""
+    return _scores(emulator, _rows(emulator, simulations))[0]
+
+
+def trained(emulator: Emulator, batch: Batch, schedule: Schedule = _AFRESH) -> Fit:
     """From its present weights. The last that did no worse on held-out simulations are kept."""
     count, runs = len(batch.simulations.readings), emulator.arrangement.num_runs
     rows, num_seen = _rows(emulator, batch.simulations), (count - batch.num_held_out) * runs
     held_out = trees.take(rows, slice(num_seen, None))
     steps = np.clip(_EPOCHS * num_seen / _RUNS_PER_STEP, _LEAST_STEPS, _MOST_STEPS)
-    calls, real = int(steps // _STEPS_PER_CALL), trees.real_dtype()
-    rates = first_rate * (1 + np.cos(np.linspace(0, np.pi, calls * _STEPS_PER_CALL))) / 2
+    calls, real = int(schedule.length * steps // _STEPS_PER_CALL), trees.real_dtype()
+    rates = schedule.first_rate * (1 + np.cos(np.linspace(0, np.pi, calls * _STEPS_PER_CALL))) / 2
     generator, state = np.random.default_rng(0), TrainState.of(emulator.network)
     best, highest, num_watched = emulator, -np.inf, min(batch.num_held_out, _MOST_WATCHED)
     for stretch in rates.reshape(calls, -1).astype(real):
@@ -142,7 +155,7 @@ def trained(emulator: Emulator, batch: Batch, first_rate: float = 1.0) -> Fit:
             state,
             trees.take(rows, picks),
             stretch,
-            real.type(_PRIOR_PRECISION / num_seen),
+            real.type(schedule.precision / num_seen),
         )
         now = emulator._replace(network=state.network)
         total = num_watched * _scores(now, trees.take(held_out, slice(num_watched * runs)))[0]

@@ -17,7 +17,7 @@ FORMAT_VERSION = 2
 # Raise this when a change to a driver would make an older journal replay differently, and make
 # it the `oldest_replay` of the runs that the change touches.
 REPLAY_VERSION = 7
-SAMPLERS_UNCHANGED_SINCE, EMULATE_UNCHANGED_SINCE = 3, 5
+SAMPLERS_UNCHANGED_SINCE, EMULATE_UNCHANGED_SINCE = 3, 7
 
 
 class Identity(Protocol):
@@ -37,10 +37,12 @@ class Checkpoint:
     """`milestone` is what the run has reached, in a form that does not depend on its steps."""
 
     def __init__(
-        self, path: files.PathLike, identity: Identity, oldest_replay: int = REPLAY_VERSION
+        self, path: files.PathLike, identity: Identity, oldest_replay: int | None = None
     ) -> None:
+        """Without an `oldest_replay` it is a search, which only its own version can replay."""
         self.path = files.writable(path)
-        self.identity, self.oldest_replay = identity, oldest_replay
+        self.identity, self.is_search = identity, oldest_replay is None
+        self.oldest_replay = oldest_replay or REPLAY_VERSION
         self.description = identity.describe()
         self.milestone: Any = None
         self.inherited: Any = None  # the milestone of a run whose steps have since changed
@@ -86,11 +88,10 @@ class Checkpoint:
         is_stale = header["replay_version"] < self.oldest_replay
         version = header["library_version"]
         # A search sizes its steps by the operations in a trace, which JAX may change.
-        is_search = self.oldest_replay == REPLAY_VERSION
-        if is_search and header.get("jax_version", jax.__version__) != jax.__version__:
+        if self.is_search and header.get("jax_version", jax.__version__) != jax.__version__:
             is_stale, version = True, f"{version} on JAX {header['jax_version']}"
         is_wide = hardware.steps().is_wide
-        if is_search and header.get("is_wide", is_wide) != is_wide:
+        if self.is_search and header.get("is_wide", is_wide) != is_wide:
             is_stale, version = True, f"{version} on another kind of device"
         if is_stale and header["format_version"] == 1:
             self._set_aside(version, "starts afresh")

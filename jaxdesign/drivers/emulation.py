@@ -16,12 +16,13 @@ from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers import identity
 from jaxdesign.drivers.context import host_key, session
 from jaxdesign.likelihoods.base import with_emulator
-from jaxdesign.likelihoods.emulator.fitting import fit_doubts, fit_emulator
+from jaxdesign.likelihoods.emulator.fitting import finished, fit_doubts, fit_emulator
 from jaxdesign.likelihoods.emulator.network import Emulator
 from jaxdesign.likelihoods.emulator.simulations import (
     Batch,
     Simulations,
     covering,
+    draws_with_tails,
     held_out_count,
     simulated_batch,
 )
@@ -130,9 +131,9 @@ def new_batch(
     """Mostly at thetas of the belief: all over the space, and at any `earlier` designs."""
     model, space = problem.model, problem.space
     belief_key, prior_key, data_key = keys.split(key, 3)
-    thetas = programs.draws(model.prior, prior_key, count)
+    thetas, _ = draws_with_tails(model.prior, prior_key, count)
     if problem.belief is not model.prior:
-        near = programs.draws(
+        near, _ = draws_with_tails(
             resampled(belief_key, problem.belief, ledger, 2**16), belief_key, count
         )
         thetas = trees.select(np.arange(count) % _PRIOR_STRIDE == 0, thetas, near)
@@ -154,7 +155,7 @@ def learned(model: Model, batch: Batch) -> Emulated:
             "The data are too long to emulate, and do not divide among the runs of the design. "
             "Give the model a summary."
         )
-    return Emulated.of(model, fit)
+    return Emulated.of(model, finished(fit, batch))
 
 
 def emulate(

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxdesign.core import keys, memory, trees
-from jaxdesign.core.checkpoints import REPLAY_VERSION, SAMPLERS_UNCHANGED_SINCE, Checkpoint
+from jaxdesign.core.checkpoints import SAMPLERS_UNCHANGED_SINCE, Checkpoint
 from jaxdesign.core.errors import (
     DesignError,
     all_failed,
@@ -190,7 +190,7 @@ def sample(
         )
         more = (step_size, warmup, np.asarray(plan).tolist(), np.asarray(units).tolist())
         own = proposer if isinstance(proposer, Proposal) else None
-        oldest = REPLAY_VERSION if needs_pilot(problem, on_negative) else SAMPLERS_UNCHANGED_SINCE
+        oldest = None if needs_pilot(problem, on_negative) else SAMPLERS_UNCHANGED_SINCE
         return Checkpoint(path, identity.of_problem(key, problem, settings + more, own), oldest)
 
     setup_key, start_key, step_key = keys.split(key, 3)

@@ -26,7 +26,7 @@ from jaxdesign.estimators import smoothness
 from jaxdesign.estimators.sampling.standardisation import StandardBelief, Standardisation
 from jaxdesign.estimators.terms import Gradient, targets_of
 from jaxdesign.likelihoods.base import Likelihood
-from jaxdesign.likelihoods.emulator.fitting import fit_doubts, fit_emulator, is_refuted
+from jaxdesign.likelihoods.emulator.fitting import finished, fit_doubts, fit_emulator, is_refuted
 from jaxdesign.likelihoods.emulator.simulations import Batch, batch_with_tails, covering
 from jaxdesign.likelihoods.emulator.training import Fit
 from jaxdesign.likelihoods.location_scale import LocationScale
@@ -238,7 +238,10 @@ class Traits:
             return None
         if self.refuted is not None:
             return self.refuted[1]
-        return fit_emulator(self.problem.model, self.first_batch)
+        fit = fit_emulator(self.problem.model, self.first_batch)
+        if fit is None or is_refuted(fit) or self.purpose == "search":
+            return fit
+        return finished(fit, self.first_batch)
 
     @functools.cached_property
     def likelihood(self) -> Likelihood | None:

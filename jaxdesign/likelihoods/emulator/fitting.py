@@ -122,6 +122,12 @@ def fit_emulator(model: Model, batch: Batch) -> Fit | None:
     return best
 
 
+def finished(fit: Fit, batch: Batch) -> Fit:
+    """For a fit that gets no second batch: under a looser prior, if that predicts better."""
+    looser = trained(fit.emulator, batch, _WARM._replace(precision=_TRIAL.precision))
+    return max(fit, looser, key=lambda option: option.log_density)
+
+
 def refitted(emulator: Emulator, first: Batch, second: Batch) -> Fit:
     """On both batches, under the prior whose fit to the first predicts the second better."""
     options = {

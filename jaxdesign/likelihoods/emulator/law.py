@@ -151,7 +151,7 @@ class Law(Struct):
         if fields["has_counts"] and "is_bounded" not in fields:
             raise ValueError(
                 "This emulator of counts was saved by a development version, which gave them "
-                "another law. Make it again with jd.emulate; its checkpoint still serves."
+                "another law. Make it again with jd.emulate."
             )
         # Real readings have always had this law.
         defaults = dict.fromkeys(("is_bounded", "is_rising"), fields["is_count"])

@@ -113,21 +113,25 @@ def _remoteness(thetas: PyTree) -> np.ndarray:
     return (scores @ np.linalg.pinv(scores.T @ scores, 1e-3) * scores).sum(axis=1)
 
 
-def batch_with_tails(
-    key: keys.Key, calls: ModelCalls, belief: Belief, designs: PyTree, ledger: Ledger
-) -> Batch:
-    """Every other theta that is trained on comes from far out in the belief.
+def draws_with_tails(belief: Belief, key: keys.Key, count: int) -> tuple[PyTree, np.ndarray]:
+    """Thetas for a batch, and which are extreme: every other one that is not held out.
 
     An emulator must learn how the readings change with theta, and distant thetas show that best.
     """
-    count = trees.length(designs)
-    places = np.arange(0, count - held_out_count(count), 2)[:_MOST_EXTREMES]
-    thetas = programs.draws(belief, keys.derive(key, 0), count + _RARITY * len(places))
-    distances = _remoteness(trees.take(thetas, slice(count, None)))
+    places = np.arange(1, count - held_out_count(count), 2)[:_MOST_EXTREMES]
+    thetas = programs.draws(belief, key, count + _RARITY * len(places))
+    distances = _remoteness(thetas)[count:]
     rows = np.arange(count)
     rows[places] = count + np.sort(np.argsort(-distances, kind="stable")[: len(places)])
-    batch = simulated_batch(keys.derive(key, 1), calls, trees.take(thetas, rows), designs, ledger)
-    return batch._replace(simulations=batch.simulations._replace(is_extreme=rows >= count))
+    return trees.take(thetas, rows), rows >= count
+
+
+def batch_with_tails(
+    key: keys.Key, calls: ModelCalls, belief: Belief, designs: PyTree, ledger: Ledger
+) -> Batch:
+    thetas, is_extreme = draws_with_tails(belief, keys.derive(key, 0), trees.length(designs))
+    batch = simulated_batch(keys.derive(key, 1), calls, thetas, designs, ledger)
+    return batch._replace(simulations=batch.simulations._replace(is_extreme=is_extreme))
 
 
 def covering(space: Space, generator: np.random.Generator, count: int) -> np.ndarray:

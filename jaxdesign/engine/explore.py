@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxdesign.core import keys
 from jaxdesign.core.errors import design_doubt
-from jaxdesign.core.struct import PyTree
 from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.engine.tournament import tournament
 from jaxdesign.estimators import assembly
@@ -87,25 +86,12 @@ class Sharpen(Stage):
     name = ESTIMATOR
     changes_terms = True
     wants_gradient: bool = False
-    overlooked: float = 0.1  # nats, which the far modes must cost for a search to look for them
-
-    def _seeing_far_modes(self, scorer: Scorer, leader: PyTree) -> Scorer:
-        terms = [term.with_far_starts() for term in scorer.terms]
-        careful = scorer.with_terms(new or old for new, old in zip(terms, scorer.terms))
-        if not any(terms) or careful.jobs_left < 16:
-            return scorer
-        quick, sure = (x.batches(keys.PILOT, leader, 1) for x in (scorer, careful))
-        # Half way between its bounds, each is nearly free of their bias.
-        first, second = (x.mean + x.bound_gap @ scorer.factors / 2 for x in (quick, sure))
-        return (
-            careful if (first - second).mean() > self.overlooked * max(scorer.factors) else scorer
-        )
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
         leader, before = scorer.space.decode(candidates.units[:1]), scorer.ledger.num_simulations
-        sharper = self._seeing_far_modes(assembly.sharpened(scorer, leader), leader)
+        sharper = assembly.sharpened(scorer, leader)
         if self.wants_gradient:
             sharper = sharper.replace(gradient=choose_gradient(sharper.terms, scorer.traits)[0])
         note = changes_between(scorer, sharper)

@@ -153,10 +153,6 @@ class Term(abc.ABC):
         """A copy that can fit more. What it gains shows what this one misses."""
         return None
 
-    def with_far_starts(self) -> Self | None:
-        """A copy that looks for every mode, if this one looks only near the truth."""
-        return None
-
     def on_own_draws(self) -> Self | None:
         """A copy that uses only the belief's draws, if this one leans on its density."""
         return None

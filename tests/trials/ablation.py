@@ -60,7 +60,6 @@ VARIANTS = {
     "settling": _with("ascend", is_needed=False),
     "early-stop": _with("ascend", patience=100),
     "discrete-effort": _with("table", discrete_effort=1),
-    "far-modes": _with("estimator", overlooked=np.inf),
     "edge-neighbours": lambda: mock.patch.object(table_effort, "_ALONG_EDGES", 4),
     "tails": lambda: mock.patch.object(simulations, "_RARITY", 1),
 }

@@ -164,11 +164,6 @@ class PosteriorSampling(HostTerm):
             return self
         return self.replace(criterion=information_gain(), effort=None, num_shared=_FIRST_SHARED)
 
-    def with_far_starts(self) -> Self | None:
-        if self.effort is None or self.effort.num_starts or not self.is_gain:
-            return None
-        return self.replace(effort=self.effort._replace(num_starts=2, most_steps=8, num_local=32))
-
     def on_own_draws(self) -> Self | None:
         if self.effort is None or self.nuisances or not self.has_bounds:
             return None

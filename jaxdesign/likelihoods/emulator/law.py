@@ -139,6 +139,7 @@ class Law(Struct):
         return law._replace(
             **fields,
             is_rising=fields["is_count"] & never_falls,
+            least_log_ratio=np.zeros(()),
             atoms=np.array(atoms).T,
             warp=trees.concatenate([channel.warp for channel in channels]),
             has_counts=any(x.is_count for x in channels),
@@ -153,8 +154,11 @@ class Law(Struct):
                 "This emulator of counts was saved by a development version, which gave them "
                 "another law. Make it again with jd.emulate."
             )
-        # Real readings have always had this law.
-        defaults = dict.fromkeys(("is_bounded", "is_rising"), fields["is_count"])
+        defaults = {  # for real readings that were saved before these were
+            "is_bounded": fields["is_count"],
+            "is_rising": fields["is_count"],
+            "least_log_ratio": np.array(-2.0),
+        }
         return cls()._replace(**{**defaults, **fields, "warp": Warp(**fields["warp"])})
 
     atoms: Array  # (atom, reading)
@@ -166,6 +170,9 @@ class Law(Struct):
     has_bulk: Array
     warp: Warp
     seen: Array
+    # Of the t law's width to the normal's. A narrower t takes over the normal's work early in
+    # training, and its sharp peak then passes for information.
+    least_log_ratio: Array
     has_counts: bool
     has_reals: bool
     has_limits: bool
@@ -229,9 +236,8 @@ class Law(Struct):
         )
         log_width = 6 * jnp.tanh(log_width / 3) - 1
         places = [place + shift, place + shift + offset * jnp.exp(log_width)]
-        return Parameters(
-            log_chances, places, [log_width, log_width + 2 * jnp.tanh(ratio / 2)], previous
-        )
+        wider = self.least_log_ratio + (2 - self.least_log_ratio) * jax.nn.sigmoid(ratio)
+        return Parameters(log_chances, places, [log_width, log_width + wider], previous)
 
     def _below(self, given: Parameters, warped: Array, sign: int = 1) -> list[Array]:
         """Each component's chance of a lower value, or with `sign` -1 of a higher one."""

@@ -156,11 +156,10 @@ class Pool(Stage):
         )
         pooled: Any = estimator.terms[index]
         factor, traits = estimator.factors[index], scorer.traits
-        # The simulations that showed an emulator to be unfit serve here too.
-        fresh = traits.first_batch.simulations
-        fresh = trees.take(
-            fresh, ~fresh.is_extreme
-        )  # a posterior is fitted to the belief's own draws
+        # The simulations that showed an emulator to be unfit serve here too, if their thetas are
+        # a fair sample of the belief.
+        earlier = traits.first_batch.simulations
+        fresh = trees.take(earlier, ~earlier.is_extreme)
         batch = np.array([space.encode(design) for design in trees.rows_of(fresh.designs)], float)
         size = ledger.affords(Cost(1)) // len(self.radii)
         units, pieces, stretches, capacity = batch[:0], [], [], len(batch) + size * len(self.radii)

@@ -38,7 +38,7 @@ class Refit(Stage):
     num_leaders: int = 3
     radii: tuple[float, ...] = (0.05, 0.1, 0.2)  # of each range
     gauging_batches: int = 16
-    # Of the gain. In the trials, only beyond this did a design lose over 5%: about one in six.
+    # Of the gain. Beyond it, about one design in six lost over 5% on the development seeds.
     most_error: float = 0.03
 
     def _doubts(self, key: keys.Key, scorer: Scorer, fit: Fit, leader: np.ndarray) -> list[str]:
@@ -58,7 +58,7 @@ class Refit(Stage):
                 design_doubt(
                     "the data teach so little that the emulator's noise may cost it several "
                     f"percent of its gain. About {math.ceil((error / self.most_error) ** 2)} "
-                    "times the budget would make it sure."
+                    "times the budget would be safer."
                 )
             )
         return found

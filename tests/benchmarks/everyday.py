@@ -33,7 +33,7 @@ def _laplace_gain(times):
     return np.linalg.slogdet(np.eye(3) + np.swapaxes(slopes, 1, 2) @ slopes)[1].mean() / 2
 
 
-def drug_curve(seeds=range(210, 220)):
+def drug_curve(seeds=range(220, 230)):
     simulate = jd.external(
         lambda rng, theta, times: rng.normal(_curve(theta, times), 0.3), np.zeros(6)
     )

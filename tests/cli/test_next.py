@@ -13,6 +13,12 @@ from jaxdesign.cli.sheets import read_sheet, write_runs
 from jaxdesign.drivers.run_tables import RunColumns
 
 CLEAN = "dose,kind,yield\n0.5,1-2,1.25\n-1,café,-0.5\n1,1-2,\n"
+BLACK_BOX = """
+import jaxdesign as jd
+from tests import models
+simulate = jd.external(lambda rng, theta, x: rng.normal(theta * x), 0.0)
+problem = jd.Problem(jd.Model(models.NORMAL, simulate), models.UNIT)
+"""
 VALUES = [[0.5, 0, 1.25], [-1, 1, -0.5], [1, 0, np.nan]]
 problem = jd.Problem(
     jd.from_distribution(
@@ -102,11 +108,7 @@ def test_the_next_run_is_planned_around_one_under_way(tmp_path, capsys):
 @pytest.mark.parametrize("results", ["", "design,data\n1,2\n1,1\n"])
 def test_a_black_box_with_and_without_results(results, tmp_path, capsys):
     source = tmp_path / "mine.py"
-    source.write_text(
-        "import jaxdesign as jd\nfrom tests import models\n"
-        "simulate = jd.external(lambda rng, theta, x: rng.normal(theta * x), 0.0)\n"
-        "problem = jd.Problem(jd.Model(models.NORMAL, simulate), models.UNIT)"
-    )
+    source.write_text(BLACK_BOX)
     (tmp_path / "results.csv").write_text(results)
     assert (
         main(["next", str(source), str(tmp_path / "results.csv"), "--num=2", "--budget=4000"]) == 0
@@ -114,3 +116,12 @@ def test_a_black_box_with_and_without_results(results, tmp_path, capsys):
     figures = [float(x) for x in capsys.readouterr().out.split("theta")[-1].split()[:3]]
     exact = [1, 3**-0.5, 5**-0.5] if results else [0, 1, 3**-0.5]
     assert figures == pytest.approx(exact, abs=0.12)
+
+
+@pytest.mark.slow
+def test_an_outcome_unlike_any_simulation_is_warned_of(tmp_path, capsys):
+    (tmp_path / "mine.py").write_text(BLACK_BOX)
+    (tmp_path / "results.csv").write_text("design,data\n1,0.5\n1,90.5\n")
+    files = [str(tmp_path / name) for name in ("mine.py", "results.csv")]
+    assert main(["next", *files, "--budget=2000"]) == 0
+    assert "90.5 is far from every simulation" in capsys.readouterr().out

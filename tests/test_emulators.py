@@ -150,3 +150,15 @@ def test_a_faint_signal_from_few_simulations_is_doubted(sd, is_doubted, utility,
     simulate = jd.external(lambda rng, size, angle: rng.normal(size * np.sin(angle), sd), like=0.0)
     problem = jd.Problem(jd.Model(models.NORMAL, simulate), jd.spaces.Box(0, 3), utility())
     assert models.mentions(jd.optimize(key, problem, budget=1000), "teach so little") == is_doubted
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("noise", "is_hidden"), [(0.0, False), (0.6, True)])
+def test_a_walk_is_markov_until_noise_hides_it(noise, is_hidden, key):
+    def walk(generator, theta, x):
+        return theta * x + generator.normal(size=6).cumsum() + noise * generator.normal(size=6)
+
+    model = jd.Model(models.NORMAL, jd.external(walk, np.zeros(6)))
+    emulated = jd.emulate(key, jd.Problem(model, jd.spaces.Box(-1, 1, 6)), 4000)
+    assert "the run before" in str(emulated)
+    assert models.mentions(emulated, "depend on each other") == is_hidden

@@ -17,6 +17,7 @@ from jaxdesign.likelihoods.base import Likelihood
 from jaxdesign.likelihoods.emulator.fitting import (
     MOST_DEPENDENCE,
     is_refuted,
+    misses_dependence,
     refitted,
     relative_error,
     with_memory,
@@ -51,7 +52,7 @@ class Refit(Stage):
         ]
         with np.errstate(all="ignore"):
             gain = float(np.nanmean([scored.scores.values for scored in term.score(jobs)]))
-        found = [_DEPENDENT] if fit.dependence > MOST_DEPENDENCE else []
+        found = [_DEPENDENT] if misses_dependence(fit) else []
         error = relative_error(fit, gain, scorer.traits.target_size(term.criterion))
         if error > self.most_error:
             found.append(
@@ -83,7 +84,7 @@ class Refit(Stage):
         fit = refitted(traits.emulation.emulator, traits.first_batch, batch)
         batch = batch.after(traits.first_batch.simulations)
         # Dependence may show only near the best designs.
-        if fit.dependence > MOST_DEPENDENCE or (fit.hints_at_memory and not fit.emulator.is_markov):
+        if fit.dependence > MOST_DEPENDENCE or fit.hints_at_memory:
             fit = with_memory(traits.problem.model, fit, batch)
         scatter = np.concatenate([leaders, covering(space, generator, 512)])
         # The first fit's values and ranks are stale.

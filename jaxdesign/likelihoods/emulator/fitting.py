@@ -164,10 +164,15 @@ def is_refuted(fit: Fit) -> bool:
     return fit.dependence > max(MOST_DEPENDENCE, _FITTED_ERROR / fit.num_simulations**0.5)
 
 
+def misses_dependence(fit: Fit) -> bool:
+    """A memory of more than one run is the mark of a hidden state."""
+    return fit.dependence > MOST_DEPENDENCE or (fit.emulator.is_markov and fit.hints_at_memory)
+
+
 def fit_doubts(fit: Fit) -> list[str]:
     """For answers that take the emulator at its word."""
     found = []
-    if fit.dependence > MOST_DEPENDENCE:
+    if misses_dependence(fit):
         found.append(
             design_doubt(
                 "the readings of one simulation depend on each other in a way that the emulator "

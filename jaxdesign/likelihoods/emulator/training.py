@@ -41,7 +41,7 @@ class Fit(NamedTuple):
     dependence: float  # nats between the readings of a simulation, that it surely leaves out
     num_simulations: int
     num_held_out: int
-    hints_at_memory: bool = False  # whether neighbouring runs seem to share their noise
+    hints_at_memory: bool = False  # whether the nearest run that it does not see shares the noise
 
 
 class _Rows(NamedTuple):
@@ -128,7 +128,7 @@ def _dependence(scores: np.ndarray) -> float:
 
 
 def _lagged(scores: np.ndarray, lag: int) -> float:
-    """How many standard errors from zero the correlation with the run before is."""
+    """How many standard errors from zero the correlation of readings so far apart is."""
     products = (scores[:, lag:] * scores[:, :-lag]).sum(axis=1)
     return float(abs(products.sum()) / (np.linalg.norm(products) + 1e-30))
 
@@ -170,7 +170,8 @@ def trained(emulator: Emulator, batch: Batch, schedule: Schedule = _AFRESH) -> F
     recent = trees.take(rows, slice(max(num_seen - 2048 * runs, 0), num_seen))
     seen, residuals = _scores(best, recent, is_spread=False)
     # The many residuals mix noise with the fit's error. The few pairs are noise alone.
-    fresh, lag = _scores(best, held_out, is_spread=False)[1], best.arrangement.places.shape[1]
+    fresh = _scores(best, held_out, is_spread=False)[1]
+    lag = best.arrangement.places.shape[1] * (2 if best.is_markov else 1)
     if batch.is_paired:
         fresh = np.subtract(*np.split(fresh, 2))
     hints = _lagged(residuals, lag) > _SURE and _lagged(fresh, lag) > _SUGGESTIVE

@@ -15,6 +15,7 @@ from jaxdesign.utilities.information import Information
 from jaxdesign.utilities.moments import Spreads
 
 _LEAST_BATCHES, _MOST_BATCHES = 4, 16
+_WANTED_DRAWS = 2048  # which give a skewed sd to about 1%
 _NANOSECONDS = 3e8  # for each design
 
 _spreads = program()(Estimator.spreads)
@@ -48,7 +49,8 @@ def _mean_sds(key: keys.Key, scorer: Scorer, design: PyTree, index: np.int32) ->
 def expected_sds(key: keys.Key, scorer: Scorer, designs: PyTree) -> tuple[np.ndarray, np.ndarray]:
     """And their errors, with axes (design, parameter)."""
     scorer = _for_spreads(keys.derive(key, -1), scorer, designs)
-    count = int(np.clip(_NANOSECONDS / scorer.cost.nanoseconds, _LEAST_BATCHES, _MOST_BATCHES))
+    most = max(_MOST_BATCHES, _WANTED_DRAWS // scorer.batch_size)
+    count = int(np.clip(_NANOSECONDS / scorer.cost.nanoseconds, _LEAST_BATCHES, most))
     means = [
         [
             _mean_sds(keys.derive(key, index), scorer, design, np.int32(index))

@@ -139,7 +139,7 @@ class Law(Struct):
         return law._replace(
             **fields,
             is_rising=fields["is_count"] & never_falls,
-            least_log_ratio=np.zeros(()),
+            least_log_ratio=np.where(fields["is_count"], -2.0, 0.0),
             atoms=np.array(atoms).T,
             warp=trees.concatenate([channel.warp for channel in channels]),
             has_counts=any(x.is_count for x in channels),
@@ -171,7 +171,8 @@ class Law(Struct):
     warp: Warp
     seen: Array
     # Of the t law's width to the normal's. A narrower t takes over the normal's work early in
-    # training, and its sharp peak then passes for information.
+    # training, and its sharp peak then passes for information. Rounding blunts that peak for a
+    # count, whose skew a wide t could mend only with false outliers.
     least_log_ratio: Array
     has_counts: bool
     has_reals: bool

@@ -68,7 +68,7 @@ def _widened(generator: np.random.Generator, setup: Setup, state: State, count: 
 
 
 def refitted(key: keys.Key, setup: Setup, state: State) -> tuple[Setup, State]:
-    """Both are as they were if the new fit cannot explain the history."""
+    """Both are as they were if the new fit is no better, or cannot explain the history."""
     assert setup.likelihood.fit is not None
     model, space, generator = setup.likelihood.simulator, setup.space, keys.generator(key)
     count = int(_SHARE * emulator_budget(model, space))
@@ -78,7 +78,9 @@ def refitted(key: keys.Key, setup: Setup, state: State) -> tuple[Setup, State]:
     designs = trees.select(generator.random(count) < _REPEATED, earlier, anywhere)
     calls = ModelCalls(model, space.template())
     batch = simulated_batch(keys.derive(key, 0), calls, thetas, designs, Ledger())
-    likelihood = Likelihood.emulated(model, refitted_locally(setup.likelihood.fit.emulator, batch))
+    if (fit := refitted_locally(setup.likelihood.fit.emulator, batch)) is None:
+        return setup, state
+    likelihood = Likelihood.emulated(model, fit)
     local = setup._replace(likelihood=likelihood, model=likelihood.model)
     starts = _widened(generator, setup, state, setup.num_particles)
     moved = _retempered(keys.derive(key, 1), local, state, starts)

@@ -27,6 +27,7 @@ _MISFITS = 2.0  # the noise ratio beyond which another arrangement of the readin
 _WARM = Schedule(first_rate=0.7)  # for weights that have been trained before
 _TRIAL = _WARM._replace(precision=2.5, length=0.5)  # a looser prior, for sharper features
 _MOST_JUDGED = 4096  # simulations that choose between two priors
+_CLEAR_LEAD = 0.005  # nats; thousands of held-out simulations leave about a third of it to chance
 _LEAST_GAIN = 0.01  # nats
 _MOST_READINGS = 256  # in one run
 _MOST_LABELS = 1024  # values of a whole number that may only name things, such as sites
@@ -141,8 +142,11 @@ def refitted(emulator: Emulator, first: Batch, second: Batch) -> Fit:
     )
 
 
-def refitted_locally(emulator: Emulator, batch: Batch) -> Fit:
-    """On thetas from a small region, outside which its likelihood is zero. No shape changes."""
+def refitted_locally(emulator: Emulator, batch: Batch) -> Fit | None:
+    """On thetas from a small region, outside which its likelihood is zero. No shape changes.
+
+    None if the emulator has no such limit and does as well, as it has seen more simulations.
+    """
     simulations = batch.simulations
     waves = _run_features(simulations, emulator.arrangement)
     local = with_thetas(emulator, simulations.thetas)
@@ -151,7 +155,10 @@ def refitted_locally(emulator: Emulator, batch: Batch) -> Fit:
         reach=np.array(np.quantile(lengths, _REACHED)),
         run_features=emulator.run_features._replace(frequencies=waves.frequencies),
     )
-    return trained(restarted(local, len(emulator.network["bias"])), batch)
+    fit = trained(restarted(local, len(emulator.network["bias"])), batch)
+    before = log_density(emulator, trees.take(simulations, slice(-batch.num_held_out, None)))
+    is_needless = emulator.reach == np.inf and fit.log_density < before + _CLEAR_LEAD
+    return None if is_needless else fit
 
 
 def _sure_noise_ratio(fit: Fit) -> float:

@@ -25,7 +25,8 @@ _WIDTH, _NARROW, _WIDTH_PER_PARAMETER = 40, 16, 3
 _OVERFITS = 0.2  # nats for each reading, beyond which a narrower network is tried
 _MISFITS = 2.0  # the noise ratio beyond which another arrangement of the readings is tried
 _WARM = Schedule(first_rate=0.7)  # for weights that have been trained before
-_TRIAL = _WARM._replace(precision=2.5, length=0.5)  # a looser prior, for sharper features
+_LOOSE = _WARM._replace(precision=2.5)  # a prior that allows sharper features
+_TRIAL = _LOOSE._replace(length=0.5)  # enough to tell which prior suits
 _MOST_JUDGED = 4096  # simulations that choose between two priors
 _CLEAR_LEAD = 0.005  # nats; thousands of held-out simulations leave about a third of it to chance
 _LEAST_GAIN = 0.01  # nats
@@ -125,21 +126,16 @@ def fit_emulator(model: Model, batch: Batch) -> Fit | None:
 
 def finished(fit: Fit, batch: Batch) -> Fit:
     """For a fit that gets no second batch: under a looser prior, if that predicts better."""
-    looser = trained(fit.emulator, batch, _WARM._replace(precision=_TRIAL.precision))
+    looser = trained(fit.emulator, batch, _LOOSE)
     return max(fit, looser, key=lambda option: option.log_density)
 
 
 def refitted(emulator: Emulator, first: Batch, second: Batch) -> Fit:
     """On both batches, under the prior whose fit to the first predicts the second better."""
-    options = {
-        _WARM.precision: emulator,
-        _TRIAL.precision: trained(emulator, first, _TRIAL).emulator,
-    }
+    starts = {_WARM: emulator, _LOOSE: trained(emulator, first, _TRIAL).emulator}
     unseen = trees.take(second.simulations, slice(_MOST_JUDGED))
-    precision = max(options, key=lambda option: log_density(options[option], unseen))
-    return trained(
-        options[precision], second.after(first.simulations), _WARM._replace(precision=precision)
-    )
+    schedule = max(starts, key=lambda option: log_density(starts[option], unseen))
+    return trained(starts[schedule], second.after(first.simulations), schedule)
 
 
 def refitted_locally(emulator: Emulator, batch: Batch) -> Fit | None:

@@ -23,6 +23,7 @@ _LIMIT_SHARE = 0.005  # of the readings, that an extreme value needs to be a lim
 _ADJACENT = 0.1  # of the bulk's range: an extreme atom this near to it is a limit
 _UNSEEN = -30.0  # the log chance of a value that the law cannot give
 _FAR = 0.5  # of the warped range, past which a value is unlike any that was simulated
+_LOG_RATIO = 2.0  # the most by which the t law's log width differs from the normal's
 _PSEUDO_COUNT = 1.5  # added on both sides of a bounded count's odds, so that they stay finite
 _NONE = 1e30  # stands for no atom or limit, and has a gradient where infinity would not
 
@@ -124,10 +125,7 @@ class Law(Struct):
     @classmethod
     def fitted(cls, readings: np.ndarray) -> Self:
         """From a sample with axes (simulation, run, reading)."""
-        channels, law = (
-            [_fit_channel(column.ravel()) for column in np.moveaxis(readings, 2, 0)],
-            cls(),
-        )
+        channels = [_fit_channel(column.ravel()) for column in np.moveaxis(readings, 2, 0)]
         never_falls = (np.diff(readings, axis=1, prepend=0) >= 0).all(axis=(0, 1))
         most = max(len(channel.atoms) for channel in channels)
         atoms = [np.pad(x.atoms, (0, most - len(x.atoms)), constant_values=_NONE) for x in channels]
@@ -136,10 +134,10 @@ class Law(Struct):
             for name, column in zip(_Channel._fields, zip(*channels))
             if name not in ("atoms", "warp")
         }
-        return law._replace(
+        return cls()._replace(
             **fields,
             is_rising=fields["is_count"] & never_falls,
-            least_log_ratio=np.where(fields["is_count"], -2.0, 0.0),
+            least_log_ratio=np.where(fields["is_count"], -_LOG_RATIO, 0.0),
             atoms=np.array(atoms).T,
             warp=trees.concatenate([channel.warp for channel in channels]),
             has_counts=any(x.is_count for x in channels),
@@ -157,7 +155,7 @@ class Law(Struct):
         defaults = {  # for real readings that were saved before these were
             "is_bounded": fields["is_count"],
             "is_rising": fields["is_count"],
-            "least_log_ratio": np.array(-2.0),
+            "least_log_ratio": np.array(-_LOG_RATIO),
         }
         return cls()._replace(**{**defaults, **fields, "warp": Warp(**fields["warp"])})
 
@@ -237,7 +235,7 @@ class Law(Struct):
         )
         log_width = 6 * jnp.tanh(log_width / 3) - 1
         places = [place + shift, place + shift + offset * jnp.exp(log_width)]
-        wider = self.least_log_ratio + (2 - self.least_log_ratio) * jax.nn.sigmoid(ratio)
+        wider = self.least_log_ratio + (_LOG_RATIO - self.least_log_ratio) * jax.nn.sigmoid(ratio)
         return Parameters(log_chances, places, [log_width, log_width + wider], previous)
 
     def _below(self, given: Parameters, warped: Array, sign: int = 1) -> list[Array]:

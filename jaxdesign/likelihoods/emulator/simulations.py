@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from jaxdesign.core import keys, precision, trees
 from jaxdesign.core.errors import all_failed, describe_draw
@@ -19,9 +19,8 @@ from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.2, 4096
-_RARITY = (
-    8  # an extreme theta is among the farthest one in this many: it about doubles the variance
-)
+_RARITY = 8  # one theta in this many counts as extreme, which about doubles a batch's variance
+_COLLINEAR = 1e-3  # of the widest direction's variance: a narrower one is not a parameter's own
 _MOST_EXTREMES = 2**14  # many more simulations show the slopes without help
 
 
@@ -100,17 +99,12 @@ def simulated_batch(
     return Batch(simulated(key, calls, thetas, designs, ledger), 2 * half)
 
 
-def _levels(values: np.ndarray) -> np.ndarray:
-    """Each value's place among them all, from 0 to 1. Ties share the middle of theirs."""
-    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return (np.cumsum(counts) - counts / 2)[places] / len(values)
-
-
 def _remoteness(thetas: PyTree) -> np.ndarray:
     """The Mahalanobis distance of their normal scores, which no skew or unit can distort."""
     rows = trees.flatten_rows(thetas)
-    scores = special.ndtri(np.stack([_levels(column) for column in rows.T], axis=1))
-    return (scores @ np.linalg.pinv(scores.T @ scores, 1e-3) * scores).sum(axis=1)
+    ranks = stats.rankdata(np.where(np.isnan(rows), np.inf, rows), axis=0)
+    scores = special.ndtri((ranks.astype(float) - 0.5) / len(rows))
+    return (scores @ np.linalg.pinv(scores.T @ scores, _COLLINEAR) * scores).sum(axis=1)
 
 
 def draws_with_tails(belief: Belief, key: keys.Key, count: int) -> tuple[PyTree, np.ndarray]:

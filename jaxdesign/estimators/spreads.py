@@ -15,7 +15,7 @@ from jaxdesign.utilities.information import Information
 from jaxdesign.utilities.moments import Spreads
 
 _LEAST_BATCHES, _MOST_BATCHES = 4, 16
-_WANTED_DRAWS = 2048  # which give a skewed sd to about 1%
+_FREE_DRAWS = 2048  # from an emulator, whose batches are small: a skewed sd to about 1%
 _NANOSECONDS = 3e8  # for each design
 
 _spreads = program()(Estimator.spreads)
@@ -49,7 +49,7 @@ def _mean_sds(key: keys.Key, scorer: Scorer, design: PyTree, index: np.int32) ->
 def expected_sds(key: keys.Key, scorer: Scorer, designs: PyTree) -> tuple[np.ndarray, np.ndarray]:
     """And their errors, with axes (design, parameter)."""
     scorer = _for_spreads(keys.derive(key, -1), scorer, designs)
-    most = max(_MOST_BATCHES, _WANTED_DRAWS // scorer.batch_size)
+    most = _FREE_DRAWS // scorer.batch_size if scorer.terms[0].is_free else _MOST_BATCHES
     count = int(np.clip(_NANOSECONDS / scorer.cost.nanoseconds, _LEAST_BATCHES, most))
     means = [
         [

@@ -24,7 +24,6 @@ from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.core.warps import Warp, fit_warp
 
 AUTOMATIC_TOLERANCE = 0.2  # in noise sds; it widens a normal posterior by about 1%
-_BOUNDED_FEATURES_SINCE = 4  # the replay version of checkpoints
 _GLOBAL_WEIGHT = 0.15  # of the global summaries, which only keep far thetas out
 
 
@@ -113,6 +112,7 @@ def calibrated(
     count = 1 << int(
         np.log2(np.clip(budget / 8, 16, min(2**15 if learns else 2**13, 2**24 / width)))
     )
+    ledger.spend(count * comparison.evidence.num_records)
     thetas, latents, raw, observed = bank(comparison, key, count=count)
     worked = np.flatnonzero(np.isfinite(raw).all(axis=1))
     if len(worked) < 4:
@@ -127,8 +127,8 @@ def calibrated(
     summaries, centre = reduce(reduction, raw), reduce(reduction, observed)
     near = _nearest(summaries, centre, max(count // 32, 16))
     near = np.repeat(np.resize(near, count // 2 if learns else max(count // 16, 16)), 2)
+    ledger.spend(len(near) * comparison.evidence.num_records)
     again = _repeat(comparison.evidence, trees.take(thetas, worked[near])).astype(float)
-    ledger.spend((count + len(again)) * comparison.evidence.num_records)
     importance = np.ones(summaries.shape[1])
     if learns:
         # Near the posterior a line serves far better than across the whole prior.
@@ -137,8 +137,6 @@ def calibrated(
             reduction.warp, again[usable], latents[near][usable], refits=4
         )
         reduction = reduction._replace(learned=(local, *reduction.learned))
-        if any(summaries.features.bulk is not None for summaries in reduction.learned):
-            ledger.steps_changed_in(_BOUNDED_FEATURES_SINCE)
         importance = np.concatenate([importance, _GLOBAL_WEIGHT * importance])
     again = reduce(reduction, again)
     gaps = np.nan_to_num(again[::2] - again[1::2], posinf=0, neginf=0)

@@ -67,6 +67,11 @@ def source_of(prior: Belief, belief: Belief) -> Source:
 
 
 @program()
+def decode(source: Source, latents: Array) -> PyTree:
+    return jax.vmap(source.coordinates.decode)(latents)
+
+
+@program()
 def _fit(coordinates: Coordinates, thetas: PyTree) -> gaussians.Gaussians:
     subkeys = keys.derive(keys.PILOT, jnp.arange(trees.length(thetas)))
     latents = jax.vmap(coordinates.encode)(subkeys, thetas)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxdesign.core import keys, trees
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
 from jaxdesign.models import programs
 from jaxdesign.models.model import Model
@@ -41,14 +42,17 @@ def piling_warnings(tails: np.ndarray, thetas: PyTree, log_weights: np.ndarray) 
     return found
 
 
-def impossible_outcome(model: Model, belief: Belief, data: PyTree, design: PyTree) -> str | None:
+def impossible_outcome(
+    model: Model, belief: Belief, data: PyTree, design: PyTree, ledger: Ledger
+) -> str | None:
     """Names a whole-numbered outcome that the likelihood accepts, but the simulator never gives.
 
     JAX clamps an index, so a table of probabilities takes any code for one of its categories.
     """
     seen, calls = trees.flatten_rows(trees.stack([data]))[0], programs.ModelCalls(model, design)
-    if model.log_likelihood is None or calls.profile.external:
+    if model.log_likelihood is None or calls.profile.external or not ledger.affords(_NUM_DRAWS):
         return None
+    ledger.spend(_NUM_DRAWS)
     thetas = programs.draws(belief, keys.PILOT, _NUM_DRAWS)
     subkeys = keys.derive(keys.derive(keys.PILOT, -3), np.arange(_NUM_DRAWS))
     simulated = calls.simulate(subkeys, thetas, trees.repeated(design, _NUM_DRAWS))

@@ -15,7 +15,7 @@ from scipy import special
 from jaxdesign.beliefs.entries import Entries
 from jaxdesign.beliefs.samples import Sample, entropy_gap
 from jaxdesign.beliefs.transport import Transport, with_margins, with_shears
-from jaxdesign.core.gaussians import Gaussians
+from jaxdesign.core.gaussians import Gaussians, by_em, joint_log_probs
 from jaxdesign.core.warps import fit_warp
 from jaxdesign.core.weights import systematic
 
@@ -33,25 +33,6 @@ class Fit(NamedTuple):
     labels: np.ndarray  # each component's values of the discrete entries
 
 
-def _joint_log_probs(mixture: Gaussians, points: np.ndarray) -> np.ndarray:
-    """With axes (component, point)."""
-    white = mixture.whiteners @ (points.T[None] - mixture.means[:, :, None])
-    scales = np.log(np.diagonal(mixture.whiteners, axis1=1, axis2=2)).sum(axis=1)
-    return (mixture.log_weights + scales)[:, None] - (white**2).sum(axis=1) / 2
-
-
-def _maximised(points: np.ndarray, members: np.ndarray, size: float) -> Gaussians:
-    """`members` has axes (component, point). A small component borrows the others' shape."""
-    mass, dimension = members.sum(axis=1) + 1e-12, points.shape[1]
-    means = members @ points / mass[:, None]
-    offsets = points.T[None] - means[:, :, None]
-    scatters = (offsets * members[:, None]) @ np.swapaxes(offsets, 1, 2)
-    borrowed = (dimension + 1) / size
-    covariances = (scatters + borrowed * scatters.sum(axis=0)) / (mass + borrowed)[:, None, None]
-    roots = np.linalg.cholesky(covariances + 1e-10 * np.eye(dimension))
-    return Gaussians(np.log(mass), means, np.tril(np.linalg.inv(roots)))
-
-
 def _fit_mixture(points: np.ndarray, sample: Sample, count: int) -> Gaussians:
     """By EM, from seeds that lie apart (Arthur and Vassilvitskii 2007)."""
     generator, distances = np.random.default_rng(0), np.full((1, len(points)), 1e9)
@@ -60,10 +41,7 @@ def _fit_mixture(points: np.ndarray, sample: Sample, count: int) -> Gaussians:
         seed = points[generator.choice(len(points), p=chances / chances.sum())]
         distances = np.vstack([distances, ((points - seed) ** 2).sum(axis=1)])
     members = distances[1:].argmin(axis=0) == np.arange(count)[:, None]
-    for _ in range(_EM_STEPS if count > 1 else 0):
-        mixture = _maximised(points, members * sample.shares, sample.size)
-        members = special.softmax(_joint_log_probs(mixture, points), axis=0)
-    return _maximised(points, members * sample.shares, sample.size)
+    return by_em(points.T, sample.shares, members, sample.size, _EM_STEPS if count > 1 else 0)
 
 
 class _Form(NamedTuple):
@@ -107,14 +85,14 @@ def _fitted(transport: Transport, entries: Entries, sample: Sample, count: int) 
     labels, which = np.unique(entries.labels(sample.rows), axis=0, return_inverse=True)
     if len(labels) == 1:
         return Fit(transport, _fit_mixture(points, sample, count), np.repeat(labels, count, 0))
-    members = (which.ravel() == np.arange(len(labels))[:, None]) * sample.shares
-    return Fit(transport, _maximised(points, members, sample.size), labels)
+    members = which.ravel() == np.arange(len(labels))[:, None]
+    return Fit(transport, by_em(points.T, sample.shares, members, sample.size, 0), labels)
 
 
 def _log_probs(fit: Fit, entries: Entries, rows: np.ndarray) -> np.ndarray:
     points, log_jacobian = fit.transport.forward(entries.reals(rows))
     matches = (fit.labels[:, None] == entries.labels(rows)).all(axis=2)
-    logs = np.where(matches, _joint_log_probs(fit.mixture, points), -np.inf)
+    logs = np.where(matches, joint_log_probs(fit.mixture, points.T), -np.inf)
     return np.maximum(np.logaddexp.reduce(logs, axis=0) + log_jacobian, -1e30)
 
 

@@ -3,6 +3,7 @@
 Theta comes from a proposal, and its weight is likelihood times prior over the proposal's density.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -16,12 +17,14 @@ from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, check_option
 from jaxdesign.core.held import current
+from jaxdesign.core.modes import find_modes
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief, Unweighted, as_prior, draw_many
+from jaxdesign.models.programs import in_blocks
 
 _DEGREES_OF_FREEDOM = 7
-_NUM_STARTS = 8
+_NUM_STARTS, _MOST_STEPS, _BLOCK = 8, 100, 512
 
 
 class Importance(Belief):
@@ -84,41 +87,18 @@ class Laplace(Unweighted):
         return log_kernel - warp.log_stretch(warp.forward(trees.flatten(theta)))
 
 
-def _energy(latent: Array, evidence: Evidence, coordinates: Coordinates) -> Array:
+def _log_posterior(evidence: Evidence, coordinates: Coordinates, latent: Array) -> Array:
     log_prior = coordinates.log_density(evidence.model.prior, latent)
-    total = -log_prior - evidence.log_likelihood(coordinates.decode(latent))
-    return jnp.where(jnp.isnan(total), jnp.inf, total)
+    total = log_prior + evidence.log_likelihood(coordinates.decode(latent))
+    return jnp.where(total < jnp.inf, total, -jnp.inf)
 
 
 @program()
-def _derivatives(latent: Array, evidence: Evidence, coordinates: Coordinates) -> tuple[Array, ...]:
-    arguments = (latent, evidence, coordinates)
-    return *jax.value_and_grad(_energy)(*arguments), jax.jacrev(jax.grad(_energy))(*arguments)
+def _latents(thetas: PyTree, coordinates: Coordinates) -> Array:
+    return jax.vmap(coordinates.encode, (None, 0))(keys.PILOT, thetas)
 
 
-@program()
-def _energies(thetas: PyTree, evidence: Evidence, coordinates: Coordinates) -> tuple[Array, Array]:
-    latents = jax.vmap(coordinates.encode, (None, 0))(keys.PILOT, thetas)
-    return latents, jax.vmap(_energy, (0, None, None))(latents, evidence, coordinates)
-
-
-def _descend(latent: Array, evidence: Evidence, coordinates: Coordinates) -> tuple[Any, ...]:
-    """Damped Newton steps, which back off from the edge of the support."""
-    energy, slope, hessian = _derivatives(latent, evidence, coordinates)
-    damping = 1.0
-    for _ in range(200):
-        if damping > 1e10 or not np.isfinite(hessian).all():
-            break
-        curvatures, axes = np.linalg.eigh(hessian.astype(float))
-        trial = (latent - axes @ (axes.T @ slope / (np.abs(curvatures) + damping))).astype(
-            latent.dtype
-        )
-        found = _derivatives(trial, evidence, coordinates)
-        if found[0] < energy:
-            latent, (energy, slope, hessian), damping = trial, found, damping / 4
-        else:
-            damping = max(damping * 16, 1e-3)
-    return float(energy), latent, hessian.astype(float)
+_log_posteriors = program()(jax.vmap(_log_posterior, (None, None, 0)))
 
 
 def _laplace(evidence: Evidence, coordinates: Coordinates, heavy: bool) -> Laplace:
@@ -127,21 +107,27 @@ def _laplace(evidence: Evidence, coordinates: Coordinates, heavy: bool) -> Lapla
             "A proposal from the Hessian needs continuous parameters. Pass your own proposal, or "
             'use jd.posterior(method="tempered").'
         )
-    thetas, _ = draw_many(evidence.model.prior, keys.PILOT, count=4096)
-    latents, energies = _energies(thetas, evidence, coordinates)
-    starts = latents[np.argsort(energies)[:_NUM_STARTS]]
-    ends = sorted((_descend(x, evidence, coordinates) for x in starts), key=lambda end: end[0])
-    energy, mode, hessian = ends[0]
-    if not (np.isfinite(energy) and np.isfinite(hessian).all()):
+
+    def log_density(points: np.ndarray, _: Any = None) -> np.ndarray:
+        rows = points.reshape(-1, points.shape[-1]).astype(trees.real_dtype())
+        logs = in_blocks(functools.partial(_log_posteriors, evidence, coordinates), _BLOCK, rows)
+        return logs.reshape(points.shape[:-1]).astype(float)
+
+    latents = _latents(draw_many(evidence.model.prior, keys.PILOT, count=4096)[0], coordinates)
+    starts = latents[np.argsort(-log_density(latents))[:_NUM_STARTS]].astype(float)
+    with np.errstate(invalid="ignore"):
+        modes = find_modes(
+            log_density, lambda x, _: x, starts, most_steps=_MOST_STEPS, is_near=False
+        )
+    mode, root, height = trees.take(modes, modes.heights.argmax())
+    if not np.isfinite(height):
         raise DesignError(
             "No posterior mode with a finite Hessian was found. Pass your own proposal, or use "
             'jd.posterior(method="tempered").'
         )
-    curvatures, axes = np.linalg.eigh(hessian)
-    # The prior has unit variance here, which bounds the width where the posterior is flat.
-    root = axes / np.sqrt(np.maximum(curvatures, 0.5))
-    laplace = Laplace(coordinates, mode, root.astype(mode.dtype), heavy)
-    if any(e < energy + 5 and (x - mode) @ hessian @ (x - mode) > 25 for e, x, _ in ends):
+    laplace = Laplace(coordinates, mode.astype(latents.dtype), root.astype(latents.dtype), heavy)
+    sds_apart = np.linalg.norm(np.linalg.solve(root, (modes.centres - mode).T), axis=0)
+    if ((modes.heights > height - 5) & (sds_apart > 5)).any():
         laplace.warnings = [
             (
                 "The posterior has several modes, and these draws come from only one of them. "
@@ -191,7 +177,7 @@ def importance(
     belief.known_density = PosteriorDensity(model.prior, evidence)
     if random_walk:
         coordinates = Coordinates(model.prior)
-        latents, _ = _energies(thetas, evidence, coordinates)
+        latents = _latents(thetas, coordinates)
         shares = weights.normalise(log_weights.astype(float)) + 1e-12
         spread = np.atleast_2d(np.cov(np.nan_to_num(latents).T, aweights=shares, ddof=0))
         root = np.linalg.cholesky(spread + 1e-10 * np.eye(len(spread))) * 2 / len(spread) ** 0.5

@@ -1,6 +1,5 @@
 """A weighted belief resampled once, for work that needs many unweighted draws."""
 
-import jax
 import numpy as np
 
 from jaxdesign.core import keys, trees, weights
@@ -33,32 +32,25 @@ def resampled(key: keys.Key, belief: Belief, ledger: Ledger, most_draws: int) ->
         return belief
     chunk = min(2**16, 1 << (max(most_draws, 1).bit_length() - 1))
     generator = keys.generator(key)
-
-    def gather() -> tuple[PyTree, float, int]:
-        kept: list[tuple[PyTree, Array]] = []
-        size = 0.0
-        while size < _WANTED_ESS and (len(kept) + 1) * chunk <= max(most_draws, chunk):
-            thetas, logs = draw_many(belief, keys.derive(key, len(kept)), count=chunk)
-            # Dropping light draws at random, as rejection control does, bounds the memory.
-            floor = logs.max() - 3 if np.isfinite(logs.max()) else 0
-            alive = logs - floor > np.log(generator.random(chunk))
-            kept.append((trees.take(thetas, alive), np.maximum(logs[alive], floor).astype(float)))
-            all_logs = np.concatenate([part for _, part in kept])
-            size = float(weights.effective_size(all_logs)) if len(all_logs) else 0.0
-        if not size:
-            raise DesignError(
-                f"All {len(kept) * chunk:,} draws of the belief have weight zero: the tolerance "
-                "is too small, or the prior cannot reach the data. Raise it, or use jd.posterior."
-            )
-        (picks,) = weights.systematic(generator, weights.normalise(all_logs)[None], _SIZE)
-        values = trees.concatenate([part for part, _ in kept])
-        return trees.take(values, picks), size, len(kept) * chunk
-
-    values, size, draws = ledger.once(gather)
-    ledger.spend(draws * belief.simulations_per_draw)
-    sample = Resampled(
-        jax.tree.unflatten(jax.tree.structure(belief.template()), jax.tree.leaves(values))
-    )
+    kept: list[tuple[PyTree, Array]] = []
+    size = 0.0
+    while size < _WANTED_ESS and (len(kept) + 1) * chunk <= max(most_draws, chunk):
+        ledger.spend(chunk * belief.simulations_per_draw)
+        thetas, logs = draw_many(belief, keys.derive(key, len(kept)), count=chunk)
+        # Dropping light draws at random, as rejection control does, bounds the memory.
+        floor = logs.max() - 3 if np.isfinite(logs.max()) else 0
+        alive = logs - floor > np.log(generator.random(chunk))
+        kept.append((trees.take(thetas, alive), np.maximum(logs[alive], floor).astype(float)))
+        all_logs = np.concatenate([part for _, part in kept])
+        size = float(weights.effective_size(all_logs)) if len(all_logs) else 0.0
+    draws = len(kept) * chunk
+    if not size:
+        raise DesignError(
+            f"All {draws:,} draws of the belief have weight zero: the tolerance is too small, or "
+            "the prior cannot reach the data. Raise it, or use jd.posterior."
+        )
+    (picks,) = weights.systematic(generator, weights.normalise(all_logs)[None], _SIZE)
+    sample = Resampled(trees.take(trees.concatenate([part for part, _ in kept]), picks))
     sample.warnings, sample.known_density = list(belief.warnings), belief.known_density
     if size < 500:
         sample.warnings.append(

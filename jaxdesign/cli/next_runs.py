@@ -12,6 +12,7 @@ from jaxdesign.cli.run import problem_of
 from jaxdesign.cli.sheets import Sheet, read_sheet, write_runs
 from jaxdesign.core import files, keys, tables, trees
 from jaxdesign.core.errors import check_count
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.planning import NextRuns, next_runs
 from jaxdesign.drivers.run_tables import RunColumns
@@ -55,7 +56,8 @@ def _check_outcomes(problem: jd.Problem, sheet: Sheet, columns: RunColumns) -> N
         for row in np.flatnonzero(is_whole_row)[np.unique([column.argmin(), column.argmax()])]:
             design, data = trees.take(_runs(sheet, columns, np.array([row])), 0)
             data = points.in_own_types(data, columns.likes[1])
-            if why := conflict.impossible_outcome(problem.model, problem.model.prior, data, design):
+            model = problem.model
+            if why := conflict.impossible_outcome(model, model.prior, data, design, Ledger()):
                 name = columns.every[index].names[0]
                 raise ValueError(f"Row {sheet.row_numbers[row]}, column {name!r}: {why}")
 

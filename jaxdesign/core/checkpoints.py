@@ -1,23 +1,20 @@
-"""The checkpoint file: a journal of finished work, and the identity of the run that made it."""
+"""A run's state, kept on disk as it changes, so that the same call can go on from it."""
 
-import json
+import shutil
+import threading
 import time
 import uuid
-import zipfile
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import jax
-import numpy as np
 
-from jaxdesign.core import files, hardware
+from jaxdesign.core import checkpoint_files, files
+from jaxdesign.core.checkpoint_files import SAMPLERS, SEARCH, Stored
 from jaxdesign.core.errors import announce
-from jaxdesign.core.version import __version__
 
-FORMAT_VERSION = 2
-# Raise this when a change to a driver would make an older journal replay differently, and make
-# it the `oldest_replay` of the runs that the change touches.
-REPLAY_VERSION = 7
-SAMPLERS_UNCHANGED_SINCE, EMULATE_UNCHANGED_SINCE = 3, 7
+# Simulations that were paid for hold even where the rest is "unsure".
+Verdict = Literal["same", "same settings", "unsure", "different"]
+_LEAST_PAUSE, _PAUSE_PER_WRITE = 0.5, 10  # seconds; and so writing takes a tenth of the run at most
 
 
 class Identity(Protocol):
@@ -26,124 +23,96 @@ class Identity(Protocol):
     def describe(self) -> Any:
         """Arrays in plain containers, to store."""
 
-    def matches(self, stored: Any, format_version: int) -> bool:
-        """Whether a stored description is of this run."""
-
-    def caveats(self, stored: Any) -> list[str]:
-        """What a matching description of format 1 leaves unconfirmed."""
+    def judge(self, stored: Stored) -> Verdict:
+        """Whether a file is of this run."""
 
 
 class Checkpoint:
-    """`milestone` is what the run has reached, in a form that does not depend on its steps."""
+    """`state` starts as the file had it. Any thread may `keep` more."""
 
-    def __init__(
-        self, path: files.PathLike, identity: Identity, oldest_replay: int | None = None
-    ) -> None:
-        """Without an `oldest_replay` it is a search, which only its own version can replay."""
-        self.path = files.writable(path)
-        self.identity, self.is_search = identity, oldest_replay is None
-        self.oldest_replay = oldest_replay or REPLAY_VERSION
-        self.description = identity.describe()
-        self.milestone: Any = None
-        self.inherited: Any = None  # the milestone of a run whose steps have since changed
-        self.header: dict[str, Any] = {}  # of the file that was read
-        self.next_write = 0.0
+    def __init__(self, path: files.PathLike, identity: Identity) -> None:
+        self.path, self.description = files.writable(path), identity.describe()
+        self.state: dict[str, Any] = {}
         self.warnings: list[str] = []
+        self._lock = threading.RLock()
+        self._timer: threading.Timer | None = None
+        self._next_write, self._is_saved, self._has_failed = 0.0, True, False
+        if self.path.exists():
+            self._open(checkpoint_files.read(self.path), identity)
 
-    def _load(self) -> tuple[dict[str, Any], list[np.ndarray]]:
-        try:
-            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                declared = sum(entry.file_size for entry in archive.zip.infolist())
-                if declared > files.size_limit(self.path):
-                    raise ValueError("It declares far more than it holds.")
-                header = json.loads(str(archive["jaxdesign_checkpoint"]))
-                return header, [archive[f"arr_{index}"] for index in range(len(archive.files) - 1)]
-        except (
-            OSError,
-            ValueError,
-            KeyError,
-            EOFError,
-            TypeError,
-            AttributeError,
-            MemoryError,
-            zipfile.BadZipFile,
-        ) as error:
-            raise ValueError(
-                f"{self.path} is damaged or is not a jaxdesign checkpoint. It was left as it is: "
-                "remove it or give another path."
-            ) from error
-
-    def read(self) -> list[Any]:
-        if not self.path.exists():
-            return []
-        header, arrays = self._load()
-        self.header = header
-        if header["format_version"] > FORMAT_VERSION or header["replay_version"] > REPLAY_VERSION:
-            raise ValueError(
-                f"{self.path} was written by the newer jaxdesign {header['library_version']}. "
-                "Upgrade to resume it."
+    def _open(self, stored: Stored, identity: Identity) -> None:
+        if stored.format_version == 1 and not stored.state:
+            self.set_aside("is of an early version whose steps are gone, so the run starts afresh.")
+            return
+        verdict = identity.judge(stored)
+        if verdict == "different":
+            raise self.refusal()
+        self.state = stored.state
+        if verdict == "same settings":
+            self.warn(
+                "has this run's key and settings, but is too old to confirm that the model is "
+                "unchanged. If you have edited it, give another path."
             )
-        description, journal, *rest = files.rebuild(header["outline"], arrays)
-        self.milestone, self.inherited = rest or (None, None)
-        is_stale = header["replay_version"] < self.oldest_replay
-        version = header["library_version"]
-        # A search sizes its steps by the operations in a trace, which JAX may change.
-        if self.is_search and header.get("jax_version", jax.__version__) != jax.__version__:
-            is_stale, version = True, f"{version} on JAX {header['jax_version']}"
-        is_wide = hardware.steps().is_wide
-        if self.is_search and header.get("is_wide", is_wide) != is_wide:
-            is_stale, version = True, f"{version} on another kind of device"
-        if is_stale and header["format_version"] == 1:
-            self._set_aside(version, "starts afresh")
-            return []
-        if not self.identity.matches(description, header["format_version"]):
-            raise ValueError(
-                f"The checkpoint {self.path} is from a different problem, key, settings or version "
-                "of JAX. Repeat the original call to resume it, or give another path."
+        elif verdict == "unsure":
+            self.state = {k: x for k, x in self.state.items() if k not in (SEARCH, *SAMPLERS)}
+            self.set_aside(
+                "has this run's external simulator, but the code around it gives other numbers, "
+                "as after an edit or an upgrade of JAX. Only its simulations are used again."
             )
-        if header["format_version"] == 1:
-            self.warnings = announce(self.identity.caveats(description))
-        if not is_stale:
-            return journal
-        self.inherited = self.milestone
-        sequel = "starts afresh" if self.milestone is None else "goes on from its best designs"
-        self._set_aside(version, sequel)
-        return []
 
-    def retire_before(self, replay_version: int) -> bool:
-        """Set the file aside if it was written before this version, and say whether it was."""
-        is_stale = self.header["replay_version"] < replay_version
-        if is_stale:
-            self._set_aside(self.header["library_version"], "starts afresh")
-        return is_stale
+    def refusal(self) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self.path} is from a different problem, key or settings. Repeat the "
+            "original call to resume it, or give another path."
+        )
 
-    def _set_aside(self, version: str, sequel: str) -> None:
-        """Replaying the steps of an older algorithm would give the result of neither."""
+    def warn(self, predicate: str) -> None:
+        """The text goes on from "The checkpoint"."""
+        text = f"The checkpoint {self.path} {predicate}"
+        if text not in self.warnings:
+            self.warnings.append(text)
+            announce([text])
+
+    def set_aside(self, why: str) -> None:
+        """Keep a copy of a file that cannot be used in full, as it is about to be replaced."""
         kept = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex[:8]}.old")
         if jax.process_index() == 0:
-            self.path.rename(kept)
-            self.warnings = announce(
-                [
-                    f"The checkpoint was written by jaxdesign {version}, whose steps differ, so "
-                    f"the run {sequel}. The old file is now {kept}."
-                ]
-            )
+            shutil.copy2(self.path, kept)
+        self.warn(f"{why} A copy of it is kept as {kept}.")
 
-    def write(self, journal: list[Any], force: bool = False) -> None:
-        started = time.monotonic()
-        if jax.process_index() > 0 or (started < self.next_write and not force):
-            return
-        arrays: list[np.ndarray] = []
-        content = (self.description, journal, self.milestone, self.inherited)
-        header = {
-            "format_version": FORMAT_VERSION,
-            "replay_version": REPLAY_VERSION,
-            "library_version": __version__,
-            "jax_version": jax.__version__,
-            "is_wide": hardware.steps().is_wide,
-            "outline": files.outline(content, arrays),
-        }
-        with files.atomic(self.path) as scratch, scratch.open("wb") as file:
-            np.savez(file, *arrays, jaxdesign_checkpoint=json.dumps(header))
-        # Writing takes at most a tenth of the run.
-        self.next_write = time.monotonic() + max(0.5, 10 * (time.monotonic() - started))
+    def keep(self, name: str, value: Any) -> None:
+        """`value` is arrays in plain containers, or a function that gives them when due."""
+        with self._lock:
+            self.state[name], self._is_saved = value, False
+            if (pause := self._next_write - time.monotonic()) <= 0:
+                self._write()
+            elif self._timer is None:  # the next change may be hours away
+                self._timer = threading.Timer(pause, self._write)
+                self._timer.daemon = True
+                self._timer.start()
+
+    def _write(self) -> None:
+        with self._lock:
+            if self._timer is not None:
+                self._timer.cancel()
+            self._timer, started = None, time.monotonic()
+            if self._is_saved or jax.process_index() > 0:
+                return
+            state = {name: x() if callable(x) else x for name, x in self.state.items()}
+            try:
+                checkpoint_files.write(self.path, self.description, state)
+                self._is_saved = True
+            except OSError as error:
+                is_first, self._has_failed = not self._has_failed, True
+                if is_first:
+                    self.warn(
+                        f"could not be written: {error.strerror or error}. The run goes on and "
+                        "tries again, but what it does meanwhile is lost if it is stopped."
+                    )
+            now = time.monotonic()
+            self._next_write = now + max(_LEAST_PAUSE, _PAUSE_PER_WRITE * (now - started))
+
+    def close(self) -> None:
+        with self._lock:
+            self._write()
+            self.state, self._is_saved = {}, True

@@ -1,14 +1,16 @@
 """Normal mixtures: fitting by EM, conditioning, density and draws."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from jaxdesign.core import keys
 from jaxdesign.core.struct import Array
+from jaxdesign.core.trees import namespace
 
 
 class Gaussians(NamedTuple):
@@ -55,6 +57,8 @@ class Gaussians(NamedTuple):
 
 
 def invert_lower(lower: Array) -> Array:
+    if namespace(lower) is np:
+        return np.tril(np.linalg.inv(lower))
     identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
     return solve_triangular(lower, identity, lower=True)
 
@@ -77,48 +81,72 @@ def covariance_root(points: Array, weights: Array, floor: Array = 0.0) -> tuple[
     return mean, root
 
 
+def joint_log_probs(mixture: Gaussians, columns: Array) -> Array:
+    """Up to a constant, with axes (component, point). Each of the `columns` is a point."""
+    xp, (count, dimension) = namespace(mixture, columns), mixture.means.shape
+    white = (mixture.whiteners.reshape(-1, dimension) @ columns).reshape(count, dimension, -1)
+    offsets = white - mixture.whiteners @ mixture.means[:, :, None]
+    scales = xp.log(xp.diagonal(mixture.whiteners, axis1=1, axis2=2)).sum(axis=1)
+    return (mixture.log_weights + scales)[:, None] - (offsets**2).sum(axis=1) / 2
+
+
+def _maximised(columns: Array, shares: Array, size: Array) -> Gaussians:
+    xp, dimension = namespace(columns, shares), len(columns)
+    mass = shares.sum(axis=1) + 1e-12
+    means = shares @ columns.T / mass[:, None]
+    weighted = (shares[:, None] * columns[None]).reshape(-1, columns.shape[1])
+    second = (weighted @ columns.T).reshape(-1, dimension, dimension)
+    scatters = second - mass[:, None, None] * means[:, None] * means[:, :, None]
+    # A few phantom points with the others' shape keep a starved component from collapsing.
+    phantom = (dimension + 1) / size
+    covariances = (scatters + phantom * scatters.sum(axis=0)[None]) / (mass + phantom)[
+        :, None, None
+    ]
+    rounding = 100 * xp.finfo(second.dtype).eps * (xp.trace(second, axis1=1, axis2=2) / mass + 0.1)
+    covariances = covariances + (rounding + 1e-10)[:, None, None] * xp.eye(dimension)[None]
+    return Gaussians(xp.log(mass), means, invert_lower(xp.linalg.cholesky(covariances)))
+
+
+def by_em(
+    columns: Array, weights: Array, members: Array, size: Array, num_iterations: int
+) -> Gaussians:
+    """Weighted EM (Dempster, Laird and Rubin 1977), on the host or in a kernel.
+
+    Args:
+        columns: Points of about unit size. They run along the last axis, where the CPU vectorises.
+        weights: They sum to one.
+        members: Each point's share in each component to start from, with axes (component, point).
+        size: The number of independent points that the sample is worth.
+        num_iterations: With none, the members stay as they are given.
+    """
+
+    def iterate(_: Any, mixture: Gaussians) -> Gaussians:
+        logs = joint_log_probs(mixture, columns)
+        odds = namespace(logs).exp(logs - logs.max(axis=0, keepdims=True))
+        return _maximised(columns, odds * (weights / odds.sum(axis=0))[None], size)
+
+    mixture = _maximised(columns, members * weights[None], size)
+    if namespace(columns) is not np:
+        return jax.lax.fori_loop(0, num_iterations, iterate, mixture)
+    for index in range(num_iterations):
+        mixture = iterate(index, mixture)
+    return mixture
+
+
 def fit(points: Array, weights: Array, num_components: int, num_iterations: int) -> Gaussians:
-    """Weighted EM, started from the first rows, which must be in random order."""
-    dimension = points.shape[1]
+    """In a kernel, started from the first rows, which must be in random order."""
     weights = weights / weights.sum()
     centre, root = covariance_root(points, weights)
     whitener = invert_lower(root)
     if num_components == 1:
         return Gaussians(jnp.zeros(1), centre[None], whitener[None])
-    # Points run along the last axis, where the CPU vectorises.
     white = whitener @ jnp.where(weights[:, None] > 0, points - centre[None], 0).T
-    products = (white[:, None] * white[None]).reshape(dimension**2, -1)
-    features = jnp.concatenate([jnp.ones_like(white[:1]), white, products])
-    feature_rows = jnp.concatenate([jnp.ones_like(white[:1]).T, white.T, products.T], axis=1)
-    identity = jnp.eye(dimension)[None]
-    # A few phantom points keep a starved component from collapsing.
-    phantom = (dimension + 1) * (weights**2).sum()
-
-    def maximise(log_shares: Array) -> Gaussians:
-        shares = jax.nn.softmax(log_shares, axis=0) * weights[None]
-        sums = jnp.matmul(shares, feature_rows, precision="highest")
-        mass = sums[:, 0] + 1e-12
-        means = sums[:, 1 : dimension + 1] / mass[:, None]
-        second = sums[:, dimension + 1 :].reshape(-1, dimension, dimension) / mass[:, None, None]
-        floor = (
-            1e-5 * jnp.trace(second, axis1=1, axis2=2) + 1e-6 + (phantom / (mass + phantom)) ** 2
-        )
-        covariances = second - means[:, None] * means[:, :, None] + floor[:, None, None] * identity
-        return Gaussians(jnp.log(mass), means, invert_lower(jnp.linalg.cholesky(covariances)))
-
-    def iterate(_: Array, mixture: Gaussians) -> Gaussians:
-        precisions = jnp.swapaxes(mixture.whiteners, 1, 2) @ mixture.whiteners
-        linear = (precisions * mixture.means[:, None]).sum(axis=-1)
-        constant = mixture.joint_log_prob(jnp.zeros(dimension))
-        quadratic = -precisions.reshape(num_components, -1) / 2
-        coefficients = jnp.concatenate([constant[:, None], linear, quadratic], axis=1)
-        return maximise(jnp.matmul(coefficients, features, precision="highest"))
-
     # Start from cells of the unwhitened sample, which follow a curved ridge; whitened ones cut it.
     to_standard = root / jnp.linalg.norm(root, axis=1, keepdims=True)
     standard = to_standard @ white
     seeds = standard[:, :num_components].T
-    start = maximise(8 * (seeds @ standard - (seeds**2).sum(axis=1, keepdims=True) / 2))
-    mixture = jax.lax.fori_loop(0, num_iterations, iterate, start)
+    nearness = 8 * (seeds @ standard - (seeds**2).sum(axis=1, keepdims=True) / 2)
+    members = jax.nn.softmax(nearness, axis=0)
+    mixture = by_em(white, weights, members, 1 / (weights**2).sum(), num_iterations)
     means = centre[None] + mixture.means @ root.T
     return Gaussians(mixture.log_weights, means, mixture.whiteners @ whitener[None])

@@ -18,14 +18,13 @@ import jax
 class Steps(NamedTuple):
     is_wide: bool  # jobs run side by side, and loops have fixed counts
     inner_block: int  # thetas in one block of a contrastive sum
-    call_nanoseconds: float  # of guessed CPU work in one call, after which Ctrl-C can respond
+    call_elements: int  # of the arrays that the batches in one call make, which bounds its memory
     widening: int = 1  # of the blocks in which the model is called
     widths: tuple[int, ...] = ()  # that a set of jobs is padded to, so that few programs compile
 
 
-NARROW = Steps(is_wide=False, inner_block=256, call_nanoseconds=2e8)
-# A call's work also bounds its memory, at roughly a gigabyte.
-WIDE = Steps(is_wide=True, inner_block=4096, call_nanoseconds=5e8, widening=8, widths=(8, 64))
+NARROW = Steps(is_wide=False, inner_block=256, call_elements=2**23)
+WIDE = Steps(is_wide=True, inner_block=4096, call_elements=2**26, widening=8, widths=(8, 64))
 _CHOSEN: contextvars.ContextVar[Steps | None] = contextvars.ContextVar("steps", default=None)
 
 

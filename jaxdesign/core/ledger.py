@@ -1,8 +1,4 @@
-"""The one account of a run: what it has spent, what it may spend, and what it has finished.
-
-A driver is a deterministic function of what its compiled calls return. The ledger's journal keeps
-those returns, so a resumed driver walks the same path, reading results until the journal ends.
-"""
+"""The one account of a run: what it has spent, and what it may still spend."""
 
 import contextlib
 import math
@@ -12,43 +8,40 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxdesign.core import trees
+from jaxdesign.core.checkpoint_files import SAMPLERS
 from jaxdesign.core.checkpoints import Checkpoint
 from jaxdesign.core.errors import announce
 from jaxdesign.core.struct import PyTree
 
 
-class Cost(NamedTuple):
-    """The time is guessed from traces, never read from a clock, so that runs repeat exactly."""
+class OverBudget(ValueError):
+    """Raised in place of running the simulations that would pass a budget."""
 
+
+class Work(NamedTuple):
     simulations: float = 0
-    nanoseconds: float = 0
-
-    def times(self, factor: float) -> "Cost":
-        return Cost(self.simulations * factor, self.nanoseconds * factor)
-
-    def plus(self, other: "Cost") -> "Cost":
-        return Cost(self.simulations + other.simulations, self.nanoseconds + other.nanoseconds)
+    batches: float = 0  # of replicates, each at one design
 
 
-UNLIMITED = Cost(math.inf, math.inf)
-
-
-class Outcomes(NamedTuple):
-    """Of the draws that were scored."""
+class Failures(NamedTuple):
+    """Among the draws that were scored."""
 
     num_scored: int = 0
     num_failed: int = 0
-    worst: float = math.inf  # the utility that a failed draw is given
-    example: str = ""  # of a failure
+    example: str = ""
+    floor: float | None = None  # the utility of a failed draw, once one has needed it
 
 
 class Ledger:
-    def __init__(self, checkpoint: Checkpoint | None = None, limit: Cost = UNLIMITED) -> None:
-        self.checkpoint, self.limit = checkpoint, limit
-        self.journal = checkpoint.read() if checkpoint else []
-        self.cursor = 0
+    """`budget` is the user's, and is never passed. `limit` is what the present step should use."""
+
+    def __init__(self, budget: float = math.inf, checkpoint: Checkpoint | None = None) -> None:
+        self.budget, self.checkpoint = budget, checkpoint
+        self.limit, self.spent, self.failures = Work(budget, math.inf), Work(), Failures()
+        self.waived = 0  # simulations that the user's own sizes ran beyond the budget
+        self.reserved: float = 0  # simulations that the present step must leave
         self.bar: Any = None
-        self.spent, self.waived, self.outcomes = Cost(), Cost(), Outcomes()
         self.history: list[dict[str, Any]] = []
         self.stage_name = ""
         self.interrupted = False
@@ -58,43 +51,73 @@ class Ledger:
     def num_simulations(self) -> int:
         return int(self.spent.simulations)
 
-    def spend(self, num_simulations: Any, nanoseconds: float = 0) -> None:
-        self.spent = self.spent.plus(Cost(int(num_simulations), float(nanoseconds)))
-        if self.bar is not None:
-            self.bar.update(int(num_simulations))
-
-    def waive(self, cost: Cost) -> None:
-        """Leave out of the limit what the user's own sizes have spent."""
-        self.waived = self.waived.plus(cost)
-
     @property
-    def _charged(self) -> Cost:
-        return self.spent.plus(self.waived.times(-1))
+    def _charged(self) -> Work:
+        return self.spent._replace(simulations=self.spent.simulations - self.waived)
 
-    def affords(self, cost: Cost) -> int:
-        """How many times this can still be paid."""
+    def require(self, simulations: float) -> None:
+        needed = self._charged.simulations + int(simulations) + self.reserved
+        if simulations and needed > self.budget:
+            raise OverBudget(
+                f"budget={self.budget:,} is too small for this problem: give at least "
+                f"{2 * int(needed):,}."
+            )
+
+    def spend(self, simulations: float, batches: float = 0) -> None:
+        """Call it before the work is done."""
+        self.require(simulations)
+        self._count(int(simulations), batches)
+
+    def _count(self, simulations: int, batches: float = 0) -> None:
+        self.spent = Work(self.spent.simulations + simulations, self.spent.batches + batches)
+        if self.bar is not None:
+            self.bar.update(simulations)
+
+    def affords(self, simulations: float, batches: float = 0) -> int:
+        """How many times this can still be paid. It only caps a size: it may have no limit."""
+        most = self.limit._replace(
+            simulations=min(self.limit.simulations, self.budget - self.reserved)
+        )
         ratios = [
-            (most - spent) / each
-            for most, spent, each in zip(self.limit, self._charged, cost)
+            (limit - spent) / each
+            for limit, spent, each in zip(most, self._charged, (simulations, batches))
             if each
         ]
         return int(max(min([*ratios, sys.maxsize]), 0))
 
     @contextlib.contextmanager
-    def within(self, share: float, is_timed: bool = True) -> Iterator[None]:
-        """Lower the limit, for a block, to this share of what is left."""
-        whole = self.limit
-        part = Cost(*(spent + share * (most - spent) for most, spent in zip(whole, self._charged)))
-        self.limit = part if is_timed else part._replace(nanoseconds=math.inf)
+    def within(self, share: float, reserve: float = 0) -> Iterator[None]:
+        """For a block: aim at this share of what is left, and never use the last `reserve`."""
+        before = self.limit, self.reserved
+        self.limit = Work(
+            *(spent + share * (most - spent) for most, spent in zip(self.limit, self._charged))
+        )
+        self.reserved = max(self.reserved, reserve)
         try:
             yield
         finally:
-            self.limit = whole
+            self.limit, self.reserved = before
 
-    def steps_changed_in(self, replay_version: int) -> None:
-        """Start afresh if the journal is older. Call it before anything has been replayed."""
-        if self.checkpoint and self.journal and self.checkpoint.retire_before(replay_version):
-            self.journal = []
+    @contextlib.contextmanager
+    def overridden(self, allowance: float) -> Iterator[None]:
+        """For a block whose size the user has fixed. The budget pays only `allowance` of it."""
+        budget, before, self.budget = self.budget, self.num_simulations, math.inf
+        try:
+            yield
+        finally:
+            self.budget = budget
+            self.waived += max(math.ceil(self.num_simulations - before - allowance), 0)
+
+    def account(self) -> dict[str, Any]:
+        """In plain containers, for a checkpoint."""
+        tallies = {name: tuple(getattr(self, name)) for name in ("limit", "spent", "failures")}
+        return {**tallies, "waived": self.waived, "history": list(self.history)}
+
+    def restore(self, account: dict[str, Any]) -> None:
+        self._count(account["spent"][0] - self.num_simulations)
+        self.limit, self.spent = Work(*account["limit"]), Work(*account["spent"])
+        self.failures = Failures(*account["failures"])
+        self.waived, self.history = account["waived"], list(account["history"])
 
     def stage(self, name: str, total: int | None = None) -> None:
         self.stage_name = name
@@ -112,93 +135,57 @@ class Ledger:
         issued = self.checkpoint.warnings if self.checkpoint else []
         return issued + announce([*self.noticed(), *warnings])
 
-    def _record(self, slot: int, entry: Any) -> None:
-        if self.checkpoint:
-            self.journal[slot:] = [entry]
-            self.checkpoint.write(self.journal)
-
-    def once(self, compute: Callable[[], Any]) -> Any:
-        """The result of `compute`, which must be arrays in plain containers."""
-        slot, self.cursor = self.cursor, self.cursor + 1
-        if slot < len(self.journal):
-            return self.journal[slot]
-        result = compute()
-        self._record(slot, result)
-        return result
-
-    def piecewise(self, start: Any, work: Callable[[Any], Iterator[Any]]) -> Any:
-        """Like `once`, for work that yields all that it has so far, and can go on from that."""
-        slot, self.cursor = self.cursor, self.cursor + 1
-        state = self.journal[slot] if slot < len(self.journal) else start
-        for state in work(state):  # noqa: B020
-            self._record(slot, state)
-        return state
-
-    def section(self, compute: Callable[[], Any]) -> Any:
-        """Like `once`, for work that itself uses the ledger. Its result replaces its entries."""
-        slot = self.cursor
-        entry = self.journal[slot] if slot < len(self.journal) else None
-        if isinstance(entry, dict) and "section" in entry:
-            self.spend(entry["spent"][0] - self.spent.simulations)
-            self.spent, self.outcomes = Cost(*entry["spent"]), Outcomes(*entry["outcomes"])
-            self.waived, self.history = Cost(*entry["waived"]), list(entry["history"])
-        else:
-            result = compute()
-            account = {name: tuple(getattr(self, name)) for name in ("spent", "waived", "outcomes")}
-            entry = {"section": result, "history": list(self.history), **account}
-            self._record(slot, entry)
-        self.cursor = slot + 1
-        return entry["section"]
-
-    def loop(
+    def run_sampler(
         self,
         state: PyTree,
         advance: Callable[[PyTree, int], tuple[PyTree, Any, Any]],
         finished: Callable[[PyTree, list[Any]], Any],
+        *,
+        name: str = SAMPLERS[0],
         interruptible: bool = False,
     ) -> tuple[PyTree, list[Any]]:
         """Repeat `advance(state, index) -> (state, output, simulations used)`; keep the outputs.
 
-        If `interruptible`, Ctrl-C ends the loop as it stands and sets `interrupted`.
+        A step knows its cost only afterwards, so it must itself keep to what the ledger `affords`.
+        If `interruptible`, Ctrl-C ends the run as it stands and sets `interrupted`.
         """
-        slot, self.cursor = self.cursor, self.cursor + 1
         outputs: list[Any] = []
         spent = 0
-        if slot < len(self.journal):
-            leaves, outputs, spent = self.journal[slot]
-            state = jax.tree.unflatten(jax.tree.structure(state), leaves)
-            self.spend(spent)
+        if self.checkpoint and (stored := self.checkpoint.state.get(name)):
+            if trees.fits(stored[0], state):
+                leaves, outputs, spent = stored
+                state = jax.tree.unflatten(jax.tree.structure(state), leaves)
+                self._count(spent)
+            else:
+                self.checkpoint.set_aside("holds another sampler, so the run starts afresh.")
         try:
             while not self.interrupted and not finished(state, outputs):
                 moved, output, used = advance(state, len(outputs))
                 state, outputs, spent = moved, [*outputs, output], spent + int(used)
-                self._record(slot, (jax.tree.leaves(state), outputs, spent))
-                self.spend(used)
+                if self.checkpoint:
+                    self.checkpoint.keep(name, (jax.tree.leaves(state), outputs, spent))
+                self._count(int(used))
         except KeyboardInterrupt:
             if not (interruptible and outputs):
                 raise
             self.interrupted = True
-        if slot >= len(self.journal) and not self.interrupted:
-            self._record(slot, (jax.tree.leaves(state), outputs, spent))
         return state, outputs
 
 
 @contextlib.contextmanager
-def running(checkpoint: Checkpoint | None, progress: bool | None, limit: Cost) -> Iterator[Ledger]:
-    ledger = Ledger(checkpoint, limit)
+def shown(ledger: Ledger, progress: bool | None) -> Iterator[None]:
+    """With a progress bar, if one is asked for or somebody is watching."""
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     if progress or (progress is None and watched):
         from tqdm import tqdm
 
-        total = limit.simulations if limit.simulations < math.inf else None
+        total = ledger.budget if ledger.budget < math.inf else None
         delay = 0 if progress else 1
         ledger.bar = tqdm(
             total=total, unit=" simulations", unit_scale=True, leave=False, delay=delay
         )
     try:
-        yield ledger
+        yield
     finally:
         if ledger.bar is not None:
             ledger.bar.close()
-        if checkpoint and ledger.journal:
-            checkpoint.write(ledger.journal, force=True)

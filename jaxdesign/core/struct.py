@@ -1,7 +1,6 @@
 """Pytree classes. Arrays are leaves, so new data of the same shape reuse compiled programs."""
 
 import copy
-from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -39,21 +38,6 @@ class Struct:
         instance = copy.copy(self)
         vars(instance).update(changes)
         return instance
-
-
-def refilled(tree: PyTree, leaves: Sequence[Any]) -> PyTree:
-    """`tree` with other leaves. Unlike `jax.tree.unflatten`, it keeps the host attributes."""
-    remaining = iter(leaves)
-
-    def visit(node: Any) -> Any:
-        if isinstance(node, Struct):
-            return node._replace(**{name: walk(part) for name, part in node._children().items()})
-        return next(remaining)
-
-    def walk(part: PyTree) -> PyTree:
-        return jax.tree.map(visit, part, is_leaf=lambda node: isinstance(node, Struct))
-
-    return walk(tree)
 
 
 class ByIdentity:

@@ -17,8 +17,6 @@ _NEEDS_VALUES = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 _ASSUMED_LOOP_LENGTH = 8
-_TERMS_PER_OPERATION = 3  # of a matrix product, in the time of one elementwise operation
-_RANDOM_COST = 20
 
 
 class _Explained(Exception):
@@ -102,25 +100,20 @@ def callbacks(jaxpr: Any) -> list[Any]:
     ]
 
 
-def _operations(jaxpr: Any) -> Iterator[tuple[str, float]]:
-    for equation, repeats in equations(jaxpr):
-        name = "assertion" if _is_assertion(equation) else equation.primitive.name
-        elements = sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
-        if name == "dot_general":
-            axes = equation.params["dimension_numbers"][0][0]
-            terms = math.prod(equation.invars[0].aval.shape[axis] for axis in axes)
-            elements *= max(terms // _TERMS_PER_OPERATION, 1)
-        yield name, 0 if nested_in(equation) else repeats * elements
+def primitives(traced: Any) -> set[str]:
+    """The names of those in a trace, at any depth."""
+    return {eqn.primitive.name for eqn, _ in equations(traced) if not _is_assertion(eqn)}
 
 
-def operations(function: Callable[..., Any], *arguments: Any) -> list[tuple[str, float]]:
-    """Each primitive of the trace, with the number of elements it makes."""
-    return list(_operations(jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)))
+def largest_array(traced: Any) -> int:
+    """The number of its elements, which sizes a block of a function's rows."""
+    outputs = (out.aval for equation, _ in equations(traced) for out in equation.outvars)
+    return max((math.prod(getattr(aval, "shape", ())) for aval in outputs), default=1)
 
 
 def uses(traced: Any, prefixes: tuple[str, ...]) -> bool:
     """Whether the name of any primitive in a trace starts with one of these."""
-    return any(name.startswith(prefixes) for name, _ in _operations(traced))
+    return any(name.startswith(prefixes) for name in primitives(traced))
 
 
 def evaluated(jaxpr: Any, equation: Any, inputs: Sequence[Any]) -> list[Any]:
@@ -159,11 +152,6 @@ def is_random(name: str) -> bool:
     return name.startswith("random_") and name not in ("random_wrap", "random_unwrap")
 
 
-def cost(traced: list[tuple[str, float]]) -> float:
-    """A rough count of operations. Unlike a timing, it is the same in every run."""
-    return sum(count * (_RANDOM_COST if is_random(name) else 1) for name, count in traced)
-
-
 def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
     dtype = leaf.dtype if hasattr(leaf, "dtype") else type(leaf)
     dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
@@ -195,7 +183,4 @@ def draws_without(function: Callable[..., Any], key: Any) -> bool:
     parts = (
         _needed(traced, [index == output for index in range(count)]) for output in range(count)
     )
-    return any(
-        not any(used) and any(name == "random_bits" for name, _ in _operations(jaxpr))
-        for jaxpr, used in parts
-    )
+    return any(not any(used) and "random_bits" in primitives(jaxpr) for jaxpr, used in parts)

@@ -97,6 +97,11 @@ def length(tree: PyTree) -> int:
     return jax.tree.leaves(tree)[0].shape[0]
 
 
+def fits(leaves: Sequence[Array], like: PyTree) -> bool:
+    """Whether stored arrays have the shapes of this tree's."""
+    return list(map(np.shape, leaves)) == list(map(np.shape, jax.tree.leaves(like)))
+
+
 def flatten(tree: PyTree) -> Array:
     """One floating-point vector, inside a kernel."""
     return jnp.concatenate([jnp.ravel(x).astype(real_dtype()) for x in jax.tree.leaves(tree)])

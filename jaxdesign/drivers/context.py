@@ -1,6 +1,7 @@
 """What every driver does around its work: devices, progress, and the checkpoint."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,10 +9,11 @@ from jaxdesign.core import keys, trees
 from jaxdesign.core.checkpoints import Checkpoint
 from jaxdesign.core.compilation import on_devices
 from jaxdesign.core.errors import check_option
-from jaxdesign.core.ledger import UNLIMITED, Cost, Ledger, running
+from jaxdesign.core.ledger import Ledger, shown
 from jaxdesign.core.struct import PyTree
 from jaxdesign.models.external import generator_check
 from jaxdesign.models.model import Model
+from jaxdesign.models.paid import kept_in
 from jaxdesign.models.profile import profile_of
 
 
@@ -31,7 +33,7 @@ def session(
     devices: Any,
     progress: bool | None,
     checkpoint: Checkpoint | None = None,
-    limit: Cost = UNLIMITED,
+    budget: int | None = None,
 ) -> Iterator[Ledger]:
     check_option("progress", progress, (None, True, False))
     profile = profile_of(model, design)
@@ -39,6 +41,10 @@ def session(
         raise ValueError(
             "An external simulator cannot be sharded over devices; give it an executor."
         )
-    with on_devices(devices), running(checkpoint, progress, limit) as ledger:
-        ledger.noticed = generator_check(profile.externals)
+    ledger = Ledger(budget or math.inf, checkpoint)
+    ledger.noticed = generator_check([call.external for call in profile.external_calls])
+    with on_devices(devices), shown(ledger, progress), contextlib.ExitStack() as stack:
+        if checkpoint is not None:
+            stack.callback(checkpoint.close)
+            stack.enter_context(kept_in(checkpoint, profile.external_calls))
         yield ledger

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxdesign.beliefs.resampling import resampled
 from jaxdesign.core import keys, saved_files, trees
-from jaxdesign.core.checkpoints import EMULATE_UNCHANGED_SINCE, Checkpoint
+from jaxdesign.core.checkpoints import Checkpoint
 from jaxdesign.core.errors import announce, check_count
 from jaxdesign.core.files import PathLike
-from jaxdesign.core.ledger import Cost, Ledger
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.report import Printable
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers import identity
@@ -21,6 +21,7 @@ from jaxdesign.likelihoods.emulator.network import Emulator
 from jaxdesign.likelihoods.emulator.simulations import (
     Batch,
     Simulations,
+    as_first_asked,
     covering,
     draws_with_tails,
     held_out_count,
@@ -143,6 +144,9 @@ def new_batch(
         designs = trees.select(np.arange(count) % _EARLIER_STRIDE == 0, again, designs)
     ledger.stage("simulating")
     calls = programs.ModelCalls(model, space.template())
+    data_key, thetas, designs = as_first_asked(
+        "first batch", (data_key, thetas, designs), calls, ledger
+    )
     return simulated_batch(data_key, calls, thetas, designs, ledger)
 
 
@@ -194,11 +198,10 @@ def emulate(
         count = check_count(
             "budget", _DEFAULT_BUDGET if budget is None else budget, LEAST_SIMULATIONS
         )
-        journal = None
+        kept = None
         if checkpoint is not None:
-            own = identity.of_problem(key, problem, ("emulate", count))
-            journal = Checkpoint(checkpoint, own, EMULATE_UNCHANGED_SINCE)
-        with session(model, design, None, None, journal, Cost(count, np.inf)) as ledger:
+            kept = Checkpoint(checkpoint, identity.of_problem(key, problem, ("emulate", count)))
+        with session(model, design, None, None, kept, count) as ledger:
             batch = new_batch(key, problem, count, ledger)
         ledger.announce([])
         batch = batch if earlier is None else batch.after(earlier)

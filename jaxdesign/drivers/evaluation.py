@@ -11,20 +11,17 @@ from jaxdesign.core.errors import check_count
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.context import host_key, session
-from jaxdesign.estimators import assembly, measurement
+from jaxdesign.estimators import assembly, failures, measurement
 from jaxdesign.estimators.measurement import Measurement
-from jaxdesign.estimators.scoring import Scorer, failure_warnings
+from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.estimators.terms import Training
 from jaxdesign.estimators.traits import inspect
-from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.evaluation import Evaluation
 from jaxdesign.spaces import points
 
-_NANOSECONDS = 2e9  # the work aimed at for each design
-_MOST_NANOSECONDS = 2e10  # which a slow simulator may take instead
-_PLENTY = 2**22  # simulations, beyond which a batch may be of any size
-_LEAST_BATCHES, _MOST_BATCHES, _MOST_DRAWS = 32, 512, 2**16
+_LEAST_BATCHES = 32
+_WANTED_ERROR = 0.002  # of the value
 _MOST_PILOT_DESIGNS = 64
 
 
@@ -33,27 +30,13 @@ def reporting_scorer(
 ) -> Scorer:
     """A scorer that is trained, sharpened and checked for these designs."""
     space, count = problem.space, trees.length(designs)
-    affordable = (
-        _MOST_NANOSECONDS / profile_of(problem.model, space.template()).simulation_nanoseconds
-    )
-    job_size = (
-        math.inf if affordable > _PLENTY else max(affordable / 256, 16, (num_samples or 0) / 16)
-    )
     pilots = trees.take(
         designs, np.unique(np.linspace(0, count - 1, _MOST_PILOT_DESIGNS).astype(int))
     )
     units = np.array([space.encode(design) for design in trees.rows_of(pilots)], float)
     belief_key, train_key, check_key = keys.split(key, 3)
-    traits = inspect(
-        belief_key,
-        problem,
-        units,
-        ledger,
-        "evaluate",
-        affordable=affordable,
-        job_size=job_size,
-        num_samples=num_samples or math.inf,
-    )
+    traits = inspect(belief_key, problem, units, ledger, "evaluate", num_samples=num_samples)
+    affordable = traits.affordable
     schedule = Training(min(assembly.TRAINING_DRAWS * min(count**0.25, 2), affordable))
     scorer = assembly.build_scorer(traits).for_report()
     ledger.stage("learning")
@@ -67,25 +50,19 @@ def measure(
 ) -> tuple[Measurement, int]:
     """The values on fresh draws, and how many of those failed."""
     size, ledger = scorer.batch_size, scorer.ledger
-    count = int(min(_NANOSECONDS / scorer.cost.nanoseconds, _MOST_DRAWS // size, _MOST_BATCHES))
-    count = max(count, _LEAST_BATCHES)
-    if num_samples is not None:
-        count = math.ceil(num_samples / size)
+    count = _LEAST_BATCHES if num_samples is None else math.ceil(num_samples / size)
+    count = min(count, max(scorer.jobs_in_budget // trees.length(designs), 2))
     ledger.stage(
-        "scoring",
-        ledger.num_simulations + int(count * trees.length(designs) * scorer.cost.simulations),
+        "scoring", ledger.num_simulations + count * trees.length(designs) * scorer.simulations
     )
-    batch = scorer.batches(key, designs, count)
-    if batch.failed.any():
-        # The worst utility may lie at another design, and a failure must not beat it.
-        others, counted = (
-            points.scatter(scorer.space, keys.generator(keys.PILOT), 16),
-            ledger.outcomes,
+    if num_samples is None:
+        batch = measurement.enough_batches(
+            key, scorer, designs, count, lambda values: _WANTED_ERROR * np.abs(values)
         )
-        scorer.batches(keys.PILOT, scorer.space.decode(others), 1)
-        ledger.outcomes = counted._replace(worst=ledger.outcomes.worst)
+    else:
+        batch = scorer.batches(key, designs, count)
     found = measurement.summarise(scorer, batch, designs)
-    doubts = [*found.doubts, *failure_warnings(ledger.outcomes)]
+    doubts = [*found.doubts, *failures.warnings(ledger.failures)]
     return found._replace(doubts=doubts), round(batch.failed.sum() * size)
 
 
@@ -104,8 +81,8 @@ def evaluate(
         key: A JAX random key.
         problem: A `Problem`.
         design: With one more leading axis it is a batch, scored on common random numbers.
-        num_samples: The simulated experiments for each design, rounded up to whole batches. The
-            default depends on their cost.
+        num_samples: The simulated experiments for each design, rounded up to whole batches. By
+            default they go on until the error is 0.2% of the value, or up to a cap.
         devices: "all", a number, or a list of JAX devices to shard over.
         progress: Whether to show a bar. By default it shows in a terminal or notebook.
 

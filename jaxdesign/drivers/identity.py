@@ -1,10 +1,13 @@
 """Whether a checkpoint is of this run.
 
 A run is known by its key, its settings, and what its functions return on stored inputs. That
-survives a change of machine, of JAX, or of this library's classes.
+survives a change of machine or of JAX. An external simulator is not called for this: a checkpoint
+checks it against the simulations that it holds.
 """
 
 import dataclasses
+import hashlib
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -13,22 +16,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdesign.core import keys, trees
+from jaxdesign.core import fingerprint, keys, tracing, trees
 from jaxdesign.core.batching import over_rows
+from jaxdesign.core.checkpoint_files import FORMAT_VERSION, Stored
+from jaxdesign.core.checkpoints import Verdict
 from jaxdesign.core.compilation import program
+from jaxdesign.core.held import Held
 from jaxdesign.core.struct import PyTree
-from jaxdesign.drivers import first_format
+from jaxdesign.models.external import External
 from jaxdesign.models.model import Model
 from jaxdesign.models.particles import Particles
 from jaxdesign.models.prior import Belief, draw_many
 from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem
-from jaxdesign.utilities.base import Utility
+from jaxdesign.utilities.base import Criterion, Utility
 
 _NUM_PROBES, _NUM_EXTERNAL_PROBES = 256, 2
 _MOST_STORED = 64  # numbers for each probe
 _ROUNDING = 1e-4
 _SAME_SAMPLE = 4  # standard errors between two runs of one sampler
+_SAME_ARRAY = 1e-6
+DEFAULT = "<default>"  # in the settings, for a size where earlier releases stored their own guess
 
 
 @program("trial")
@@ -40,9 +48,9 @@ def _probes(subject: PyTree, thetas: PyTree, *, trial: Callable[..., PyTree]) ->
     return over_rows(one, keys.derive(keys.PILOT, jnp.arange(trees.length(thetas))), thetas)
 
 
-def _agree(stored: np.ndarray, found: np.ndarray) -> bool:
+def _agree(stored: np.ndarray, found: Any) -> bool:
     """Up to rounding, which may tip one discrete draw in many."""
-    if stored.shape != found.shape:
+    if (stored.shape, stored.dtype) != (found.shape, found.dtype):
         return False
     spread = np.where(np.isfinite(stored), stored, 0).std(axis=0)
     is_close = np.isclose(stored, found, rtol=_ROUNDING, atol=_ROUNDING * spread, equal_nan=True)
@@ -79,9 +87,31 @@ def _is_same_sample(stored: dict[str, Any], found: dict[str, Any]) -> bool:
     return np.allclose(stored["moments"], found["moments"], rtol=_ROUNDING, atol=allowed)
 
 
+def _made_up(like: PyTree, key: Array, theta: PyTree, design: PyTree) -> PyTree:
+    noise = 4 * keys.uniform(keys.from_user(key), (trees.size(like),))
+    return trees.unflatten(noise + trees.flatten((theta, design)).mean(), like)
+
+
+def _same_arrays(stored: list[np.ndarray], found: list[np.ndarray]) -> bool:
+    return len(stored) == len(found) and all(
+        old.shape == new.shape and np.allclose(old, new, _SAME_ARRAY, 0, equal_nan=True)
+        for old, new in zip(stored, found)
+    )
+
+
+def _is_among(wanted: np.ndarray, arrays: list[np.ndarray]) -> bool:
+    return any(np.array_equal(wanted, array) for array in arrays)
+
+
+Trial = Callable[[PyTree, keys.Key, PyTree], PyTree]
+
+
 @dataclasses.dataclass(frozen=True)
 class Identity:
-    """`trial(subject, key, theta)` must pass through each of the user's functions."""
+    """`trial(subject, key, theta)` must pass through each of the user's functions.
+
+    Older files hold its outputs, so it cannot change. What it misses goes in `further_trial`.
+    """
 
     key: keys.Key
     settings: Any
@@ -89,13 +119,31 @@ class Identity:
     design: PyTree
     beliefs: tuple[Belief, ...]
     subject: PyTree
-    trial: Callable[..., PyTree]
-    released: Callable[[], first_format.Identity] | None = None  # for runs that format 1 had
+    trial: Trial
+    further_trial: Trial | None = None
+    arrays: PyTree = None  # that the user gave
+    first_settings: Any = None  # as format 1 had them
+    calls_simulator: bool = False  # even if it is external
 
     @property
-    def _count(self) -> int:
-        is_external = profile_of(self.model, self.design).external
-        return _NUM_EXTERNAL_PROBES if is_external else _NUM_PROBES
+    def _is_external(self) -> bool:
+        return profile_of(self.model, self.design).external
+
+    def _spared(self, tree: PyTree) -> PyTree:
+        """With made-up data in place of an external simulator's."""
+        if self.calls_simulator or not self._is_external:
+            return tree
+        like = self.model.data_template(self.model.prior.template(), self.design)
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+        stand_in = Held(jax.tree_util.Partial(_made_up, blank))
+        is_model = lambda node: isinstance(node, Model)  # noqa: E731
+        return jax.tree.map(
+            lambda x: x._replace(simulate=stand_in) if is_model(x) else x, tree, is_leaf=is_model
+        )
+
+    def _draws(self, belief: Belief) -> PyTree:
+        count = _NUM_EXTERNAL_PROBES if self.calls_simulator and self._is_external else _NUM_PROBES
+        return draw_many(self._spared(belief), keys.PILOT, count=count)
 
     def _described(self, belief: Belief) -> dict[str, Any]:
         if isinstance(belief, Particles):
@@ -104,41 +152,90 @@ class Identity:
                 "ess": belief.ess,
                 "shape": _shape_of(belief),
             }
-        return {"draws": trees.flatten_rows(draw_many(belief, keys.PILOT, count=self._count))}
+        return {"draws": trees.flatten_rows(self._draws(belief))}
+
+    def _outputs(self, thetas: PyTree, trial: Trial | None) -> np.ndarray | None:
+        return trial and _probes(self._spared(self.subject), thetas, trial=trial)
+
+    def _arrays(self) -> list[np.ndarray]:
+        is_key = lambda x: jnp.issubdtype(tracing.shape_of(x).dtype, jax.dtypes.prng_key)  # noqa: E731
+        leaves = jax.tree.leaves(self.arrays)
+        return [np.asarray(jax.random.key_data(x) if is_key(x) else x) for x in leaves]
+
+    def _wrapping(self) -> str | None:
+        """A digest of the JAX code around an external simulator, which made-up data pass by."""
+        if not self._is_external or isinstance(self.model.simulate.original, External):
+            return None
+        arguments = (keys.PILOT, self.model.prior.template(), self.design)
+        traced = jax.make_jaxpr(self.model.draw_data)(*arguments)
+        names = " ".join(equation.primitive.name for equation, _ in tracing.equations(traced))
+        return hashlib.sha256(names.encode() + fingerprint.of_numbers(traced)).hexdigest()
 
     def describe(self) -> dict[str, Any]:
-        thetas = draw_many(self.beliefs[-1], keys.PILOT, count=self._count)[0]
+        thetas = self._draws(self.beliefs[-1])[0]
         return {
             "key": np.asarray(self.key),
             "settings": repr(self.settings),
             "beliefs": [self._described(belief) for belief in self.beliefs],
             "thetas": jax.tree.leaves(thetas),
-            "outputs": _probes(self.subject, thetas, trial=self.trial),
+            "outputs": self._outputs(thetas, self.trial),
+            "further_outputs": self._outputs(thetas, self.further_trial),
+            "arrays": self._arrays(),
+            "wrapping": self._wrapping(),
         }
 
-    def matches(self, stored: Any, format_version: int) -> bool:
-        if format_version == 1:
-            return self.released is not None and self.released().matches(stored)
-        if (stored["key"] != self.key).any() or stored["settings"] != repr(self.settings):
-            return False
-        for old, belief in zip(stored["beliefs"], self.beliefs):
-            new = self._described(belief)
-            if ("draws" in old) != ("draws" in new):
-                return False
-            if not (
-                _agree(old["draws"], new["draws"]) if "draws" in old else _is_same_sample(old, new)
-            ):
-                return False
-        shapes, layout = jax.tree.flatten(self.beliefs[-1].template())
-        if [x.shape[1:] for x in stored["thetas"]] != [shape.shape for shape in shapes]:
-            return False
-        outputs = _probes(
-            self.subject, jax.tree.unflatten(layout, stored["thetas"]), trial=self.trial
+    def _has_settings_of(self, stored: Any) -> bool:
+        pattern = re.escape(repr(self.settings)).replace(
+            re.escape(repr(DEFAULT)), rf"({re.escape(repr(DEFAULT))}|\d+)"
         )
-        return stored["outputs"].dtype == outputs.dtype and _agree(stored["outputs"], outputs)
+        return (
+            np.array_equal(stored["key"], self.key)
+            and re.fullmatch(pattern, stored["settings"]) is not None
+            and ("arrays" not in stored or _same_arrays(stored["arrays"], self._arrays()))
+            and trees.fits([x[0] for x in stored["thetas"]], self.beliefs[-1].template())
+        )
 
-    def caveats(self, stored: Any) -> list[str]:
-        return [] if self.released is None else self.released().caveats(stored)
+    def _has_beliefs_of(self, stored: Any) -> bool:
+        pairs = zip(stored["beliefs"], map(self._described, self.beliefs))
+        return all(
+            ("draws" in old) == ("draws" in new)
+            and (
+                _agree(old["draws"], new["draws"]) if "draws" in old else _is_same_sample(old, new)
+            )
+            for old, new in pairs
+        )
+
+    def _has_outputs_of(self, stored: Any) -> bool:
+        thetas = jax.tree.unflatten(
+            jax.tree.structure(self.beliefs[-1].template()), stored["thetas"]
+        )
+        trials = {"outputs": self.trial, "further_outputs": self.further_trial}
+        return all(
+            _agree(stored[name], self._outputs(thetas, trial))
+            for name, trial in trials.items()
+            if stored.get(name) is not None
+        )
+
+    def matches(self, stored: Any) -> bool:
+        checks = (self._has_settings_of, self._has_beliefs_of, self._has_outputs_of)
+        return all(check(stored) for check in checks)
+
+    def judge(self, stored: Stored) -> Verdict:
+        if stored.format_version == 1:  # a list of arrays, with the key and a digest of settings
+            text = repr(self.first_settings or self.settings)
+            digest = np.frombuffer(hashlib.sha256(text.encode()).digest(), np.uint8)
+            has_settings = DEFAULT in text or _is_among(digest, stored.identity)
+            is_same = has_settings and _is_among(self.key, stored.identity[:1])
+            return "same settings" if is_same else "different"
+        if not self._has_settings_of(stored.identity):
+            return "different"
+        own = dataclasses.replace(self, calls_simulator=stored.format_version < FORMAT_VERSION)
+        if own.matches(stored.identity):
+            return (
+                "same" if stored.identity.get("wrapping") in (None, own._wrapping()) else "unsure"
+            )
+        is_upgraded = stored.jax_version != jax.__version__
+        return "unsure" if is_upgraded and self._is_external else "different"
 
 
 def _problem_trial(subject: tuple[Problem, Any], key: keys.Key, theta: PyTree) -> PyTree:
@@ -155,13 +252,28 @@ def _problem_trial(subject: tuple[Problem, Any], key: keys.Key, theta: PyTree) -
     ]
 
 
+def _further_problem_trial(subject: tuple[Problem, Any], key: keys.Key, theta: PyTree) -> PyTree:
+    problem, _ = subject
+    model, design = problem.model, problem.space.decode(problem.space.draw_unit(key))
+    criteria = [part for _, part in problem.utility.summands() if isinstance(part, Criterion)]
+    weights = [getattr(part, "where", None) for part in criteria]
+    return [
+        problem.space.allowed(design),
+        model.prior.has_density and model.prior.log_density(theta),
+        [part.target(model, key, theta, design) for part in criteria],
+        [where(design) for where in weights if where is not None],
+    ]
+
+
 def _choices(part: Utility) -> list[Any]:
     """The usual `analysis` is left out, as stored checkpoints lack it."""
     pairs = ((name, getattr(part, name)) for name in part._static)
     return [value for name, value in pairs if (name, value) != ("analysis", "belief")]
 
 
-def of_problem(key: keys.Key, problem: Problem, settings: Any, proposal: Any = None) -> Identity:
+def of_problem(
+    key: keys.Key, problem: Problem, settings: Any, proposal: Any = None, arrays: PyTree = None
+) -> Identity:
     parts = problem.utility.summands()
     kinds = [(type(part).__name__, _choices(part)) for _, part in parts]
     return Identity(
@@ -172,7 +284,9 @@ def of_problem(key: keys.Key, problem: Problem, settings: Any, proposal: Any = N
         beliefs=(problem.model.prior, problem.belief),
         subject=(problem, proposal),
         trial=_problem_trial,
-        released=lambda: first_format.of_problem(key, problem, (settings, kinds), proposal),
+        further_trial=_further_problem_trial,
+        arrays=(problem.space, problem.utility, arrays),
+        first_settings=(settings, kinds),
     )
 
 
@@ -193,4 +307,5 @@ def of_posteriors(problem: Problem) -> Identity:
         beliefs=(problem.belief,),
         subject=(problem.model, problem.space),
         trial=_model_trial,
+        calls_simulator=True,
     )

@@ -45,9 +45,7 @@ def _posterior(key: keys.Key, problem: Problem, model: Model, done: Observed) ->
     else:
         records = [Observed(*pair) for pair in trees.rows_of((done.data, done.design))]
     source = source_of(model.prior, problem.belief)
-    return updated_in_full(
-        key, model, source, records, None, _NUM_PARTICLES, method="reweighting", progress=False
-    )
+    return updated_in_full(key, model, source, records, None, _NUM_PARTICLES, progress=False)
 
 
 def _exact_model(problem: Problem, budget: int | None) -> Model | None:
@@ -55,7 +53,7 @@ def _exact_model(problem: Problem, budget: int | None) -> Model | None:
     if problem.model.subjects is not None:
         return problem.model
     units = points.everywhere(problem.space, keys.generator(keys.PILOT), 64)
-    traits = inspect(keys.PILOT, problem, units, Ledger(), "search", budget=budget or np.inf)
+    traits = inspect(keys.PILOT, problem, units, Ledger(budget or np.inf), "search")
     return traits.exact_likelihood and traits.exact_likelihood.model
 
 

@@ -78,7 +78,8 @@ def _doubts(figures: search.Figures, is_flat: bool) -> list[str]:
         )
     if figures.failed.any():
         why = f"{figures.failed.mean():.1%} of its draws failed with NaN or inf"
-        found.append(design_doubt(f"{why}. Fix the simulator or the utility there."))
+        rule = "Each was scored as the worst utility among all the designs"
+        found.append(design_doubt(f"{why}. {rule}. Fix the simulator or the utility there."))
     return found
 
 

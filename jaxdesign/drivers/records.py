@@ -6,6 +6,7 @@ import numpy as np
 from jaxdesign.beliefs import conflict
 from jaxdesign.beliefs.evidence import conforming
 from jaxdesign.core import naming, precision, trees
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
 from jaxdesign.live.filter import History
 from jaxdesign.models.model import Model, Observed
@@ -47,7 +48,7 @@ def vetted(model: Model, record: Observed, known: np.ndarray | None) -> np.ndarr
     is_new = known is None or ((ends[0] < known[0]) | (ends[1] > known[1])).any()
     if model.log_likelihood is None or not (is_new and (ends % 1 == 0).any()):
         return known
-    if why := conflict.impossible_outcome(model, model.prior, record.data, record.design):
+    if why := conflict.impossible_outcome(model, model.prior, record.data, record.design, Ledger()):
         raise ValueError(f"{why} Nothing was recorded.")
     if known is None:
         return ends

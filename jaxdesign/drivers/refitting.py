@@ -9,8 +9,7 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxdesign.abc import tempered
-from jaxdesign.abc.source import Source
+from jaxdesign.abc.source import Source, decode
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Ledger
@@ -72,7 +71,7 @@ def refitted(key: keys.Key, setup: Setup, state: State) -> tuple[Setup, State]:
     assert setup.likelihood.fit is not None
     model, space, generator = setup.likelihood.simulator, setup.space, keys.generator(key)
     count = int(_SHARE * emulator_budget(model, space))
-    thetas = tempered.decode(setup.source, _widened(generator, setup, state, count))
+    thetas = decode(setup.source, _widened(generator, setup, state, count))
     earlier = trees.take(state.history.designs, generator.integers(state.num_rounds, size=count))
     anywhere = space.decode(covering(space, generator, count))
     designs = trees.select(generator.random(count) < _REPEATED, earlier, anywhere)

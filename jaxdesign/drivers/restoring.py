@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxdesign.beliefs.evidence import conforming
-from jaxdesign.core import saved_files, trees
+from jaxdesign.core import trees
 from jaxdesign.core.errors import DesignWarning, announce
 from jaxdesign.core.labels import check_indices, indexed, labelled
 from jaxdesign.core.struct import PyTree
@@ -92,7 +92,7 @@ def restored_campaign(
     if stored is None:  # an older file can be checked only by the posterior that it should hold
         is_sure = problem.model.log_likelihood is None
     else:
-        is_sure = campaign._identity().matches(stored, saved_files.FORMAT_VERSION)
+        is_sure = campaign._identity().matches(stored)
     if not is_sure:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DesignWarning)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxdesign.core import keys, memory, trees
-from jaxdesign.core.checkpoints import SAMPLERS_UNCHANGED_SINCE, Checkpoint
+from jaxdesign.core.checkpoints import Checkpoint
 from jaxdesign.core.errors import (
     DesignError,
     all_failed,
@@ -24,7 +24,7 @@ from jaxdesign.results.samples import Samples
 from jaxdesign.search import moves, stretches
 from jaxdesign.search.mueller_chain import Chain, Schedule, State
 from jaxdesign.search.proposals import ARCHIVE_SIZE, Proposal, as_proposer
-from jaxdesign.search.setup import build_target, needs_pilot, units_of
+from jaxdesign.search.setup import build_target, units_of
 from jaxdesign.search.target import Tally, Target
 from jaxdesign.spaces import points
 
@@ -190,12 +190,16 @@ def sample(
         )
         more = (step_size, warmup, np.asarray(plan).tolist(), np.asarray(units).tolist())
         own = proposer if isinstance(proposer, Proposal) else None
-        oldest = None if needs_pilot(problem, on_negative) else SAMPLERS_UNCHANGED_SINCE
-        return Checkpoint(path, identity.of_problem(key, problem, settings + more, own), oldest)
+        every = (
+            jax.vmap(schedule)(np.arange(min(warmup + num_steps, 2**16)))
+            if callable(schedule)
+            else None
+        )
+        return Checkpoint(path, identity.of_problem(key, problem, settings + more, own, every))
 
     setup_key, start_key, step_key = keys.split(key, 3)
-    journal = None if checkpoint is None else opened(checkpoint)
-    with session(problem.model, like, devices, progress, journal) as ledger:
+    kept_in = None if checkpoint is None else opened(checkpoint)
+    with session(problem.model, like, devices, progress, kept_in) as ledger:
         target, warnings = build_target(
             problem, num_replicates, on_negative, key=setup_key, ledger=ledger
         )
@@ -203,13 +207,13 @@ def sample(
         per_step = target.simulations_per_point * (1 if chain.joint else 2)
         per_step = num_chains * (per_step + num_replicates * target.belief.simulations_per_draw)
         if stretches.is_independent(chain):
-            inner = sum(term.cost(num_replicates).nanoseconds for term in target.estimator.terms)
+            inner = num_replicates * sum(term.num_compared for term in target.estimator.terms)
             capacity = memory.rows_per_chunk(
                 int(num_chains * (num_replicates * width + inner)), 2**18
             )
         else:
             capacity = 1024
-        capacity = min(capacity, max(int(1e9 / (per_step * profile.simulation_nanoseconds)), 1))
+        capacity = min(capacity, max(profile.defaults.simulations_per_call // max(per_step, 1), 1))
         length = min(chunk_size or capacity, capacity)
         states, begun = stretches.start_chains(chain, start_key, units, count=num_chains)
         begun = Tally(*(int(count.sum()) for count in begun))
@@ -240,7 +244,7 @@ def sample(
             return states, output, count * per_step + stretch.tally.redrawn.sum()
 
         finished = lambda states, _: states.step[0] >= warmup + num_steps  # noqa: E731
-        states, outputs = ledger.loop(states, advance, finished, interruptible=True)
+        states, outputs = ledger.run_sampler(states, advance, finished, interruptible=True)
         if ledger.interrupted:
             if not sum(output[0].size for output in outputs):
                 raise KeyboardInterrupt
@@ -248,7 +252,6 @@ def sample(
     drawn, log_utility = trees.concatenate([output[:2] for output in outputs], axis=1)
     accepted, *counts = np.sum([output[2] for output in outputs], axis=0)
     outputs.clear()  # a long run's draws should be held once
-    ledger.journal.clear()
     tally, made = Tally(*(int(count.sum()) for count in counts)), int(states.step[0]) - warmup
     moved = np.ptp(drawn, axis=1).any(axis=1) | (drawn.shape[1] == 1)
     stuck = (accepted < min(10, max(made // 100, 1))) | ~moved | ~np.isfinite(log_utility[:, -1])

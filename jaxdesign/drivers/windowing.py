@@ -13,11 +13,10 @@ from jaxdesign.core.errors import check_number
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.context import host_key, session
-from jaxdesign.estimators import assembly
-from jaxdesign.estimators.scoring import Scorer, failure_warnings, standard_error
+from jaxdesign.estimators import assembly, failures
+from jaxdesign.estimators.scoring import Scorer, standard_error
 from jaxdesign.estimators.terms import Training
 from jaxdesign.estimators.traits import inspect
-from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.answers import Windows
 from jaxdesign.results.optimum import Result
@@ -29,8 +28,6 @@ _SCAN_DRAWS = 1024
 _NUM_DRAWS = 128  # designs, for each trial of the windows
 _BISECTIONS = 8
 _LEAST_LEVEL = 1e-4  # of the whole loss that is allowed: the least that one coordinate may get
-_SIMULATING_NANOSECONDS = 6e10  # what a slow simulator gets
-_JOBS = 2000  # roughly, in the whole call
 _TOO_NOISY = 0.25  # of the loss that is allowed
 
 
@@ -70,12 +67,9 @@ def _scorer(
     depths = generator.choice(_REACHES[4:], (len(targets), 1)) * generator.random(targets.shape)
     nearby = around.designs(around.centre + depths * (targets - around.centre))
     units = np.array([space.encode(design) for design in trees.rows_of(nearby)[:64]], float)
-    each = profile_of(problem.model, space.template()).simulation_nanoseconds
-    job_size = max(_SIMULATING_NANOSECONDS / each / _JOBS, 256)
-    scorer = assembly.build_scorer(
-        inspect(key, problem, units, ledger, "search", job_size=job_size)
-    )
-    schedule = Training(min(2 * assembly.TRAINING_DRAWS, _SIMULATING_NANOSECONDS / each))
+    traits = inspect(key, problem, units, ledger, "search")
+    scorer = assembly.build_scorer(traits)
+    schedule = Training(min(2 * assembly.TRAINING_DRAWS, traits.affordable))
     scorer = scorer.trained(key, nearby, schedule)
     return assembly.sharpened(scorer, around.designs(around.centre[None]))
 
@@ -190,7 +184,7 @@ def windows(
         found = judge.on_own_draws(fresh, first=_NUM_DRAWS)
     error, doubts = (
         float(standard_error(found)),
-        [*scorer.doubts, *failure_warnings(ledger.outcomes)],
+        [*scorer.doubts, *failures.warnings(ledger.failures)],
     )
     allowed = _TOO_NOISY * (1 - efficiency)
     if not (error < allowed and found.mean() > efficiency - allowed - 2 * error):

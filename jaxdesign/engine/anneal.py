@@ -1,5 +1,6 @@
 """The paper's samplers as optimisers: run until J is large, then take the clusters."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -11,9 +12,8 @@ import numpy as np
 from jaxdesign.core import keys, memory, trees, weights
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, check_count, design_doubt
-from jaxdesign.core.ledger import Cost
 from jaxdesign.engine.stage import Candidates, Stage
-from jaxdesign.engine.tournament import tournament
+from jaxdesign.engine.tournament import ranked
 from jaxdesign.estimators.estimator import Estimator
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.search import importance_resampling, population, stretches, tempering
@@ -91,17 +91,19 @@ def _chains(
     )
     start_key, step_key = keys.split(key, 2)
     units = starts[np.arange(count) % len(starts)].astype(trees.real_dtype())
+    scorer.ledger.require(count * per_point)
     states, tally = stretches.start_chains(chain, start_key, units, count=count)
     scorer.ledger.spend(max(tally.scored.sum(), count * target.num_replicates))
     length = min(-(-steps // 16), 256)
 
     def advance(states: Any, _: int) -> tuple[Any, Any, int]:
         todo = min(length, steps - int(states.step[0]))
+        used = todo * count * per_point
+        scorer.ledger.require(used)
         kept = np.linspace(0, todo - 1, 4).astype(np.int32)
         states, stretch = stretches.run_chains(
             chain, step_key, states, np.int32(todo), kept, capacity=256
         )
-        used = todo * count * per_point
         return (
             states,
             (stretch.units, stretch.num_accepted.mean() / todo, states.step[0], used),
@@ -109,7 +111,9 @@ def _chains(
         )
 
     before = scorer.ledger.num_simulations
-    _, outputs = scorer.ledger.loop(states, advance, lambda states, _: states.step[0] >= steps)
+    _, outputs = scorer.ledger.run_sampler(
+        states, advance, lambda states, _: states.step[0] >= steps
+    )
     with jax.core.eval_context():
         temperatures = np.asarray(
             jax.vmap(chain.temperature)(np.array([output[2] for output in outputs]))
@@ -149,6 +153,7 @@ def _particles(
     used, before = settings.num_particles * per_particle, scorer.ledger.num_simulations
 
     def advance(state: population.State, index: int) -> tuple[population.State, Any, int]:
+        scorer.ledger.require(used)
         moved, info = _step(keys.derive(step_key, index), state, settings, method=method)
         if not info.ess > 0:
             raise DesignError(
@@ -168,7 +173,7 @@ def _particles(
         settings.num_particles * per_particle * _USUAL_STAGES > 2 * allowance
         and settings.num_particles > 8
     )
-    state, outputs = scorer.ledger.loop(_init(None, start_key, settings), advance, finished)
+    state, outputs = scorer.ledger.run_sampler(_init(None, start_key, settings), advance, finished)
     for index, (temperature, ess, rate) in enumerate(outputs):
         scorer.ledger.log(
             temperature=temperature,
@@ -238,25 +243,20 @@ class Anneal(Stage):
     ) -> tuple[Candidates, Scorer]:
         pilot_key, run_key, rank_key = keys.split(key, 3)
         ledger, jobs = scorer.ledger, scorer.jobs_left
-        allowance = (1 - self.ranking_share) * jobs * scorer.cost.simulations
-        target, before = (
-            self._target(pilot_key, candidates, scorer, allowance),
-            ledger.num_simulations,
-        )
+        allowance = (1 - self.ranking_share) * jobs * scorer.simulations
+        target = self._target(pilot_key, candidates, scorer, allowance)
         options = {name: value for name, value in self.options.items() if name != "num_replicates"}
-        if self.method == "mueller":
-            crowd = _chains(run_key, scorer, target, candidates.units, allowance, options)
-        else:
-            crowd = _particles(run_key, scorer, target, self.method, allowance, options)
-        if self.options.keys() & SIZES:
-            ledger.waive(Cost(max(ledger.num_simulations - before - allowance, 0)))
+        is_sized = self.options.keys() & SIZES
+        with ledger.overridden(allowance) if is_sized else contextlib.nullcontext():
+            if self.method == "mueller":
+                crowd = _chains(run_key, scorer, target, candidates.units, allowance, options)
+            else:
+                crowd = _particles(run_key, scorer, target, self.method, allowance, options)
         units = np.concatenate(
             [_clusters(scorer.space, crowd, self.num_clusters, self.radius), candidates.units[:2]]
         )
         units = units[
-            tournament(
-                rank_key, scorer, units, min(int(self.ranking_share * jobs), 512), keep=4
-            ).order
+            ranked(rank_key, scorer, units, min(int(self.ranking_share * jobs), 512), keep=4).order
         ]
         found = candidates.replace(
             units=units[points.separated(units, 4, self.radius)], crowd=crowd[:2]

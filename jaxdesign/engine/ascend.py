@@ -12,7 +12,7 @@ import numpy as np
 from jaxdesign.core import keys
 from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.estimators.choice import choose_gradient
-from jaxdesign.estimators.scoring import Scorer, standard_error
+from jaxdesign.estimators.scoring import SLOPE_JOBS, Scorer, standard_error
 from jaxdesign.estimators.terms import Training
 from jaxdesign.spaces import points
 
@@ -104,13 +104,13 @@ class Ascend(Stage):
         ), scorer
 
     def _affordable_steps(self, scorer: Scorer, count: int) -> int:
-        step = scorer.cost.times(2) if self.title(scorer) == "spsa" else scorer.slope_cost
-        step = step.times(count).plus(scorer.cost.times((count + 2) / self.steps_per_check))
-        if scorer.learns:
-            step = step.plus(
-                scorer.cost.times(3 * self.rehearsal.num_simulations / scorer.cost.simulations)
-            )
-        return scorer.ledger.affords(step)
+        checks = (count + 2) / self.steps_per_check
+        batches = SLOPE_JOBS * count + checks  # SPSA takes as many, at two designs
+        simulated = batches if self.title(scorer) == "spsa" else count + checks
+        rehearsed = self.rehearsal.num_simulations if scorer.learns else 0
+        return scorer.ledger.affords(
+            simulated * scorer.simulations + rehearsed, batches + rehearsed / scorer.batch_size
+        )
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer

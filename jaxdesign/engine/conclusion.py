@@ -8,8 +8,9 @@ import numpy as np
 from jaxdesign.core import trees
 from jaxdesign.engine.finals import ALONE, Standing
 from jaxdesign.engine.stage import Candidates
+from jaxdesign.estimators import failures
 from jaxdesign.estimators.measurement import Measurement
-from jaxdesign.estimators.scoring import Scorer, failure_warnings
+from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.results.optimum import Alternative, Result
 from jaxdesign.results.plan import Plan, Step
 from jaxdesign.spaces import points
@@ -74,9 +75,9 @@ def result(candidates: Candidates, scorer: Scorer, steps: list[Step]) -> Result:
         log_weights=log_weights,
         history=history_of(ledger.history),
         num_simulations=ledger.num_simulations,
-        num_failed=ledger.outcomes.num_failed,
+        num_failed=ledger.failures.num_failed,
         warnings=ledger.announce(
-            [*found.doubts, *candidates.doubts, *failure_warnings(ledger.outcomes)]
+            [*found.doubts, *candidates.doubts, *failures.warnings(ledger.failures)]
         ),
         plan=Plan(steps),
         labels=space.labels,

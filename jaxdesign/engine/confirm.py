@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxdesign.core import keys
 from jaxdesign.engine.stage import Candidates, Stage
+from jaxdesign.engine.tournament import tournament
 from jaxdesign.estimators.information.laplace import FirstOrderGain
 from jaxdesign.estimators.scoring import Scorer, standard_error
 from jaxdesign.spaces import points
@@ -46,29 +47,42 @@ class Confirm(Stage):
         )
         if units is None or predicted is None:
             return candidates, scorer
-        affordable = scorer.ledger.affords(scorer.cost._replace(nanoseconds=0))
-        count = min(self.first_batches, affordable // len(units))
+        count = min(self.first_batches, scorer.jobs_in_budget // len(units))
         if count < 2:
             return candidates, scorer
-        expected = predicted[0] - predicted
-        values = scorer.values(key, units, count)
-        means = values.mean(axis=1)
-        seen = candidates.replace(
-            value=float(means[0]), worst=units[means.argmin()], spread=float(np.ptp(means))
-        )
-        scorer.ledger.log(utility=means[0], leader=units[0])
-        allowed = self.share_of_loss * np.abs(expected) + self.margin * seen.tolerance(scorer)
-        while True:
-            gaps = values[0] - values
+        expected, failed_before = predicted[0] - predicted, scorer.ledger.failures.num_failed
+
+        def seen(values: np.ndarray) -> Candidates:
+            means = values[:, :count].mean(axis=1)
+            return candidates.replace(
+                value=float(means[0]), worst=units[means.argmin()], spread=float(np.ptp(means))
+            )
+
+        def verdict(values: np.ndarray) -> bool | None:
+            """None while more batches could tell."""
+            if isinstance(scorer.terms[0], FirstOrderGain):
+                return True
+            gaps, tolerance = values[0] - values, seen(values).tolerance(scorer)
+            allowed = self.share_of_loss * np.abs(expected) + self.margin * tolerance
             misses, errors = np.abs(gaps.mean(axis=1) - expected), standard_error(gaps)
-            done = values.shape[1]
-            is_last = done >= self.most_batches or scorer.jobs_left < done * len(units)
+            is_last = values.shape[1] >= self.most_batches
             # Noise that hides a disagreement would hide it from the rest of the search too.
-            doubt = -errors if done < self.most_batches else errors
-            if (misses <= allowed + doubt).all() or isinstance(scorer.terms[0], FirstOrderGain):
-                note = "simulation ranks the designs as the information matrix does"
-                return seen.replace(units=units[:num_optima], is_settled=True, note=note), scorer
-            if is_last or (misses - 3 * errors > allowed).any():
-                note = "simulation may rank the designs otherwise than the information matrix does"
-                return seen.replace(note=f"{note}, so the search goes on"), scorer
-            values = np.hstack([values, scorer.values(key, units, done, done)])
+            if (misses <= allowed + (errors if is_last else -errors)).all():
+                return True
+            return False if is_last or (misses - 3 * errors > allowed).any() else None
+
+        def undecided(values: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, int]:
+            if not (done := values.shape[1]):
+                return alive, count
+            goes_on = verdict(values) is None and scorer.jobs_left >= done * len(alive)
+            return alive, done if goes_on else 0
+
+        values = tournament(key, scorer, units, undecided)
+        found = seen(values)
+        scorer.ledger.log(utility=found.value, leader=units[0])
+        # The information matrix does not know what a failed draw costs.
+        if verdict(values) and scorer.ledger.failures.num_failed == failed_before:
+            note = "simulation ranks the designs as the information matrix does"
+            return found.replace(units=units[:num_optima], is_settled=True, note=note), scorer
+        note = "simulation may rank the designs otherwise than the information matrix does"
+        return found.replace(note=f"{note}, so the search goes on"), scorer

@@ -13,7 +13,7 @@ from jaxdesign.estimators.information.laplace import grams
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.utilities.classical import Fisher
 
-_NANOSECONDS = 1e9
+_BUDGET_SHARE = 0.5  # of what is left
 _LEAST_THETAS = 32
 _LEAST_CANDIDATES, _MOST_CANDIDATES = 128, 8192
 
@@ -32,15 +32,17 @@ def _gradients(linear: Linearisation, precisions: np.ndarray) -> np.ndarray:
 
 
 def efficiency_bound(scorer: Scorer, unit: np.ndarray) -> float | None:
-    """None unless the utility is `fisher` "D" or "A", and the runs add up."""
+    """None unless the utility is `fisher` "D" or "A", the runs add up, and the budget allows."""
     (_, part), *others = scorer.traits.problem.utility.summands()
     if others or not isinstance(part, Fisher) or part.criterion == "E":
         return None
     if (linear := linearised(scorer)) is None or linear.table.is_whole:
         return None
-    entries = _NANOSECONDS / linear.table.cost.nanoseconds
+    entries = linear.table.num_entries(_BUDGET_SHARE)
     linear = linear.with_thetas(max(int(entries / _LEAST_CANDIDATES), _LEAST_THETAS))
     table = linear.table
+    if table.affordable_entries < len(linear.prior) * (_LEAST_CANDIDATES + 2 * table.num_slots):
+        return None
     own = table.of_runs(table.split(unit))
     known = linear.prior + table.of_fixed()
     gradients = _gradients(linear, known + grams(own).sum(axis=0))

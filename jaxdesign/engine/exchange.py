@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdesign.core import keys
 from jaxdesign.engine.stage import Candidates, Stage
-from jaxdesign.engine.tournament import tournament
+from jaxdesign.engine.tournament import ranked
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.spaces import points
 
@@ -54,7 +54,7 @@ class Exchange(Stage):
             ]
             if len(units) < 2:
                 break
-            ranking = tournament(
+            ranking = ranked(
                 keys.derive(key, index), scorer, units, jobs, protect=True, tolerance=tolerance / 2
             )
             # The moves of the runners-up may add to the winner's.
@@ -87,7 +87,7 @@ class Exchange(Stage):
             jobs = min(scorer.jobs_left // 8, 64 * len(units))
             tolerance = candidates.tolerance(scorer)
             units = units[
-                tournament(
+                ranked(
                     keys.derive(key, -1), scorer, units, jobs, keep=len(units), tolerance=tolerance
                 ).order
             ]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxdesign.core import keys
 from jaxdesign.core.errors import design_doubt
 from jaxdesign.engine.stage import Candidates, Stage
-from jaxdesign.engine.tournament import tournament
+from jaxdesign.engine.tournament import ranked
 from jaxdesign.estimators import assembly
 from jaxdesign.estimators.choice import choose_gradient
 from jaxdesign.estimators.scoring import Scorer
@@ -35,7 +35,7 @@ class Explore(Stage):
         space, jobs = scorer.space, min(scorer.jobs_left, self.jobs_each * most)
         count = min(jobs // 3 if jobs > 100 else jobs, most)
         units = points.distinct(space, candidates.units[: max(count, 2)])
-        ranking = tournament(key, scorer, units, jobs, keep=max(len(units) // 9, 2))
+        ranking = ranked(key, scorer, units, jobs, keep=max(len(units) // 9, 2))
         units = units[ranking.order]
         scorer.ledger.log(utility=ranking.best, leader=units[0])
         # Peaks come first, so that the slopes of one mode do not crowd out the others.
@@ -84,7 +84,6 @@ class Sharpen(Stage):
     """Make the estimator sharp enough for the leader, and find which gradient it has."""
 
     name = ESTIMATOR
-    changes_terms = True
     wants_gradient: bool = False
 
     def __call__(

@@ -9,6 +9,7 @@ from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import design_doubt
 from jaxdesign.engine.explore import changes_between
 from jaxdesign.engine.stage import Candidates, Stage
+from jaxdesign.engine.tournament import tournament
 from jaxdesign.estimators import assembly, measurement
 from jaxdesign.estimators.scoring import Scorer, standard_error
 from jaxdesign.estimators.terms import Training
@@ -44,7 +45,6 @@ class Race(Stage):
 
     name = "race"
     is_search = False
-    changes_terms = True
     num_finalists: int = 5
     first_draws: int = 256
     least_batches: int = 4  # for an error that means something
@@ -71,26 +71,24 @@ class Race(Stage):
             else (np.concatenate([units, even]), len(units))
         )
 
-    def _run(
+    def _raced(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer, units: np.ndarray, count: int
     ) -> np.ndarray:
         """Values with axes (design, batch). A clearly beaten design has NaN from then on."""
-        values = scorer.values(key, units, count)
         most = self.most_draws // scorer.batch_size
         tolerance = candidates.tolerance(scorer) * (self.coarseness if candidates.is_settled else 1)
-        while values.shape[1] < most:
-            alive = np.flatnonzero(np.isfinite(values[:, -1]))
-            gaps = values[alive[values[alive].mean(axis=1).argmax()]] - values[alive]
+
+        def undecided(values: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, int]:
+            if not (done := values.shape[1]):
+                return alive, count
+            gaps = values[values.mean(axis=1).argmax()] - values
             errors = standard_error(gaps)
             is_open = (gaps.mean(axis=1) < 3 * errors) & (errors > tolerance)
             alive = alive[is_open | (gaps == 0).all(axis=1)]
-            more = min(values.shape[1], scorer.jobs_left // (2 * len(alive)))
-            if not is_open.any() or more < 2:
-                break
-            block = np.full((len(units), more), np.nan)
-            block[alive] = scorer.values(key, units[alive], more, values.shape[1])
-            values = np.hstack([values, block])
-        return values
+            more = min(done, scorer.jobs_left // (2 * len(alive)))
+            return alive, more if is_open.any() and more > 1 and done < most else 0
+
+        return tournament(key, scorer, units, undecided)
 
     def _modes(
         self, key: keys.Key, scorer: Scorer, units: np.ndarray, values: np.ndarray, even: int
@@ -115,12 +113,12 @@ class Race(Stage):
         scorer = assembly.sharpened(scorer.for_report(), leader)
         candidates = candidates.replace(note=changes_between(judge, scorer), standing=tuple(ALONE))
         units, even = self._finalists(candidates, judge)
-        affordable = judge.ledger.affords(judge.cost._replace(nanoseconds=0)) // (len(units) + 1)
+        affordable = judge.jobs_in_budget // (len(units) + 1)
         wanted = min(self.first_draws // judge.batch_size, judge.jobs_left // len(units))
         count = min(max(wanted, self.least_batches), affordable)
         if count < 2:
             return candidates, scorer
-        values = self._run(key, candidates, judge, units, count)
+        values = self._raced(key, candidates, judge, units, count)
         finishers = np.where(np.isfinite(values[:, -1]), np.nanmean(values, axis=1), -np.inf)
         winner = int(finishers.argmax())
         if even is not None and np.isfinite(finishers[even]):
@@ -159,9 +157,7 @@ class Score(Stage):
 
     name = "score"
     is_search = False
-    changes_terms = True
     least_batches: int = 16
-    most_draws: int = 2**17
     schedule: Training = Training(assembly.TRAINING_DRAWS, first_rate=0.5)  # at the winner alone
     wanted_error: float = 0.005  # of the value
     bound_error: float = 0.01  # and of a lower bound, whose bias is larger anyway
@@ -169,28 +165,21 @@ class Score(Stage):
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
-        winner, ledger = scorer.space.decode(candidates.units[:1]), scorer.ledger
-        with ledger.within(0.3, is_timed=False):
+        winner, ledger, given = scorer.space.decode(candidates.units[:1]), scorer.ledger, scorer
+        scorer = scorer if scorer.is_report else scorer.for_report()
+        with ledger.within(0.3):
             scorer = scorer.trained(keys.derive(key, 2), winner, self.schedule)
         scorer = measurement.checked(keys.derive(key, 0), scorer, winner, self.schedule)
-        count = max(min(self.least_batches, ledger.affords(scorer.cost._replace(nanoseconds=0))), 2)
-        batch = scorer.batches(keys.derive(key, 1), winner, count)
-        means = scorer.filled(batch)
+        count = max(min(self.least_batches, scorer.jobs_in_budget), 2)
         is_bound = any(term.kind == "lower bound" for term in scorer.terms)
-        wanted = (self.bound_error if is_bound else self.wanted_error) * min(
-            abs(means.mean()), max(4 * candidates.spread, candidates.scale(scorer)) or np.inf
+        share = self.bound_error if is_bound else self.wanted_error
+        scale = max(4 * candidates.spread, candidates.scale(scorer)) or np.inf
+        batch = measurement.enough_batches(
+            keys.derive(key, 1), scorer, winner, count, lambda x: share * np.fmin(np.abs(x), scale)
         )
-        needed = count * (standard_error(means)[0] / max(wanted, 1e-300)) ** 2 if wanted else count
-        more = (
-            int(min(needed, self.most_draws // scorer.batch_size, count + scorer.jobs_left)) - count
-        )
-        if more > 0:
-            batch = trees.concatenate(
-                [batch, scorer.batches(keys.derive(key, 1), winner, more, count)], axis=1
-            )
         found = measurement.summarise(scorer, batch, winner)
         ledger.log(utility=float(found.value[0]))
-        return candidates.replace(measurement=tuple(found), note=""), scorer
+        return candidates.replace(measurement=tuple(found), note=""), given
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -207,7 +196,7 @@ class Verify(Score):
         traits = dataclasses.replace(scorer.traits, units=candidates.units[:1], purpose="evaluate")
         exact = assembly.build_scorer(traits).for_report()
         exact = assembly.sharpened(exact, scorer.space.decode(candidates.units[:1]))
-        candidates, exact = super().__call__(key, candidates, exact)
+        candidates, _ = super().__call__(key, candidates, exact)
         assert candidates.measurement is not None
         found = float(measurement.Measurement(*candidates.measurement).value[0])
         candidates = candidates.replace(
@@ -221,4 +210,4 @@ class Verify(Score):
                 'method="learned", and compare the two designs.'
             )
             candidates = candidates.doubting(design_doubt(why))
-        return candidates, exact
+        return candidates, scorer

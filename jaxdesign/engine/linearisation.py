@@ -93,7 +93,7 @@ def linearised(scorer: Scorer) -> Linearisation | None:
         return None
     roots, part = found
     few = roots.with_thetas(_PROBE_THETAS[roots.is_noisy])
-    if scorer.ledger.affords(few.cost._replace(nanoseconds=0)) < 200 * len(few.stencils):
+    if scorer.ledger.affords(few.simulations) < 200 * len(few.stencils):
         return None
     table = RunTable.probed(few)
     if table.is_whole and not roots.serves_whole:

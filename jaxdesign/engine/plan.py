@@ -1,13 +1,16 @@
 """Choosing the stages of a search from a problem's traits, and running them."""
 
+import contextlib
 import dataclasses
+import math
 from typing import Any
 
-import jax
+import numpy as np
 
 from jaxdesign.core import keys
-from jaxdesign.core.struct import refilled
-from jaxdesign.engine import anneal
+from jaxdesign.core.checkpoint_files import SEARCH
+from jaxdesign.core.ledger import OverBudget
+from jaxdesign.engine import anneal, progress
 from jaxdesign.engine.ascend import Ascend
 from jaxdesign.engine.confirm import Confirm
 from jaxdesign.engine.exchange import Exchange
@@ -22,10 +25,13 @@ from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.information.laplace import FirstOrderGain
 from jaxdesign.estimators.sampling.term import PosteriorSampling
 from jaxdesign.estimators.scoring import Scorer
+from jaxdesign.estimators.terms import Direct
+from jaxdesign.models.defaults import Scoring
 from jaxdesign.results.plan import ESTIMATOR, Step
 
 _FEW_COORDINATES = 2  # which a dense scatter and exchange settle faster than a gradient compiles
 _LEAST_JOBS_TO_CLIMB = 200
+_LEAST_SCORED = 2  # batches, which every stage leaves for the winner's value and its error
 
 
 def _climb(scorer: Scorer, is_spsa: bool) -> list[Stage]:
@@ -140,52 +146,91 @@ def estimator_steps(scorer: Scorer) -> list[Step]:
     return [Step(ESTIMATOR, "; ".join(dict.fromkeys(reasons)), num_simulations=spent)]
 
 
-def _outcome(
-    stage: Stage, key: keys.Key, candidates: Candidates, scorer: Scorer
-) -> tuple[Candidates, Scorer]:
-    if stage.changes_terms:
-        return stage(key, candidates, scorer)
-
-    def compute() -> Any:
-        moved, trained = stage(key, candidates, scorer)
-        return vars(moved), jax.tree.leaves(trained.estimator.terms) if trained.learns else None
-
-    fields, leaves = scorer.ledger.section(compute)
-    if leaves is not None:
-        fused = refilled(scorer.estimator.terms, leaves)
-        scorer = scorer.with_terms([*fused, *scorer.terms[len(fused) :]])
-    return Candidates(**fields), scorer
+def _cap_batches(scorer: Scorer) -> None:
+    """From now on. A budget is the cap instead, unless it does not pay for the batches."""
+    ledger, terms, batches = scorer.ledger, scorer.terms, math.inf
+    if ledger.budget == math.inf or any(term.is_free for term in terms):
+        scoring: Scoring = "fitted"
+        if all(isinstance(term, Direct) for term in terms):
+            scoring = "plain"
+        elif any(isinstance(t, PosteriorSampling | Classical | FirstOrderGain) for t in terms):
+            scoring = "sampled"
+        sizes = (scorer.space.num_coordinates, scorer.batch_size, scorer.num_compared)
+        batches = scorer.traits.profile.defaults.search_batches(scoring, *sizes)
+    ledger.limit = ledger.limit._replace(batches=ledger.spent.batches + batches)
 
 
-def run(
-    key: keys.Key,
-    candidates: Candidates,
-    scorer: Scorer,
-    steps: list[Step],
-    *,
-    method: str,
-    options: dict[str, Any],
-) -> tuple[Candidates, Scorer]:
-    """Each stage is added to `steps` as it ends, so that Ctrl-C leaves an account."""
-    ledger, stages, index = scorer.ledger, choose(scorer, method, options), -1
-    while stages:
-        (stage, *stages), index = stages, index + 1
-        if candidates.is_settled and stage.is_search and not stage.is_needed:
-            continue
-        before, traits = ledger.num_simulations, scorer.traits
-        ledger.stage(stage.title(scorer))
-        reason = stage.why(scorer)
-        with ledger.within(stage.share):
-            candidates, scorer = _outcome(
-                stage, keys.derive(key, index), candidates.replace(note=""), scorer
-            )
-        if reason or candidates.note or ledger.num_simulations > before:
-            steps.append(
-                Step(ledger.stage_name, reason, candidates.note, ledger.num_simulations - before)
-            )
-        if ledger.checkpoint and ledger.history:
-            designs = scorer.space.decode(candidates.units[:32])
-            ledger.checkpoint.milestone = {"stage": stage.name, "designs": jax.tree.leaves(designs)}
-        if stage.is_search and scorer.traits is not traits:  # the plan rested on a wrong finding
-            stages = choose(scorer, method, options)
-    return candidates, scorer
+class Search:
+    """Runs the stages. Each is added to `steps` as it ends, so that Ctrl-C leaves an account."""
+
+    def __init__(self, key: keys.Key, scorer: Scorer, method: str, options: dict[str, Any]) -> None:
+        self.key, self.method, self.options = key, method, options
+        self.steps = estimator_steps(scorer)
+        self._start(scorer)
+
+    def _start(self, scorer: Scorer) -> None:
+        self.scorer, self.passed = scorer, list[str]()
+        self._plan()
+
+    def _plan(self) -> None:
+        _cap_batches(self.scorer)
+        self.stages = choose(self.scorer, self.method, self.options)
+
+    def _run(self, stage: Stage, candidates: Candidates) -> Candidates:
+        scorer, ledger = self.scorer, self.scorer.ledger
+        reserve = _LEAST_SCORED * scorer.for_report().simulations if self.stages else 0
+        key, candidates = keys.derive(self.key, len(self.passed)), candidates.replace(note="")
+        try:
+            with ledger.within(stage.share, reserve):
+                candidates, self.scorer = stage(key, candidates, scorer)
+        except OverBudget:
+            if not self.stages:
+                raise
+            candidates = candidates.replace(note="the budget could not pay for it")
+            if not ledger.history and isinstance(stage, Explore | Pool):
+                raise
+        if self.scorer.traits is not scorer.traits:  # the plan rested on a wrong finding
+            self._plan()
+        return candidates
+
+    def _resumed(self, stored: dict[str, Any]) -> Candidates:
+        for name in stored["stages"]:
+            if not self.stages or self.stages[0].name != name:
+                raise ValueError("The stored search had other stages.")
+            if (stage := self.stages.pop(0)).builds_scorer:
+                self._run(stage, Candidates(stored["candidates"]["units"]))
+            self.passed.append(name)
+        candidates, self.scorer = progress.restored(stored, self.scorer, self.steps)
+        return candidates
+
+    def _begun(self, first: Candidates) -> Candidates:
+        """Where a checkpoint left off, if there is one."""
+        scorer, ledger = self.scorer, self.scorer.ledger
+        if ledger.checkpoint is None or not (stored := ledger.checkpoint.state.get(SEARCH)):
+            return first
+        account = ledger.account()
+        if "stages" in stored:
+            with contextlib.suppress(ValueError):
+                return self._resumed(stored)
+        ledger.restore(account)
+        self._start(scorer)
+        ledger.checkpoint.set_aside(
+            "is of a version with other steps, so the search goes on from its best designs."
+        )
+        units = np.concatenate([progress.best_units(stored, scorer.space), first.units])
+        return first.replace(units=units)
+
+    def __call__(self, first: Candidates) -> Candidates:
+        candidates, ledger = self._begun(first), self.scorer.ledger
+        while self.stages:
+            stage = self.stages.pop(0)
+            if not (candidates.is_settled and stage.is_search) or stage.is_needed:
+                before, title = ledger.num_simulations, stage.title(self.scorer)
+                ledger.stage(title)
+                reason = stage.why(self.scorer)
+                candidates = self._run(stage, candidates)
+                if (spent := ledger.num_simulations - before) or reason or candidates.note:
+                    self.steps.append(Step(title, reason, candidates.note, spent))
+            self.passed.append(stage.name)
+            progress.keep(self.passed, candidates, self.scorer, self.steps)
+        return candidates

@@ -15,7 +15,7 @@ from jax import Array
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import all_failed, describe_draw, design_doubt, value_doubt
-from jaxdesign.core.ledger import Cost, Outcomes
+from jaxdesign.core.ledger import Failures
 from jaxdesign.core.struct import PyTree
 from jaxdesign.engine.finals import FLAT, Standing
 from jaxdesign.engine.stage import Candidates, Stage
@@ -24,7 +24,12 @@ from jaxdesign.estimators.estimator import Estimator
 from jaxdesign.estimators.fitted.pooled import Pooled, Rows
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.estimators.terms import Trial
-from jaxdesign.likelihoods.emulator.simulations import Simulations, around, simulated
+from jaxdesign.likelihoods.emulator.simulations import (
+    Simulations,
+    around,
+    as_first_asked,
+    simulated,
+)
 from jaxdesign.models import programs
 from jaxdesign.spaces import points
 
@@ -78,19 +83,21 @@ class _Outlook(NamedTuple):
         return self.mean(places)[:, None] + disagreement + errors
 
 
-def _outcomes(bank: _Draws, values: np.ndarray) -> Outcomes:
+def _failures(bank: _Draws, values: np.ndarray, floor: float | None) -> Failures:
+    """The first batch covers the whole space, so it is the pilot that fixes the floor."""
     failed, example = np.flatnonzero(np.isnan(values).any(axis=1)), ""
     if len(failed):
         example = describe_draw(*trees.take((bank.thetas, bank.rows.designs), failed[0]))
     if len(failed) == len(values):
         raise all_failed(example)
-    return Outcomes(len(values), len(failed), float(np.nanmin(values)), example)
+    return Failures(
+        len(values), len(failed), example, float(np.nanmin(values)) if floor is None else floor
+    )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Pool(Stage):
     name = "pool"
-    changes_terms = True
     radii: tuple[float, ...] = (0.15, 0.1, 0.08)  # of each range, in each later round
     last_radius: float = 0.05  # of the candidates that are judged and never simulated
     num_peaks: int = 16
@@ -161,24 +168,30 @@ class Pool(Stage):
         earlier = traits.first_batch.simulations
         fresh = trees.take(earlier, ~earlier.is_extreme)
         batch = np.array([space.encode(design) for design in trees.rows_of(fresh.designs)], float)
-        size = ledger.affords(Cost(1)) // len(self.radii)
+        size = traits.spare_simulations // len(self.radii)
         units, pieces, stretches, capacity = batch[:0], [], [], len(batch) + size * len(self.radii)
         for number, radius in enumerate([*self.radii, self.last_radius]):
             theta_key, draw_key, fit_key = keys.split(keys.derive(key, number), 3)
             if number:
                 thetas = programs.draws(traits.belief, theta_key, size)
+                inputs = (draw_key, thetas, batch)
+                draw_key, thetas, batch = as_first_asked(
+                    f"pool {number}", inputs, traits.calls, ledger
+                )
                 fresh = simulated(draw_key, traits.calls, thetas, space.decode(batch), ledger)
             pieces.append(_draws(scorer, fit_key, fresh, index))
             stretches.append(points.stretched(space, batch))
             bank, places = trees.concatenate(pieces), np.concatenate(stretches)
             units = np.concatenate([units, batch])
-            pooled, appraisal = pooled.refitted(fit_key, bank.rows, capacity)
+            pooled, appraisal = pooled.refitted(fit_key, bank.rows, max(capacity, len(units)))
             values = estimator.offset + bank.others[:, None] + factor * appraisal.promised
             values = np.where(bank.rows.usable[:, None] & np.isfinite(values), values, np.nan)
-            ledger.outcomes = _outcomes(bank, values)
+            ledger.failures = _failures(bank, values, ledger.failures.floor if number else None)
             surprises = np.where(np.isnan(values[:, 0]), 0, factor * appraisal.surprise)
             outlook = _Outlook(
-                fit_surface(generator, places, np.nan_to_num(values, nan=ledger.outcomes.worst)),
+                fit_surface(
+                    generator, places, np.nan_to_num(values, nan=ledger.failures.floor or 0)
+                ),
                 fit_surface(generator, places, surprises[:, None]),
             )
             rows = generator.permutation(len(units))[: self.num_candidates]

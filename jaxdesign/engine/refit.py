@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxdesign.core import keys
 from jaxdesign.core.errors import design_doubt
-from jaxdesign.core.ledger import Cost
 from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.estimators.assembly import build_scorer
 from jaxdesign.estimators.sampling.term import PosteriorSampling
@@ -34,7 +33,7 @@ _DEPENDENT = design_doubt(
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Refit(Stage):
     name = "refit"
-    changes_terms = True
+    builds_scorer = True
     simulation_share: float = 0.47  # of the emulator's; the rest of a budget scores the winner
     num_leaders: int = 3
     radii: tuple[float, ...] = (0.05, 0.1, 0.2)  # of each range
@@ -68,9 +67,7 @@ class Refit(Stage):
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
         traits, space, generator = scorer.traits, scorer.space, keys.generator(key)
-        count = min(
-            traits.emulator_simulations(self.simulation_share), scorer.ledger.affords(Cost(1))
-        )
+        count = min(traits.emulator_simulations(self.simulation_share), scorer.ledger.affords(1))
         leaders = candidates.units[: candidates.num_optima or self.num_leaders]
         # One part in four goes anywhere, in case the first fit has overlooked a better region.
         size = count // (len(self.radii) + 1) + 1
@@ -78,7 +75,7 @@ class Refit(Stage):
         parts.append(covering(space, generator, size))
         units = generator.permutation(np.concatenate(parts))[:count]
         batch = batch_with_tails(
-            key, traits.calls, traits.belief, space.decode(units), scorer.ledger
+            key, traits.calls, traits.belief, space.decode(units), scorer.ledger, "second batch"
         )
         assert traits.emulation is not None
         fit = refitted(traits.emulation.emulator, traits.first_batch, batch)

@@ -66,8 +66,8 @@ class Stage(abc.ABC):
 
     name: ClassVar[str]
     is_search: ClassVar[bool] = True  # if so, it is passed over once the search is settled
-    # A checkpoint keeps only the outcome of a stage, unless it may change the scorer's terms.
-    changes_terms: ClassVar[bool] = False
+    # Whether its scorer is too large to store, so that a resumed search makes it again.
+    builds_scorer: ClassVar[bool] = False
 
     def title(self, scorer: Scorer) -> str:
         """For the history and the progress bar."""
@@ -83,5 +83,5 @@ class Stage(abc.ABC):
         """Improve the candidates or the scorer, and stop when that no longer pays.
 
         Every simulation goes through the scorer, whose `jobs_left` is what the stage may spend.
-        Randomness comes from `key` alone, so that a checkpoint can replay the stage.
+        Randomness comes from `key` alone, so that a resumed search ends as a whole one does.
         """

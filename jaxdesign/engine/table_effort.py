@@ -6,14 +6,12 @@ import numpy as np
 
 from jaxdesign.core import trees
 from jaxdesign.engine.linearisation import Linearisation
-from jaxdesign.estimators.information.table import RunTable
 from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
 
-_SWEEP_NANOSECONDS = 1.5e8  # of guessed work, that one sweep of all the starts aims at
-_MODEL_NANOSECONDS = 6e8  # for the list of candidates
-_BUDGET_SHARE = 0.25  # of the simulations that are left, for that list
-_RUN_NANOSECONDS = 2e5  # of the host's own work for each run of a sweep
+_SWEEP_ELEMENTS = 2**25  # that the updates of one sweep of all the starts compute
+_RESTARTS = 2  # rounds of restarts if a sweep is that large, and more if it is smaller
+_BUDGET_SHARE = 0.25  # of the simulations that are left, for the list of candidates
 _ON_A_LINE, _IN_A_BOX, _MOST_LISTED = 128, 256, 4096  # candidate runs
 _LEAST_LISTED = 16
 _THETAS = (16, 128)
@@ -29,33 +27,21 @@ class Sizes(NamedTuple):
     starts: int
     neighbours: int  # of each run in a sweep
     last_neighbours: int  # and while the best designs are polished
-
-
-def _update_nanoseconds(table: RunTable) -> float:
-    """For one candidate at one theta."""
-    size = table.roots.size
-    return 2 * table.rank * size * (1 + table.rank + size / 16)
-
-
-def _inverse_nanoseconds(table: RunTable) -> float:
-    return table.roots.size**3 / 4
-
-
-def sweep_nanoseconds(table: RunTable, num_starts: int, num_options: int) -> float:
-    each = num_options * _update_nanoseconds(table) + _inverse_nanoseconds(table)
-    return table.layout.num * (_RUN_NANOSECONDS + num_starts * len(table.roots.stencils) * each)
+    restarts: int  # rounds of them, at most
 
 
 def sizes_for(linear: Linearisation) -> Sizes:
     table = linear.table
-    one, runs = table.layout.one, table.layout.num
-    affordable = table.roots.traits.ledger.affords(table.cost._replace(nanoseconds=0))
-    entries = min(_MODEL_NANOSECONDS / table.cost.nanoseconds, _BUDGET_SHARE * affordable)
+    one, runs, size = table.layout.one, table.layout.num, table.roots.size
+    entries = table.num_entries(_BUDGET_SHARE)
     wanted = _ON_A_LINE if one.dimension == 1 else _IN_A_BOX
     thetas = min(int(np.clip(entries / wanted, *_THETAS)), len(linear.prior))
 
-    per_theta = _SWEEP_NANOSECONDS / (runs * thetas)
-    updates, inverses = (per_theta / f(table) for f in (_update_nanoseconds, _inverse_nanoseconds))
+    # An update is for one candidate at one theta, and an inverse for one start at one theta.
+    update = table.rank * size * (1 + table.rank + size / 16) / 2
+    updates, inverses = (
+        _SWEEP_ELEMENTS / (runs * thetas * each) for each in (update, size**3 / 16)
+    )
     most_starts = _MOST_STARTS if thetas > 1 else _MOST_LOCAL_STARTS
     starts = int(np.clip(min(updates / wanted, inverses), _LEAST_STARTS, most_starts))
     most = _MOST_LISTED if one.dimension > 1 or not one.continuous.any() else wanted
@@ -67,7 +53,9 @@ def sizes_for(linear: Linearisation) -> Sizes:
         starts = int(np.clip(designs / 4 / neighbours, 2, starts))
     if one.is_constrained:
         last = int(np.clip(designs / 16, neighbours, _ALONG_EDGES))
-    return Sizes(thetas, int(np.clip(listed, _LEAST_LISTED, most)), starts, neighbours, last)
+    count = int(np.clip(listed, _LEAST_LISTED, most))
+    restarts = int(_RESTARTS * updates / (starts * count))
+    return Sizes(thetas, count, starts, neighbours, last, restarts)
 
 
 def listed_runs(

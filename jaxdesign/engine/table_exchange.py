@@ -41,11 +41,6 @@ class TableExchange:
     known: np.ndarray  # the precision before any run that may move, for each theta
     generator: np.random.Generator
     interior: np.ndarray  # some runs that are allowed
-    deadline: float  # on the ledger's guessed time
-
-    @property
-    def is_overdue(self) -> bool:
-        return self.table.roots.traits.ledger.spent.nanoseconds > self.deadline
 
     def started(self, units: np.ndarray) -> Starts:
         return Starts(units, self.table.of_runs(units))

@@ -11,7 +11,7 @@ from jaxdesign.core.errors import design_doubt
 from jaxdesign.engine.confirm import probes_around
 from jaxdesign.engine.linearisation import Linearisation, linearised
 from jaxdesign.engine.stage import Candidates, Stage
-from jaxdesign.engine.table_effort import Sizes, listed_runs, sizes_for, sweep_nanoseconds
+from jaxdesign.engine.table_effort import Sizes, listed_runs, sizes_for
 from jaxdesign.engine.table_exchange import Options, Starts, TableExchange
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.spaces import points
@@ -24,7 +24,7 @@ _LIST_PERIOD = 4  # sweeps between looks at the list, when runs also try their n
 _CLIMBING_RADIUS, _POLISHING_RADII = 0.3, 0.0375 / 3.0 ** np.arange(4)  # of each range
 _CLIMBING_JUMPS, _POLISHING_JUMPS = 0.7, 0.25  # the share of neighbours that are far
 _UNFINISHED = design_doubt(
-    "it is so large that the exchange of its runs was still improving it when time ran out. "
+    "it is so large that the exchange of its runs was still improving it at its last sweep. "
     "Compare it with the design from another key, or ask for fewer runs and repeat them."
 )
 
@@ -36,25 +36,20 @@ class _Optima(NamedTuple):
 
 
 def _exchange(
-    generator: np.random.Generator, linear: Linearisation, interior: np.ndarray, nanoseconds: float
+    generator: np.random.Generator, linear: Linearisation, interior: np.ndarray
 ) -> TableExchange:
-    deadline = linear.table.roots.traits.ledger.spent.nanoseconds + nanoseconds
     known = linear.prior + linear.table.of_fixed()
-    return TableExchange(linear.table, linear.criterion, known, generator, interior, deadline)
+    return TableExchange(linear.table, linear.criterion, known, generator, interior)
 
 
 def _swept(
     search: TableExchange, starts: Starts, listed: Options | None, near: np.ndarray | None
 ) -> tuple[Starts, np.ndarray]:
-    """And what each start gained, in tolerances. It is nothing if the budget or time is spent."""
-    table, ledger = search.table, search.table.roots.traits.ledger
-    count = 0 if near is None else near.shape[2]
-    tried = table.cost.times(starts.roots[..., 0, 0].size * count)
-    if ledger.affords(tried._replace(nanoseconds=0)) < 2 or search.is_overdue:
+    """And what each start gained, in tolerances. It is nothing if the budget is spent."""
+    table, count = search.table, 0 if near is None else near.shape[2]
+    if table.affordable_entries < 2 * starts.roots[..., 0, 0].size * count:
         return starts, np.zeros(len(starts.units))
     moved = search.swept(starts, listed, near)
-    num_options = count + (0 if listed is None else listed.units.shape[1])
-    ledger.spend(0, sweep_nanoseconds(table, len(starts.units), num_options))
     return moved, (search.values(moved) - search.values(starts)) / (_TOLERANCE * table.roots.size)
 
 
@@ -65,8 +60,10 @@ def _limits(starts: Starts, num_neighbours: int) -> tuple[int, int]:
     return _MOST_SWEEPS + _SWEEPS_PER_COORDINATE * size, patience
 
 
-def _climbed(search: TableExchange, starts: Starts, listed: Options, num_neighbours: int) -> Starts:
-    """Sweeps until three starts in four gain nothing."""
+def _climbed(
+    search: TableExchange, starts: Starts, listed: Options, num_neighbours: int
+) -> tuple[Starts, bool]:
+    """Sweeps until three starts in four gain nothing; and whether it stopped short of that."""
     (most_sweeps, patience), idle = _limits(starts, num_neighbours), 0
     for index in range(most_sweeps):
         if num_neighbours:
@@ -80,7 +77,7 @@ def _climbed(search: TableExchange, starts: Starts, listed: Options, num_neighbo
         idle = 0 if np.quantile(gains, 0.75) >= (_COARSE if num_neighbours else 1) else idle + 1
         if idle >= patience:
             break
-    return starts
+    return starts, idle == 0
 
 
 def _polished(search: TableExchange, starts: Starts, num_neighbours: int) -> Starts:
@@ -135,25 +132,26 @@ class TableSearch(Stage):
     most_restarts: int = 12
     patience: int = 4  # rounds of restarts without a better design
     discrete_effort: int = 4  # times as much of each: on a finite list, poor optima tie often
-    restart_nanoseconds: float = 3e9  # of guessed work
-    most_nanoseconds: float = 2e10  # for all the climbs; the polish gets half as much
 
     def _restarted(
-        self, search: TableExchange, starts: Starts, listed: Options, count: int, effort: int
+        self,
+        search: TableExchange,
+        starts: Starts,
+        listed: Options,
+        count: int,
+        effort: int,
+        most: int,
     ) -> tuple[Starts, np.ndarray]:
         """The best designs after perturbed restarts, and the value at which each climb ended."""
-        ledger, tolerance = search.table.roots.traits.ledger, _TOLERANCE * search.table.roots.size
-        limit, margin = (
-            ledger.spent.nanoseconds + self.restart_nanoseconds,
-            _SAME_OPTIMUM * tolerance,
-        )
+        tolerance = _TOLERANCE * search.table.roots.size
+        margin = _SAME_OPTIMUM * tolerance
         first = values = ends = search.values(starts)
         enough, idle = min(effort * self.enough_agree, len(first)), 0
-        for _ in range(effort * self.most_restarts):
+        for _ in range(min(effort * self.most_restarts, most)):
             do_agree = (first > values.max() - margin).sum() >= enough
-            if do_agree or idle >= effort * self.patience or ledger.spent.nanoseconds > limit:
+            if do_agree or idle >= effort * self.patience:
                 break
-            moved = _climbed(search, _perturbed(search, starts, listed), listed, count)
+            moved, _ = _climbed(search, _perturbed(search, starts, listed), listed, count)
             new = search.values(moved)
             idle = 0 if new.max() > values.max() + margin else idle + 1
             ends, values = np.append(ends, new), np.append(new, values)
@@ -168,24 +166,22 @@ class TableSearch(Stage):
         table, tolerance = linear.table, _TOLERANCE * linear.table.roots.size
         units, is_complete = listed_runs(table.layout.one, generator, sizes.candidates)
         listed = Options.of(units[None], table.of_runs(units)[None])
-        search = _exchange(generator, linear, units, self.most_nanoseconds)
+        search = _exchange(generator, linear, units)
         # Steps off the list would only follow the noise of a noisy table.
         leaves_list = not (is_complete or table.roots.is_noisy or self.is_rough)
         count = sizes.neighbours if leaves_list and table.layout.one.dimension > 1 else 0
         starts = search.started(np.stack([table.split(unit) for unit in first]))
-        starts = _climbed(search, starts, listed, count)
-        ends, is_unfinished = search.values(starts), search.is_overdue
+        starts, is_unfinished = _climbed(search, starts, listed, count)
+        ends = search.values(starts)
         if not (table.is_whole or table.roots.is_noisy or self.is_rough):
             effort = self.discrete_effort if is_complete else 1
-            starts, ends = self._restarted(search, starts, listed, count, effort)
+            starts, ends = self._restarted(search, starts, listed, count, effort, sizes.restarts)
         reached = (ends > ends.max() - _SAME_OPTIMUM * tolerance).sum()
         best = _apart(
             linear, starts.units[_ranked(search.values(starts), tolerance)[0][: self.num_kept]]
         )
         if leaves_list:
-            finer = _exchange(
-                generator, whole.with_thetas(2 * sizes.thetas), units, self.most_nanoseconds / 2
-            )
+            finer = _exchange(generator, whole.with_thetas(2 * sizes.thetas), units)
             best = _apart(
                 linear, _polished(finer, finer.started(best), sizes.last_neighbours).units
             )

@@ -58,7 +58,7 @@ def sharpened(scorer: Scorer, designs: PyTree) -> Scorer:
     """The cheapest scorer, from this one on, whose terms do not collapse at these designs."""
 
     def can_pay(scorer: Scorer) -> bool:
-        return scorer.ledger.affords(scorer.cost._replace(nanoseconds=0)) >= _LEAST_JOBS
+        return min(scorer.jobs_in_budget, scorer.for_report().jobs_in_budget) >= _LEAST_JOBS
 
     count = 3 if scorer.traits.job_size >= USUAL_BATCH else 1
     probes = trees.take(

@@ -51,6 +51,6 @@ def warnings_for(traits: Traits, uses_likelihood: bool) -> list[str]:
             traits.belief,
             designs,
             traits.ledger,
-            min(2 * traits.job_size, traits.affordable / 32),
+            2 * traits.job_size,
         )
     return found

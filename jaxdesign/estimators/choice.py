@@ -124,10 +124,10 @@ def choose_estimator(part: Utility, traits: Traits) -> Choice:
 
 def choose_gradient(terms: Sequence[Term], traits: Traits) -> tuple[Gradient | None, str]:
     """The kind of gradient that is right, if any is, and why."""
-    outcomes = traits.ledger.outcomes
+    failures = traits.ledger.failures
     if not all(term.is_smooth for term in terms):
         return None, "this utility has no useful derivative"
-    if outcomes.num_failed > _MOST_FAILURES * outcomes.num_scored:
+    if failures.num_failed > _MOST_FAILURES * failures.num_scored:
         return None, "many draws fail"
     if not any(term.reads_data for term in terms):
         return "pathwise", "the utility moves smoothly with the design"

@@ -11,8 +11,9 @@ from jax import Array
 from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys
-from jaxdesign.core.ledger import Cost, Ledger
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree, Struct
+from jaxdesign.estimators import failures
 from jaxdesign.estimators.terms import (
     FusedTerm,
     Gradient,
@@ -25,8 +26,6 @@ from jaxdesign.estimators.terms import (
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief
 
-_NANOSECONDS_PER_BATCH = 3e4  # beyond its arithmetic
-
 
 class Batch(NamedTuple):
     """The replicates of one batch at one design, summarised. Means are over those that worked."""
@@ -38,11 +37,6 @@ class Batch(NamedTuple):
     best: PyTree
     failed: PyTree  # a fraction
     culprit: PyTree  # a theta that failed, if any did
-
-    def filled(self, floor: float) -> PyTree:
-        """The mean when every failed draw scores `floor`."""
-        xp = trees.namespace(self.mean)
-        return self.mean + self.failed * xp.where(self.failed > 0, floor - self.mean, 0)
 
 
 class Estimator(Struct):
@@ -77,16 +71,8 @@ class Estimator(Struct):
 
     def simulations(self, count: int) -> int:
         """How many it takes to score `count` replicates at one design."""
-        own = sum(int(term.cost(count).simulations) for term in self.terms)
+        own = sum(term.simulations(count) for term in self.terms)
         return own + count if self.reads_data else own
-
-    def cost(self, simulation_nanoseconds: float, count: int | None = None) -> Cost:
-        """Of scoring `count` replicates; by default, a batch."""
-        count = count or self.batch_size
-        own = sum(term.cost(count).nanoseconds for term in self.terms)
-        simulations = self.simulations(count)
-        simulating = simulations * simulation_nanoseconds if self.reads_data else 0
-        return Cost(simulations, _NANOSECONDS_PER_BATCH + own + simulating)
 
     def trained(self, key: keys.Key, designs: PyTree, ledger: Ledger, schedule: Training) -> Self:
         share = schedule.num_simulations / max(sum(term.learns for term in self.terms), 1)
@@ -101,12 +87,9 @@ class Estimator(Struct):
 
     def _summed(self, parts: Sequence[Scores], trial: Trial) -> Scores:
         values = self.offset + sum(f * part.values for f, part in zip(self.factors, parts))
-        worked = jnp.isfinite(values)
-        if self.reads_data:
-            worked &= trees.finite_rows(trial.data)
-        zeros = jnp.zeros(len(worked))
+        zeros = jnp.zeros(trees.length(values))
         return Scores(
-            values=jnp.where(worked, values, jnp.nan),
+            values=failures.marked(values, trial.data if self.reads_data else None),
             bound_gap=jnp.stack([zeros + part.bound_gap for part in parts], axis=1),
             collapse=jnp.stack([zeros + part.collapse for part in parts], axis=1),
         )

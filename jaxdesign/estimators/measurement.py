@@ -1,6 +1,7 @@
 """The value that is reported: on fresh draws, with its error, its bounds and its doubts."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -135,7 +136,7 @@ def summarise(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
     ):
         return found
     checker = scorer.with_terms([plain])
-    if scorer.ledger.affords(checker.cost._replace(nanoseconds=0)) < _PLAIN_BATCHES * len(gains):
+    if checker.jobs_in_budget < _PLAIN_BATCHES * len(gains):
         return found
     safe = _summarised(checker, checker.batches(keys.PILOT, designs, _PLAIN_BATCHES), designs)
     assert safe.bounds is not None and found.bounds is not None
@@ -165,6 +166,25 @@ def summarise(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
     )
 
 
+def enough_batches(
+    key: keys.Key,
+    scorer: Scorer,
+    designs: PyTree,
+    least: int,
+    wanted_error: Callable[[np.ndarray], np.ndarray],
+) -> Batch:
+    """`least` at each design, then as many more as `wanted_error(values)` needs, up to a cap."""
+    batch = scorer.batches(key, designs, least)
+    means = scorer.filled(batch)
+    wanted = wanted_error(means.mean(axis=1))
+    needed = least * (standard_error(means) / np.maximum(wanted, 1e-30)).max() ** 2
+    most = scorer.traits.profile.defaults.report_batches(scorer.batch_size)
+    more = int(min(needed, most, least + scorer.jobs_in_budget // len(means))) - least
+    if more <= 0:
+        return batch
+    return trees.concatenate([batch, scorer.batches(key, designs, more, least)], axis=1)
+
+
 def checked(key: keys.Key, scorer: Scorer, designs: PyTree, schedule: Training) -> Scorer:
     """Try richer fits. A fit errs low, so what they gain shows what the scorer may be missing."""
     terms = scorer.terms
@@ -177,10 +197,10 @@ def checked(key: keys.Key, scorer: Scorer, designs: PyTree, schedule: Training) 
     )
     count = _RIVAL_BATCHES * max(4096 // min(s.batch_size for s in (scorer, rival)), 1)
     jobs = count * trees.length(sample)
-    cost = scorer.cost.plus(rival.cost).times(jobs)._replace(nanoseconds=0)
-    if scorer.ledger.affords(cost) < 2 or scorer.traits.affordable < 4 * cost.simulations:
+    cost = jobs * (scorer.simulations + rival.simulations)
+    if scorer.ledger.affords(cost) < 2 or scorer.traits.affordable < 4 * cost:
         return scorer
-    with scorer.ledger.within(0.4, is_timed=False):
+    with scorer.ledger.within(0.4):
         rival = rival.trained(keys.derive(key, 0), designs, schedule)
     before, after = (
         s.filled(s.batches(keys.derive(key, 1), sample, count)) for s in (scorer, rival)

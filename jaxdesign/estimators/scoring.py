@@ -1,8 +1,7 @@
 """Scoring many designs on common random numbers.
 
 A job is one batch at one design. Batches are independent, each with its own inner sample or
-bank, so the spread of their means is an honest error. A failed draw scores the worst utility
-seen so far in the run, which keeps a design from winning because its failures were dropped.
+bank, so the spread of their means is an honest error.
 """
 
 import dataclasses
@@ -19,8 +18,9 @@ from jax import Array
 from jaxdesign.core import hardware, keys, memory, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import all_failed, describe_draw
-from jaxdesign.core.ledger import Cost, Ledger, Outcomes
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
+from jaxdesign.estimators import failures
 from jaxdesign.estimators.estimator import Batch, Estimator, summary
 from jaxdesign.estimators.terms import (
     Direct,
@@ -33,12 +33,14 @@ from jaxdesign.estimators.terms import (
     Training,
 )
 from jaxdesign.estimators.traits import Traits
+from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
 
 USUAL_BATCH = 256
+SLOPE_JOBS = 2  # that a batch counts as, with its gradient
 _EMULATED_BATCHES = 100  # in a budget, of which a search leaves a sixth for the winner's score
 _CAPACITY = 64  # jobs in one call
-_SLOPE_FACTOR = 2.5  # the time of a batch with its gradient, over that without
+_FLOOR_DESIGNS = 16  # in the pilot that finds the utility of a failed draw
 
 
 def _for_each(one: Callable[[PyTree], PyTree], jobs: PyTree, count: Array) -> PyTree:
@@ -121,6 +123,7 @@ class Scorer:
     offset: float = 0.0
     offset_error: float = 0.0
     doubts: tuple[str, ...] = ()
+    is_report: bool = False
 
     @property
     def ledger(self) -> Ledger:
@@ -177,26 +180,35 @@ class Scorer:
         return self._fused._replace(batch_size=self.batch_size)
 
     @functools.cached_property
-    def cost(self) -> Cost:
-        """Of one batch at one design."""
-        total = self.estimator.cost(self.traits.profile.simulation_nanoseconds)
-        for term in self.terms[len(self.estimator.terms) :]:
-            total = total.plus(term.cost(self.batch_size))
-        return total
+    def simulations(self) -> int:
+        """In one batch at one design."""
+        on_host = self.terms[len(self.estimator.terms) :]
+        size = self.batch_size
+        return self.estimator.simulations(size) + sum(term.simulations(size) for term in on_host)
 
     @property
-    def slope_cost(self) -> Cost:
-        fused = self.estimator.cost(self.traits.profile.simulation_nanoseconds).nanoseconds
-        on_host = (
-            t.slope_nanoseconds(self.batch_size, self.gradient)
-            for t in self.terms
-            if isinstance(t, HostTerm) and not t.is_fused
-        )
-        return self.cost.plus(Cost(0, (_SLOPE_FACTOR - 1) * fused + sum(on_host)))
+    def num_compared(self) -> int:
+        return sum(term.num_compared for term in self.terms)
 
     @property
     def jobs_left(self) -> int:
-        return self.ledger.affords(self.cost)
+        """Within both the budget and the cap on batches."""
+        return self.ledger.affords(self.simulations, 1)
+
+    @property
+    def jobs_in_budget(self) -> int:
+        """For work that must be done even when the cap on batches has been reached."""
+        return self.ledger.affords(self.simulations)
+
+    @functools.cached_property
+    def _jobs_per_call(self) -> int:
+        """Few enough for their arrays to fit, and for Ctrl-C to respond."""
+        traits, size = self.traits, self.batch_size
+        width = traits.profile.data_size + trees.size(traits.problem.model.prior.template())
+        elements = (size + self.num_compared) * width + size * self.num_compared
+        fitting = hardware.steps().call_elements // elements
+        responsive = traits.profile.defaults.simulations_per_call // max(self.simulations, 1)
+        return max(min(fitting, responsive, _CAPACITY), 1)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -205,7 +217,22 @@ class Scorer:
         return self.replace(terms=tuple(terms))
 
     def for_report(self) -> Self:
-        return self.replace(gradient=None).with_terms(term.for_report() for term in self.terms)
+        terms = tuple(term.for_report() for term in self.terms)
+        return self.replace(terms=terms, gradient=None, is_report=True)
+
+    def stored(self) -> dict[str, Any]:
+        """What the stages of a search have made of it, for a checkpoint."""
+        terms = [(term.label, term.stored()) for term in self.terms]
+        return {"is_report": self.is_report, "gradient": self.gradient, "terms": terms}
+
+    def restored(self, stored: dict[str, Any]) -> Self:
+        """It raises ValueError if the checkpoint's estimators are not these."""
+        scorer = self.for_report() if stored["is_report"] else self
+        pairs = zip(scorer.terms, stored["terms"], strict=True)
+        scorer = scorer.with_terms(term.restored(state) for term, (_, state) in pairs)
+        if [term.label for term in scorer.terms] != [label for label, _ in stored["terms"]]:
+            raise ValueError("The stored search used another estimator.")
+        return scorer.replace(gradient=stored["gradient"])
 
     def trained(self, key: keys.Key, designs: PyTree, schedule: Training) -> Self:
         if not self.learns:
@@ -215,7 +242,7 @@ class Scorer:
 
     def _jobs(
         self, key: keys.Key, designs: PyTree, units: Any, indices: np.ndarray, width: int
-    ) -> list[Any]:
+    ) -> tuple[Batch, Any]:
         """With a row for each job, and with gradients if there are `units`."""
         count, estimator, parts = len(indices), self.estimator, []
         if estimator.terms:
@@ -247,75 +274,72 @@ class Scorer:
                 name: getattr(batch, name) + self.offset for name in ("mean", "worst", "best")
             }
             batch = batch._replace(**shifted)
-        return [*batch[:-1], jax.tree.leaves(batch.culprit), slopes]
+        return batch, slopes
 
     def _run(
         self, key: keys.Key, designs: PyTree, units: Any, count: int, first: int
     ) -> tuple[Batch, np.ndarray]:
-        cost = self.cost if units is None else self.slope_cost
         rows, columns = np.divmod(np.arange(trees.length(designs) * count, dtype=np.int32), count)
-        indices = (first + columns).astype(np.int32)
-        step = int(np.clip(hardware.steps().call_nanoseconds / cost.nanoseconds, 1, _CAPACITY))
-        pieces = []
+        indices, step, pieces = (first + columns).astype(np.int32), self._jobs_per_call, []
         for start in range(0, len(rows), step):
             own = slice(start, start + step)
             size = len(rows[own])
             width = _width(size, step, is_repeated=units is not None)
             some, places = trees.take((designs, units), rows[own])
-            jobs = functools.partial(self._jobs, key, some, places, indices[own], width)
-            pieces.append(self.ledger.once(jobs))
-            self.ledger.spend(*cost.times(size))
-        *figures, culprit, slopes = jax.tree.map(
+            self.ledger.spend(size * self.simulations, size * (1 if units is None else SLOPE_JOBS))
+            pieces.append(self._jobs(key, some, places, indices[own], width))
+        (*figures, culprit), slopes = jax.tree.map(
             lambda leaf: leaf.reshape(-1, count, *leaf.shape[1:]), trees.concatenate(pieces)
         )
-        batch = Batch._make([*(figure.astype(float) for figure in figures), culprit])
-        self._note(batch, designs)
-        return batch, slopes
+        return Batch._make([*(figure.astype(float) for figure in figures), culprit]), slopes
 
     def batches(self, key: keys.Key, designs: PyTree, count: int, first: int = 0) -> Batch:
         """Batches `first` onwards at every design, with axes (design, batch)."""
-        return self._run(key, designs, None, count, first)[0]
+        batch, _ = self._run(key, designs, None, count, first)
+        self._note(batch, designs)
+        return batch
 
     def slopes(self, key: keys.Key, units: np.ndarray, count: int, first: int) -> np.ndarray:
         """The gradients at points of the cube, with axes (design, batch, coordinate)."""
-        real = units.astype(trees.real_dtype())
-        return self._run(key, self.space.decode(units), real, count, first)[1]
+        designs = self.space.decode(units)
+        batch, slopes = self._run(key, designs, units.astype(trees.real_dtype()), count, first)
+        self._note(batch, designs)
+        return slopes
 
     def values(self, key: keys.Key, units: np.ndarray, count: int, first: int = 0) -> np.ndarray:
         """The mean utility of each batch, with axes (design, batch)."""
         return self.filled(self.batches(key, self.space.decode(units), count, first))
 
     def filled(self, batch: Batch) -> np.ndarray:
-        worst = self.ledger.outcomes.worst
-        if not math.isfinite(worst):
-            raise all_failed(self.ledger.outcomes.example)
-        return batch.filled(worst)
+        """The mean of each batch, with its failed draws at the floor."""
+        if not batch.failed.any():
+            return batch.mean
+        if self.ledger.failures.floor is None:
+            self.ledger.failures = self.ledger.failures._replace(floor=self._floor(batch))
+        return failures.floored(batch.mean, batch.failed, self.ledger.failures.floor)
+
+    def _floor(self, batch: Batch) -> float:
+        """From a pilot. The `batch` that needs it serves only if that cannot be had."""
+        worst = math.inf
+        if count := min(_FLOOR_DESIGNS, self.jobs_in_budget // 4):
+            units = points.everywhere(self.space, keys.generator(keys.PILOT), count)
+            worst = self._run(keys.PILOT, self.space.decode(units), None, 1, 0)[0].worst.min()
+        if not math.isfinite(floor := worst if math.isfinite(worst) else batch.worst.min()):
+            raise all_failed(self.ledger.failures.example)
+        return float(floor)
 
     def _note(self, batch: Batch, designs: PyTree) -> None:
-        so_far, size = self.ledger.outcomes, self.batch_size
+        so_far, size = self.ledger.failures, self.batch_size
         is_first_failure = batch.failed.any() and not so_far.example
-        self.ledger.outcomes = Outcomes(
+        self.ledger.failures = so_far._replace(
             num_scored=so_far.num_scored + batch.mean.size * size,
             num_failed=so_far.num_failed + round(batch.failed.sum() * size),
-            worst=float(min(so_far.worst, batch.worst.min())),
             example=self.describe_failure(batch, designs) if is_first_failure else so_far.example,
         )
 
     def describe_failure(self, batch: Batch, designs: PyTree) -> str:
         row, column = np.unravel_index(batch.failed.argmax(), batch.failed.shape)
-        layout = jax.tree.structure(self.traits.belief.template())
-        theta = jax.tree.unflatten(layout, [leaf[row, column] for leaf in batch.culprit])
-        return describe_draw(theta, trees.take(designs, row))
-
-
-def failure_warnings(outcomes: Outcomes) -> list[str]:
-    if not outcomes.num_failed:
-        return []
-    return [
-        f"{outcomes.num_failed:,} of {outcomes.num_scored:,} draws failed with NaN or inf, such as "
-        f"{outcomes.example}. Each was scored as the worst utility seen ({outcomes.worst:.4g}). "
-        "Fix the simulator or utility there, or return a value that says what a failure costs."
-    ]
+        return describe_draw(trees.take(batch.culprit, (row, column)), trees.take(designs, row))
 
 
 def standard_error(values: np.ndarray) -> np.ndarray:

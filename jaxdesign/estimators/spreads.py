@@ -14,9 +14,7 @@ from jaxdesign.estimators.terms import HostTerm, Job, Training
 from jaxdesign.utilities.information import Information
 from jaxdesign.utilities.moments import Spreads
 
-_LEAST_BATCHES, _MOST_BATCHES = 4, 16
 _FREE_DRAWS = 2048  # from an emulator, whose batches are small: a skewed sd to about 1%
-_NANOSECONDS = 3e8  # for each design
 
 _spreads = program()(Estimator.spreads)
 
@@ -49,8 +47,11 @@ def _mean_sds(key: keys.Key, scorer: Scorer, design: PyTree, index: np.int32) ->
 def expected_sds(key: keys.Key, scorer: Scorer, designs: PyTree) -> tuple[np.ndarray, np.ndarray]:
     """And their errors, with axes (design, parameter)."""
     scorer = _for_spreads(keys.derive(key, -1), scorer, designs)
-    most = _FREE_DRAWS // scorer.batch_size if scorer.terms[0].is_free else _MOST_BATCHES
-    count = int(np.clip(_NANOSECONDS / scorer.cost.nanoseconds, _LEAST_BATCHES, most))
+    count = scorer.traits.profile.defaults.spread_batches
+    if scorer.terms[0].is_free:
+        count = _FREE_DRAWS // scorer.batch_size
+    count = max(min(count, scorer.jobs_in_budget // trees.length(designs)), 2)
+    scorer.ledger.spend(count * trees.length(designs) * scorer.simulations)
     means = [
         [
             _mean_sds(keys.derive(key, index), scorer, design, np.int32(index))
@@ -58,6 +59,5 @@ def expected_sds(key: keys.Key, scorer: Scorer, designs: PyTree) -> tuple[np.nda
         ]
         for design in trees.rows_of(designs)
     ]
-    scorer.ledger.spend(*scorer.cost.times(count * len(means)))
     by_parameter = np.swapaxes(np.array(means, float), 1, 2)
     return by_parameter.mean(axis=2), standard_error(by_parameter)

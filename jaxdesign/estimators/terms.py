@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdesign.core import keys
+from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
-from jaxdesign.core.ledger import Cost, Ledger
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree, Struct
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief
@@ -102,6 +102,13 @@ class Training(NamedTuple):
     last_rate: float = 0.0
 
 
+def refilled(like: PyTree, leaves: list[Any]) -> PyTree:
+    """`like` with a checkpoint's arrays."""
+    if not trees.fits(leaves, like):
+        raise ValueError("The stored arrays have other shapes.")
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
 def loose_bound(collapse: float, bound_gap: float, value: float) -> bool:
     """Whether a contrastive bound with these mean diagnostics deserves a warning."""
     return collapse > _SATURATED or bound_gap > max(_LOOSE_NATS, _LOOSE_SHARE * abs(value))
@@ -134,9 +141,22 @@ class Term(abc.ABC):
         """The number of replicates that suits it, if it cares."""
         return None
 
-    def cost(self, batch_size: int) -> Cost:
-        """Of a batch. A fused term leaves out the simulation of the replicates' data."""
-        return Cost()
+    @property
+    def num_compared(self) -> int:
+        """The draws of the belief that each replicate's data are weighed against."""
+        return 0
+
+    def simulations(self, batch_size: int) -> int:
+        """In a batch. A fused term leaves out those of the replicates' own data."""
+        return 0
+
+    def stored(self) -> Any:
+        """What it has learned or been sharpened to, as arrays in plain containers."""
+        return None
+
+    def restored(self, stored: Any) -> Self:
+        """A copy as it was when it was `stored`. It raises ValueError if that does not fit."""
+        return self
 
     def has_score_gradient(self, model: Model) -> bool:
         return model.log_likelihood is not None
@@ -189,10 +209,6 @@ class HostTerm(Term):
     @abc.abstractmethod
     def score(self, jobs: list[Job]) -> list[Scored]:
         """The utility of each replicate."""
-
-    def slope_nanoseconds(self, batch_size: int, gradient: Gradient | None) -> float:
-        """What a gradient adds to the time of a batch."""
-        return 0.0
 
 
 class FusedTerm(Term, Struct):

@@ -45,11 +45,12 @@ AMPLE = 150_000  # simulations; with fewer, each must serve every design
 _ENOUGH_TO_READ = 2_000_000  # a likelihood that is read from the simulator calls it for each theta
 _PILOT_DESIGNS, _PILOT_DRAWS = 8, 256
 _FIRST_SHARE = 0.35  # of an emulator's simulations, which cover the whole space
-_MOST_READINGS, _MOST_EXTERNAL = 2**20, 2**15  # readings; and simulations, without a budget
+_MOST_READINGS, _ENOUGH_SIMULATIONS = 2**20, 2**15  # for an emulator, whichever is more
 _LEAST_BATCHES = 32
 _SHAKE = 0.3  # of a parameter's size
 _BELIEF_DRAWS, _TARGET_DRAWS = 2**14, 2**12
 _MOST_CONSTANT_ERROR = 0.2  # nats; a density whose constant is less sure cannot weigh proposals
+_LATE_PILOTS = ("noise", "pathwise_obstacle", "score_obstacle")
 
 _targets = program(is_brief=True)(targets_of)
 
@@ -68,11 +69,10 @@ class Traits:
     belief: Belief  # the problem's, without weights if it had to be resampled
     units: np.ndarray  # designs of the kind that will be scored
     purpose: Purpose
-    affordable: float  # simulations in the whole run
+    affordable: int  # simulations in the whole run: the budget, or what stands for it
     job_size: float  # the most in one batch
     ledger: Ledger
     num_samples: float = math.inf  # at each design, if the user has said
-    budget: float = math.inf  # if the user has given one
     truths: Belief | None = None  # where the data come from, if `belief` only analyses them
     refuted: tuple[Batch, Fit] | None = None  # the simulations that showed an emulator to be wrong
 
@@ -80,6 +80,21 @@ class Traits:
     def most_replicates(self) -> float:
         """In one batch, so that there are enough batches for a standard error."""
         return min(self.job_size, self.num_samples / _LEAST_BATCHES)
+
+    @property
+    def budget(self) -> float:
+        """Infinite, unless the user has given one."""
+        return self.ledger.budget
+
+    @property
+    def spare_simulations(self) -> int:
+        """Of those that are affordable, for the present stage."""
+        return max(min(self.ledger.affords(1), self.affordable - self.ledger.num_simulations), 0)
+
+    @property
+    def finished_pilots(self) -> list[str]:
+        """Those that stages ask for, which a resumed search must run before it takes its count."""
+        return [name for name in _LATE_PILOTS if name in vars(self)]
 
     def target_size(self, part: Criterion) -> int:
         return self.problem.target_size(part)
@@ -99,7 +114,7 @@ class Traits:
     @property
     def may_fail(self) -> bool:
         """An adaptive solver may, however rarely."""
-        return self.profile.has_loops or self.ledger.outcomes.num_failed > 0
+        return self.profile.has_loops or self.ledger.failures.num_failed > 0
 
     @functools.cached_property
     def thetas(self) -> PyTree:
@@ -216,21 +231,15 @@ class Traits:
         if self.purpose == "search":
             units = covering(space, generator, count)
         self.ledger.stage("simulating")
+        designs = space.decode(units)
         return batch_with_tails(
-            keys.derive(self.key, 1), self.calls, self.belief, space.decode(units), self.ledger
+            keys.derive(self.key, 1), self.calls, self.belief, designs, self.ledger, "first batch"
         )
 
     def emulator_simulations(self, share: float) -> int:
         """This share of all that an emulator may have."""
-        most = _MOST_EXTERNAL if self.profile.external and self.budget == math.inf else math.inf
-        return int(
-            share
-            * min(
-                self.affordable,
-                most,
-                max(_MOST_READINGS / self.profile.summary_size, _MOST_EXTERNAL),
-            )
-        )
+        most = max(_MOST_READINGS / self.profile.summary_size, _ENOUGH_SIMULATIONS)
+        return int(share * min(self.affordable, most))
 
     @functools.cached_property
     def emulation(self) -> Fit | None:
@@ -356,7 +365,7 @@ class Traits:
 
     def _obstacle(self, gradient: Any) -> str | None:
         simulations = smoothness.SIMULATIONS
-        if self.affordable < 16 * simulations:
+        if self.affordable < 16 * simulations or not self.ledger.affords(simulations):
             return "the budget is too small to test the derivatives"
         self.ledger.spend(simulations)
         return smoothness.obstacle(self.problem._replace(belief=self.belief), self.units, gradient)
@@ -391,15 +400,20 @@ def inspect(
     ledger: Ledger,
     purpose: Purpose,
     *,
-    affordable: float = math.inf,
-    job_size: float = math.inf,
-    num_samples: float = math.inf,
-    budget: float = math.inf,
+    affordable: int | None = None,
+    num_samples: int | None = None,
 ) -> Traits:
-    each = profile_of(problem.model, problem.space.template()).simulation_nanoseconds
-    simulations, belief = min(2**24, 5e9 / each, 32 * job_size), problem.belief
-    most = simulations / belief.simulations_per_draw if belief.simulations_per_draw else 2**20
-    belief, truths = resampled(key, belief, ledger, int(most)), None
+    """Unless told what is `affordable`, it takes the ledger's budget or the model's default."""
+    defaults = profile_of(problem.model, problem.space.template()).defaults
+    affordable = affordable or (
+        int(ledger.budget) if ledger.budget < math.inf else defaults.simulations
+    )
+    # A small budget has fewer batches, so that each is still large enough for a fit.
+    job_size = max(affordable / 512, min(affordable / 128, 512), (num_samples or 0) / 16)
+    most, belief = 2**20, problem.belief
+    if belief.simulations_per_draw:
+        most = min(affordable, defaults.simulations) // (4 * belief.simulations_per_draw)
+    belief, truths = resampled(key, belief, ledger, most), None
     if _is_analysed_under_prior(problem):
         belief, truths = problem.model.prior, belief
     return Traits(
@@ -411,7 +425,6 @@ def inspect(
         affordable,
         job_size,
         ledger,
-        num_samples,
-        budget,
+        num_samples or math.inf,
         truths,
     )

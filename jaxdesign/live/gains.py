@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.struct import PyTree, Struct
+from jaxdesign.estimators.failures import marked
 from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.nested import contrast
 from jaxdesign.estimators.nested.reweighting import judged
@@ -102,9 +103,8 @@ class Mean(Gain):
 
     def scores(self, experiment: Experiment, draws: Draws) -> Scores:
         data = experiment.data(draws)
-        return Scores(
-            jax.vmap(self.utility.value, (0, 0, None))(data, draws.outer, experiment.design)
-        )
+        values = jax.vmap(self.utility.value, (0, 0, None))(data, draws.outer, experiment.design)
+        return Scores(marked(values, data if self.utility.reads_data else None))
 
 
 class OfMatrix(Gain):
@@ -145,13 +145,15 @@ class Judged(Gain):
         targets = targets_of(
             self.criterion, experiment.model, subkeys, draws.inner, experiment.design
         )
-        logs = experiment.crossed(experiment.data(draws), draws.inner).T
+        data = experiment.data(draws)
+        logs = experiment.crossed(data, draws.inner).T
         # A replicate's own theta would make its posterior look too good.
         is_rival = ~_diagonal(logs) & (logs < jnp.inf)
         shares = weights.normalise(jnp.where(is_rival, logs, -1e30))
-        return jax.vmap(
+        scores = jax.vmap(
             lambda row, truth: judged(self.criterion, targets, row, truth, experiment.design)
         )(shares, targets[:count])
+        return scores._replace(values=marked(scores.values, data))
 
 
 def _contrasted(own: Array, rivals: Array, has_own: bool) -> Scores:
@@ -189,7 +191,7 @@ class Contrast(Gain):
         data = experiment.data(draws)
         own = experiment.paired(data, draws.outer)
         scores = _contrasted(own, experiment.crossed(data, draws.inner), has_own=True)
-        return scores._replace(values=jnp.where(jnp.isfinite(own), scores.values, jnp.nan))
+        return scores._replace(values=marked(scores.values, (own, data)))
 
 
 def _with_neighbours(
@@ -237,7 +239,7 @@ class PartContrast(Gain):
         whole = _contrasted(own, experiment.crossed(data, draws.inner), has_own=False)
         given = _contrasted(own, near.T, has_own=False)
         values = whole.values + headroom(whole.bound_gap) - given.values - headroom(given.bound_gap)
-        return Scores(jnp.where(jnp.isfinite(own), values, jnp.nan), collapse=whole.collapse)
+        return Scores(marked(values, (own, data)), collapse=whole.collapse)
 
 
 def _entropy(chances: Array) -> Array:

@@ -10,6 +10,8 @@ from jax import Array
 
 from jaxdesign.core import hardware, keys, trees, weights
 from jaxdesign.core.struct import PyTree
+from jaxdesign.estimators import failures
+from jaxdesign.estimators.terms import Scores
 from jaxdesign.live.filter import State
 from jaxdesign.live.gains import Experiment, Sizes, headroom
 from jaxdesign.live.setup import Setup
@@ -35,7 +37,18 @@ class Figures(NamedTuple):
     bound_gap: Array
     collapse: Array
     failed: Array  # the share of the replicates
+    worst: Array  # of those that worked
     rank: Array  # the value with its headroom, or -inf where the design is not allowed
+
+    def floored(self, floor: Array, sizes: Sizes) -> "Figures":
+        """With the failed replicates, which the figures have left out so far, at the floor."""
+        value, rank = (failures.floored(x, self.failed, floor) for x in (self.value, self.rank))
+        drop = jnp.where(self.failed > 0, jnp.maximum(self.value - floor, 0), 0)
+        return self._replace(
+            value=value,
+            variance=self.variance + self.failed * (1 - self.failed) * drop**2 / sizes.outer,
+            rank=jnp.where((self.rank > -jnp.inf) & jnp.isfinite(rank), rank, -jnp.inf),
+        )
 
 
 class Finals(NamedTuple):
@@ -60,6 +73,26 @@ def num_simulations(setup: Setup) -> int:
     return sum(n * gain.num_simulations(sizes) for sizes, n in jobs.items() for gain in setup.gains)
 
 
+def _figures(factor: float, scores: Scores) -> Figures:
+    """Of the replicates that worked."""
+    values = factor * scores.values
+    worked = jnp.isfinite(values)
+    count = jnp.maximum(worked.astype(values.dtype).sum(), 1)
+
+    def mean(each: Array) -> Array:
+        return jnp.where(worked, each, 0).sum() / count
+
+    return Figures(
+        value=mean(values),
+        variance=mean((values - mean(values)) ** 2) / len(values),
+        bound_gap=factor * mean(scores.bound_gap),
+        collapse=mean(scores.collapse),
+        failed=(~worked).astype(values.dtype).mean(),
+        worst=jnp.where(worked, values, jnp.inf).min(),
+        rank=mean(values) + factor * mean(headroom(scores.bound_gap)),
+    )
+
+
 def _scorer(
     key: keys.Key, setup: Setup, state: State, sample: PyTree, sizes: Sizes, excluded: Array | None
 ) -> Callable[[Array], Figures]:
@@ -73,24 +106,9 @@ def _scorer(
         design = setup.space.decode(unit)
         experiment, parts = Experiment(setup.model, design), []
         for factor, gain, own in zip(setup.factors, setup.gains, draws):
-            scores = gain.scores(experiment, own)
-            values = factor * scores.values
-            worked = jnp.isfinite(values)
-            values = jnp.where(worked, values, jnp.where(worked, values, jnp.inf).min())
-            bound_gap, collapse = (
-                jnp.where(worked, x, 0) for x in (scores.bound_gap, scores.collapse)
-            )
-            parts.append(
-                Figures(
-                    value=values.mean(),
-                    variance=values.var() / len(values),
-                    bound_gap=factor * bound_gap.mean(),
-                    collapse=collapse.mean(),
-                    failed=(~worked).astype(values.dtype).mean(),
-                    rank=values.mean() + factor * headroom(bound_gap).mean(),
-                )
-            )
+            parts.append(_figures(factor, gain.scores(experiment, own)))
         total = jax.tree.map(lambda *terms: sum(terms), *parts)
+        total = total._replace(failed=jnp.stack([part.failed for part in parts]).max())
         is_fit = jnp.isfinite(total.rank) & setup.space.allowed(design)
         if excluded is not None:
             is_fit &= ~is_among(design, excluded)
@@ -112,14 +130,14 @@ def _jittered(key: keys.Key, setup: Setup, unit: Array, finest: Array) -> Array:
 
 def _evolved(
     key: keys.Key, setup: Setup, state: State, score: Callable[[Array], Figures]
-) -> tuple[Array, Array]:
-    """The best designs of all generations, best first, and the worst design."""
+) -> tuple[Array, Array, Array]:
+    """The best designs of all generations, best first; the worst design; and the floor."""
     bank, slots = jnp.asarray(setup.bank), jnp.arange(_GENERATION)
     jitter = jax.vmap(_jittered, (0, None, 0, 0))
     offset = keys.index(key, len(bank))
 
     def generation(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        parents, ranks, worst, lowest = carry
+        parents, ranks, worst, lowest, floor = carry
         subkeys = keys.derive(keys.derive(key, index), slots)
         scattered = bank[(offset + index * _GENERATION + slots) % len(bank)]
         known = jnp.clip(state.num_rounds, 1, len(state.recent))
@@ -133,25 +151,30 @@ def _evolved(
         children = jitter(keys.derive(subkeys, 1), setup, origins, finest)
         is_scattered = is_first & ((slots % 2 == 0) | (state.num_rounds == 0))
         children = jnp.where(is_scattered[:, None], scattered, children)
-        found = hardware.each(lambda unit: score(unit).rank, children)
+        figures = hardware.each(score, children)
+        # The first generation is scattered over the space, so it serves as the pilot.
+        floor = jnp.where(floor < jnp.inf, floor, figures.worst.min())
+        found = figures.floored(floor, SEARCHING).rank
         poorest = jnp.where(found > -jnp.inf, found, jnp.inf)
         worst = jnp.where(poorest.min() < lowest, children[poorest.argmin()], worst)
         units, ranks = jnp.concatenate([parents, children]), jnp.concatenate([ranks, found])
         is_repeat = jnp.tril(ranks[:, None] == ranks[None], -1).any(axis=1)
         ranks, order = jax.lax.top_k(jnp.where(is_repeat, -jnp.inf, ranks), _NUM_PARENTS)
-        return units[order], ranks, worst, jnp.minimum(poorest.min(), lowest)
+        return units[order], ranks, worst, jnp.minimum(poorest.min(), lowest), floor
 
     nothing = jnp.full(_NUM_PARENTS, -jnp.inf, bank.dtype)
-    start = (bank[:_NUM_PARENTS], nothing, bank[0], -nothing[0])
-    parents, _, worst, _ = jax.lax.fori_loop(0, _num_generations(setup), generation, start)
-    return parents[:: _NUM_PARENTS // NUM_FINALISTS], worst
+    start = (bank[:_NUM_PARENTS], nothing, bank[0], -nothing[0], -nothing[0])
+    parents, _, worst, _, floor = jax.lax.fori_loop(0, _num_generations(setup), generation, start)
+    return parents[:: _NUM_PARENTS // NUM_FINALISTS], worst, floor
 
 
-def _listed(setup: Setup, score: Callable[[Array], Figures]) -> tuple[Array, Array]:
+def _listed(setup: Setup, score: Callable[[Array], Figures]) -> tuple[Array, Array, Array]:
     bank = jnp.asarray(setup.bank)
-    ranks = hardware.each(lambda unit: score(unit).rank, bank)
+    figures = hardware.each(score, bank)
+    floor = figures.worst.min()
+    ranks = figures.floored(floor, SEARCHING).rank
     worst = jnp.where(ranks > -jnp.inf, ranks, jnp.inf).argmin()
-    return bank[jnp.argsort(-ranks)[jnp.arange(NUM_FINALISTS) % len(bank)]], bank[worst]
+    return bank[jnp.argsort(-ranks)[jnp.arange(NUM_FINALISTS) % len(bank)]], bank[worst], floor
 
 
 def finals(key: keys.Key, setup: Setup, state: State, excluded: Array | None = None) -> Finals:
@@ -164,7 +187,7 @@ def finals(key: keys.Key, setup: Setup, state: State, excluded: Array | None = N
         return trees.take(state.particles, picks[rows * _SAMPLE_STRIDE % _SAMPLE])
 
     score = _scorer(draw_key, setup, state, sample(NUM_BATCHES), SEARCHING, excluded)
-    best, worst = (
+    best, worst, floor = (
         _listed(setup, score) if setup.is_listed else _evolved(search_key, setup, state, score)
     )
     units = jnp.concatenate([best, worst[None]])
@@ -176,6 +199,7 @@ def finals(key: keys.Key, setup: Setup, state: State, excluded: Array | None = N
         )
 
     figures = jax.tree.map(jnp.transpose, hardware.each(race, jnp.arange(NUM_BATCHES)))
+    figures = figures.floored(floor, RACING)
     ranks = figures.rank[:NUM_FINALISTS, : NUM_BATCHES // 2].mean(axis=1)
     order = jnp.append(jnp.argsort(-ranks), NUM_FINALISTS)
     return Finals(units[order], trees.take(figures, order))

@@ -1,7 +1,6 @@
 """What is settled before the first round: a likelihood, coordinates, and where to look."""
 
 import dataclasses
-import math
 
 import numpy as np
 
@@ -29,8 +28,6 @@ _MOST_OUTCOMES = 32  # beyond which drawing outcomes is cheaper than listing the
 _OUTCOME_DRAWS = 4096
 _MOST_UNLISTED = 1e-3  # the chance of an outcome that the list lacks
 _MOST_READINGS = 64  # that a likelihood is learned for; a round pays for each
-_SIMULATING_NANOSECONDS = 5e9  # for an emulator
-_LEAST_SIMULATIONS, _MOST_SIMULATIONS = 12_000, 2**18
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -48,9 +45,8 @@ def obstacle(problem: Problem) -> str | None:
     return None
 
 
-def emulator_budget(model: Model, space: Space) -> float:
-    each = profile_of(model, space.template()).simulation_nanoseconds
-    return float(np.clip(_SIMULATING_NANOSECONDS / each, _LEAST_SIMULATIONS, _MOST_SIMULATIONS))
+def emulator_budget(model: Model, space: Space) -> int:
+    return profile_of(model, space.template()).defaults.campaign_simulations
 
 
 def _emulated(traits: Traits) -> Likelihood:
@@ -98,9 +94,7 @@ class Setup(Struct):
         known = [points.feasible(space, space.naive()[None]), corners]
         bank = np.concatenate([*known, bank])[:_BANK]
         bank = keys.generator(keys.PILOT).permutation(bank)
-        affordable = (
-            math.inf if problem.model.log_likelihood else emulator_budget(problem.model, space)
-        )
+        affordable = None if problem.model.log_likelihood else emulator_budget(problem.model, space)
         traits = inspect(keys.PILOT, problem, bank[:64], ledger, "search", affordable=affordable)
         self.likelihood = traits.exact_likelihood or _emulated(traits)
         self.model, self.space, self.num_particles = self.likelihood.model, space, num_particles

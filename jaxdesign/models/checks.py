@@ -15,7 +15,7 @@ from jaxdesign.models.profile import Profile
 
 _FALSE_ALARMS = 1e-3  # a bound on their chance; the true one is several times lower
 _MOST_PAIRS = 16384
-_TRIAL_NANOSECONDS = 3e8
+_SHARE = 1 / 32  # of a call's simulations
 _NEAREST = 3e-3  # of the distance between two draws of the belief
 _MOST_WEIGHT = 3.0  # so that one wild pair cannot raise the alarm
 _NUM_DESIGNS = 8
@@ -66,12 +66,11 @@ def likelihood_warnings(
     """Whether the likelihood is the simulator's density, on at most `most` simulations."""
     calls = programs.ModelCalls(model, trees.take(designs, 0))
     found, num_designs = calls.profile, min(trees.length(designs), _NUM_DESIGNS)
-    affordable = min(
-        most, _TRIAL_NANOSECONDS / (found.simulation_nanoseconds + calls.pair_nanoseconds)
-    )
-    count = memory.rows_per_chunk(
-        calls.row_size, int(np.clip(affordable, num_designs, _MOST_PAIRS))
-    )
+    most = min(most, _SHARE * min(found.defaults.simulations, ledger.budget), ledger.affords(1))
+    if most < num_designs:
+        return []
+    count = memory.rows_per_chunk(calls.row_size, int(min(most, _MOST_PAIRS)))
+    ledger.spend(count)
     truths, others = _near_pairs(belief, count)
     which = np.arange(count) * num_designs // count * (trees.length(designs) // num_designs)
     subkeys = keys.derive(keys.derive(keys.PILOT, -2), np.arange(count))
@@ -89,7 +88,6 @@ def likelihood_warnings(
         )
         for thetas in (truths, others)
     )
-    ledger.spend(count)
     if found.uses_key:
         precision.check_draws("The simulated data", data)
     worked = trees.finite_rows(data)

@@ -1,9 +1,10 @@
 """Simulators that are not written in JAX."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, as_completed
-from typing import Any
+from concurrent.futures import Executor, Future, as_completed, wait
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from jaxdesign.core.struct import Array, PyTree
 _LEAST_TASKS, _MOST_PER_TASK = 32, 32  # in a batch; and the simulations in one of them
 _LEAST_TO_COMPARE = 4  # simulations; fewer may agree by chance
 _ROUNDING = 1e-4  # a column that varies by less may be a constant with a solver's error
+_FINISHED = "jaxdesign_finished"  # an attribute of an error
 _IGNORED = (
     "The external simulator ignores its generator. If it seeds one of its own, every draw has the "
     "same noise and the answer is wrong; if not, runs cannot be repeated and designs are compared "
@@ -36,7 +38,8 @@ def _checked(output: Any, like: PyTree) -> PyTree:
 
 def _simulate_rows(fn: HostSimulator, like: PyTree, inputs: PyTree) -> tuple[PyTree, np.ndarray]:
     """The data, and whether each simulation drew from its generator."""
-    outputs, (leaves, layout) = [], jax.tree.flatten(inputs)
+    outputs: list[tuple[PyTree, bool]] = []
+    leaves, layout = jax.tree.flatten(inputs)
     for row in range(len(leaves[0])):
         seed, theta, design = jax.tree.unflatten(layout, [leaf[row].copy() for leaf in leaves])
         generator = keys.generator(seed)
@@ -46,9 +49,21 @@ def _simulate_rows(fn: HostSimulator, like: PyTree, inputs: PyTree) -> tuple[PyT
             data = _checked(fn(generator, theta, design), like)
         except Exception as error:
             error.add_note(f"Simulating theta = {trees.show(theta)}, design = {trees.show(design)}")
+            if outputs:  # the error is all that comes back from a worker
+                vars(error)[_FINISHED] = trees.stack(outputs)
             raise
         outputs.append((data, stream.state != before or stream.seed_seq.n_children_spawned > 0))
     return trees.stack(outputs)
+
+
+def _salvaged(tasks: dict[Future[Any], np.ndarray]) -> Iterator[tuple[np.ndarray, Any]]:
+    """What the tasks that have ended finished, whether or not they then raised."""
+    for future, rows in tasks.items():
+        if future.done() and not future.cancelled():
+            error = future.exception()
+            outputs = future.result() if error is None else vars(error).pop(_FINISHED, None)
+            if outputs is not None:
+                yield rows[: trees.length(outputs)], outputs
 
 
 def _narrowed(rows: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -64,10 +79,24 @@ def _narrowed(rows: np.ndarray, like: np.ndarray) -> np.ndarray:
     return rows.astype(like.dtype)
 
 
+class Store(Protocol):
+    """Finished simulations. Inputs are seeds, thetas and designs, with a row for each."""
+
+    def recall(self, inputs: PyTree) -> tuple[np.ndarray, PyTree]:
+        """The rows that it holds, and their data."""
+
+    def add(self, inputs: PyTree, data: PyTree) -> None:
+        """Keep these."""
+
+    def adopt(self, inputs: PyTree) -> None:
+        """Match outputs that were stored without their inputs to this batch."""
+
+
 class External:
     def __init__(self, fn: HostSimulator, like: PyTree, executor: Executor | None) -> None:
         self.fn, self.like, self.executor = fn, like, executor
         self.num_run = self.num_random = 0  # simulations, and those that drew from the generator
+        self.stores: list[Store] = []  # of the runs under way that have a checkpoint
 
     def _pieces(self, inputs: PyTree) -> Iterator[tuple[np.ndarray, Any]]:
         task, count = functools.partial(_simulate_rows, self.fn, self.like), trees.length(inputs)
@@ -80,48 +109,85 @@ class External:
         waiting = {self.executor.submit(task, trees.take(inputs, rows)): rows for rows in pieces}
         try:
             for future in as_completed(list(waiting)):
-                yield waiting.pop(future), future.result()
-        except (Exception, KeyboardInterrupt):
-            finished = [x for x in waiting if x.done() and not x.cancelled() and not x.exception()]
-            yield from ((waiting[future], future.result()) for future in finished)
+                outputs = future.result()
+                yield waiting.pop(future), outputs
+        except (Exception, KeyboardInterrupt) as error:
+            running = [future for future in waiting if not future.cancel()]
+            try:
+                if self.stores and isinstance(error, Exception):
+                    wait(running)  # they are being paid for either way
+            finally:
+                yield from _salvaged(waiting)
             raise
         finally:
             for future in waiting:
                 future.cancel()
 
-    def stream(self, *inputs: PyTree) -> Iterator[tuple[np.ndarray, PyTree]]:
+    def run(self, inputs: PyTree) -> Iterator[tuple[np.ndarray, PyTree]]:
         """Some rows and their data, as they finish. The inputs are seeds, thetas and designs."""
         for rows, (data, has_drawn) in self._pieces(inputs):
             self.num_run += len(rows)
             self.num_random += int(has_drawn.sum())
             yield rows, data
 
-    def narrowed(self, data: PyTree) -> PyTree:
-        return jax.tree.map(_narrowed, data, self.like)
+    def simulate_rows(
+        self, inputs: PyTree, count_finished: Callable[[int], Any] = lambda count: None
+    ) -> PyTree:
+        """Only the simulations that no checkpoint holds are run."""
+        stores, missing, pieces = list(self.stores), np.arange(trees.length(inputs)), []
+        for store in stores:
+            rows, data = store.recall(trees.take(inputs, missing))
+            if len(rows):
+                pieces.append((missing[rows], data))
+                missing = np.delete(missing, rows)
+                count_finished(len(rows))
+        for rows, data in self.run(trees.take(inputs, missing)):
+            for store in stores:
+                store.add(trees.take(inputs, missing[rows]), data)
+            pieces.append((missing[rows], data))
+            count_finished(len(rows))
+        rows, data = trees.concatenate(pieces)
+        return jax.tree.map(_narrowed, trees.take(data, np.argsort(rows)), self.like)
 
-    def simulate_rows(self, *inputs: PyTree) -> PyTree:
-        rows, data = trees.concatenate(list(self.stream(*inputs)))
-        return self.narrowed(trees.take(data, np.argsort(rows)))
+    def __call__(self, key: Array, theta: PyTree, design: PyTree) -> PyTree:
+        inputs = (keys.from_user(key), theta, design)
+        leaves, layout = jax.tree.flatten(jax.tree.map(tracing.shape_of, inputs))
+        call, shapes = (
+            ExternalCall(self, layout, tuple(leaves)),
+            jax.tree.map(tracing.shape_of, self.like),
+        )
+        return jax.pure_callback(call, shapes, *inputs, vmap_method="broadcast_all")
 
-    def _callback(self, *inputs: PyTree) -> PyTree:
+
+@dataclasses.dataclass(frozen=True)
+class ExternalCall:
+    """An external simulator as a trace calls it: on a seed, theta and design of these shapes."""
+
+    external: External
+    layout: Any
+    shapes: tuple[jax.ShapeDtypeStruct, ...]
+
+    @property
+    def inputs_like(self) -> PyTree:
+        return self.layout.unflatten(self.shapes)
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
         batch = inputs[0].shape[:-1]
         rows = jax.tree.map(lambda x: np.array(x).reshape(-1, *x.shape[len(batch) :]), inputs)
+        # The copies that pad a batch must not be paid for.
+        _, firsts, places = np.unique(
+            trees.flatten_rows(rows), axis=0, return_index=True, return_inverse=True
+        )
         try:
-            data = self.simulate_rows(*rows)
+            data = trees.take(self.external.simulate_rows(trees.take(rows, firsts)), places.ravel())
         except BaseException as error:  # Ctrl-C too
             raise host_errors.ticketed(error) from None
         return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), data)
 
-    def __call__(self, key: Array, theta: PyTree, design: PyTree) -> PyTree:
-        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self.like)
-        inputs = (keys.from_user(key), theta, design)
-        return jax.pure_callback(self._callback, shapes, *inputs, vmap_method="broadcast_all")
 
-
-def externals_in(traced: Any) -> list[External]:
+def external_calls(traced: Any) -> list[ExternalCall]:
     functions = (getattr(call, "callback_func", None) for call in tracing.callbacks(traced))
-    owners = (getattr(function, "__self__", None) for function in functions)
-    return [owner for owner in owners if isinstance(owner, External)]
+    return list(dict.fromkeys(x for x in functions if isinstance(x, ExternalCall)))
 
 
 def generator_check(externals: Sequence[External]) -> Callable[[], list[str]]:

@@ -21,9 +21,6 @@ from jaxdesign.models.prior import Belief, draw_many
 from jaxdesign.models.profile import profile_of
 
 _DRAWS = 4096  # of a belief, in one call
-_BLOCK_NANOSECONDS = 5e5  # enough to hide the cost of a call; a longer block wastes its padding
-_LEAST_BLOCK = 256
-_DEAR_PAIR, _FEWER_ROWS = 100, 4  # nanoseconds; and by what factor a table then shrinks
 _COLUMNS, _FEW = 128, 32  # data in one call of a table
 
 
@@ -84,11 +81,6 @@ def _grouped(model: Model, data: PyTree, thetas: PyTree, designs: PyTree) -> Arr
     return jax.vmap(model.log_prob_table)(*_sharded(data, thetas, designs))
 
 
-def _block(nanoseconds: float, row_elements: int, most: int) -> int:
-    rows = memory.power_of_two(_BLOCK_NANOSECONDS / nanoseconds, _LEAST_BLOCK, most)
-    return memory.rows_per_chunk(row_elements, rows * hardware.steps().widening)
-
-
 class ModelCalls:
     """A model, for designs with the shapes of `like`."""
 
@@ -98,22 +90,15 @@ class ModelCalls:
         self.external = getattr(model.simulate, "original", None)
         self.row_size = self.profile.data_size + trees.size(like)
 
-    @property
-    def pair_nanoseconds(self) -> float:
-        """For the likelihood of one datum under a theta of its own."""
-        return self.profile.theta_nanoseconds + self.profile.pair_nanoseconds
-
-    @property
-    def table_rows(self) -> int:
-        """The thetas in one call of a table: fewer, if its pairs are dear enough to hide a call."""
-        most = hardware.steps().inner_block
-        return most // _FEWER_ROWS if self.profile.pair_nanoseconds > _DEAR_PAIR else most
+    def _block(self, row_elements: int, most: int) -> int:
+        rows = self.profile.defaults.block_rows(most) * hardware.steps().widening
+        return memory.rows_per_chunk(row_elements, rows)
 
     def simulate(self, subkeys: keys.Key, thetas: PyTree, designs: PyTree) -> PyTree:
         """With a row of each argument for each simulation."""
         if isinstance(self.external, External):
-            return self.external.simulate_rows(keys.as_seeds(subkeys), thetas, designs)
-        block = _block(self.profile.simulation_nanoseconds, self.row_size, most=1024)
+            return self.external.simulate_rows((keys.as_seeds(subkeys), thetas, designs))
+        block = self._block(self.row_size, most=1024)
         if self.profile.external:  # whose padding would be paid for
             block = len(subkeys)
         return in_blocks(
@@ -128,7 +113,7 @@ class ModelCalls:
 
     def paired(self, data: PyTree, thetas: PyTree, design: PyTree) -> np.ndarray:
         """The log likelihood of each row of data under its own theta."""
-        block = _block(self.pair_nanoseconds, self.profile.data_size, most=4096)
+        block = self._block(self.profile.data_size, most=4096)
         return in_blocks(functools.partial(_paired, self.model, design), block, data, thetas)
 
     def crossed(self, data: PyTree, thetas: PyTree, design: PyTree) -> np.ndarray:
@@ -136,7 +121,9 @@ class ModelCalls:
         columns = memory.rows_per_chunk(
             16 * self.profile.data_size, _COLUMNS if trees.length(data) > _FEW else _FEW
         )
-        block = memory.rows_per_chunk(columns * self.profile.data_size, self.table_rows)
+        block = memory.rows_per_chunk(
+            columns * self.profile.data_size, hardware.steps().inner_block
+        )
 
         def under_all(some: PyTree) -> np.ndarray:
             return in_blocks(lambda rows: _crossed(self.model, some, rows, design), block, thetas).T

@@ -22,8 +22,6 @@ from jaxdesign.search.target import NEGATIVE_RULES, Target
 from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
 
-_MOST_TRAINING_NANOSECONDS = 2e10
-
 
 def made_positive(target: Target, scorer: Scorer, designs: PyTree, rescale: bool) -> Target:
     """Shifted until a pilot finds no negative draw; `rescale` also removes the utility's units."""
@@ -42,10 +40,6 @@ def made_positive(target: Target, scorer: Scorer, designs: PyTree, rescale: bool
     return target._replace(
         shift=float(-worst + 0.1 * (batch.mean[seen].mean() - worst) + 1e-3 * -worst)
     )
-
-
-def needs_pilot(problem: Problem, on_negative: str) -> bool:
-    return on_negative == "shift" or plain_estimator(problem) is None
 
 
 def build_target(
@@ -78,7 +72,7 @@ def build_target(
         return Target(estimator, belief, space, num_replicates, is_redrawn), doubts
     units = points.scatter(space, keys.generator(keys.PILOT), 512)
     traits, designs = inspect(key, problem, units, ledger or Ledger(), "chain"), space.decode(units)
-    draws = min(TRAINING_DRAWS, _MOST_TRAINING_NANOSECONDS / traits.profile.simulation_nanoseconds)
+    draws = min(TRAINING_DRAWS, traits.affordable)
     scorer = sharpened(build_scorer(traits).trained(key, designs, Training(draws)), designs)
     target = Target(
         scorer.estimator, traits.belief if resamples else belief, space, num_replicates, is_redrawn

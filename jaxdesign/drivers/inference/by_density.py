@@ -1,107 +1,16 @@
-"""Posteriors from a density: the true likelihood, a fitted one, or a fitted joint mixture."""
+"""Densities that are fitted to simulations: a likelihood, or a joint mixture."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdesign.abc import conditional_mixture, copula, tempered
+from jaxdesign.abc import conditional_mixture, copula
 from jaxdesign.abc.comparison import Comparison, bank
-from jaxdesign.abc.source import Source
-from jaxdesign.core import keys, trees, weights
-from jaxdesign.core.compilation import batch_keys, program
+from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import DesignError, all_failed, describe_draw
 from jaxdesign.core.ledger import Ledger
-from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.models.particles import Particles
-from jaxdesign.models.prior import Belief
-
-_MOST_STAGES = 500
-_CHUNK, _MOST_CHUNKS = 2**15, 256  # draws of the prior that are reweighted
-_OVERSAMPLING = 4  # effective draws for each particle
-_COMPILING_NANOSECONDS = 2e9
-_IMPOSSIBLE = (
-    "The likelihood is zero or NaN for every draw of the prior, such as theta = {}: the prior "
-    "cannot reach the observed data. Check the data and log_likelihood, or widen the prior."
-)
-
-
-def temper(key: keys.Key, source: Source, likelihood: Any, count: int, ledger: Ledger) -> Particles:
-    def advance(state: tempered.State, index: int) -> tuple[tempered.State, Any, int]:
-        moved, info = tempered.step(keys.derive(key, 1 + index), state, source, likelihood)
-        if not info.ess > 0 or index >= _MOST_STAGES:
-            last = Particles(tempered.decode(source, state.latents))
-            stalled = "Tempering stalled: the likelihood is too sharp or rough. Check its scale."
-            raise DesignError(
-                stalled
-                if info.ess > 0
-                else _IMPOSSIBLE.format(trees.show(trees.take(last.values, 0))),
-                last,
-            )
-        return moved, (moved.temperature, *info), 0
-
-    # One more stage at temperature 1 leaves distinct particles of equal weight.
-    finished = lambda _, done: len(done) > 1 and done[-2][0] >= 1  # noqa: E731
-    state, outputs = ledger.loop(
-        tempered.init(source, keys.derive(key, 0), count=count),
-        advance,
-        finished,
-        interruptible=True,
-    )
-    with np.errstate(divide="ignore"):
-        particles = Particles(tempered.decode(source, state.latents), np.log(state.shares))
-    columns = np.array(outputs, float).reshape(-1, 4).T
-    particles.history = dict(zip(("temperature", "ess", "acceptance_rate"), columns))
-    particles.num_failed = int(columns[3].sum())
-    return particles
-
-
-@program("count")
-def _weigh(prior: Belief, likelihood: Any, key: keys.Key, *, count: int) -> tuple[PyTree, Array]:
-    thetas = jax.vmap(prior.draw_theta)(batch_keys(key, count))
-    return thetas, jax.vmap(likelihood.log_likelihood)(thetas)
-
-
-def is_covered(
-    key: keys.Key, prior: Belief, likelihood: Any, count: int, nanoseconds: float
-) -> bool:
-    """Whether `reweigh` would end before a sampler had compiled, at this cost for each draw."""
-    chunks = min(_COMPILING_NANOSECONDS / (nanoseconds * _CHUNK), _MOST_CHUNKS / 4)
-    if chunks < 1:
-        return False
-    logs = _weigh(prior, likelihood, keys.derive(key, -1), count=_CHUNK)[1].astype(float)
-    size = weights.effective_size(np.where(logs < np.inf, logs, -np.inf))
-    return bool(chunks * size > _OVERSAMPLING * count)
-
-
-def reweigh(key: keys.Key, prior: Belief, likelihood: Any, count: int) -> Particles:
-    """Importance sampling from the prior, resampled as it goes."""
-    generator, chunk = keys.generator(key), _CHUNK
-    kept, total, squares, failed = None, -np.inf, -np.inf, 0
-    for index in range(_MOST_CHUNKS):
-        thetas, logs = _weigh(prior, likelihood, keys.derive(key, index), count=chunk)
-        failed += int(np.isnan(logs).sum())
-        logs = np.where(logs < np.inf, logs, -np.inf).astype(float)
-        if np.isfinite(logs).any():
-            mass = np.logaddexp.reduce(logs)
-            total, squares = (
-                np.logaddexp(total, mass),
-                np.logaddexp(squares, np.logaddexp.reduce(2 * logs)),
-            )
-            drawn = trees.take(thetas, generator.choice(chunk, count, p=weights.normalise(logs)))
-            stays = generator.random(count) > np.exp(mass - total)
-            kept = (
-                drawn
-                if kept is None
-                else trees.take(trees.concatenate([drawn, kept]), np.arange(count) + count * stays)
-            )
-            if 2 * total - squares > np.log(_OVERSAMPLING * count):
-                break
-    if kept is None:
-        raise DesignError(_IMPOSSIBLE.format(trees.show(trees.take(thetas, 0))))
-    particles = Particles(kept)
-    particles.num_failed = failed
-    return particles
 
 
 def _simulations(
@@ -114,9 +23,9 @@ def _simulations(
     chunk = 1 << int(np.log2(min(total, 2**15, max(2**22 // width, 32))))
     rows = []
     for index in range(total // chunk):
+        ledger.spend(chunk * records)
         thetas, *part, observed = bank(comparison, keys.derive(key, index), count=chunk)
         rows.append(part)
-        ledger.spend(chunk * records)
     latents, summaries = trees.concatenate(rows)
     distances = np.sqrt(((summaries - observed) ** 2).mean(axis=1))
     order = np.argsort(distances)[: np.isfinite(distances).sum()]

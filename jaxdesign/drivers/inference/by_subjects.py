@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.abc import hierarchical, tempered
+from jaxdesign.abc import hierarchical
 from jaxdesign.abc.comparison import CONFLICT
 from jaxdesign.abc.hierarchical import Chains, Cohort, Study
-from jaxdesign.abc.source import Source
+from jaxdesign.abc.source import Source, decode
 from jaxdesign.beliefs import conflict
 from jaxdesign.beliefs.coordinates import Coordinates
 from jaxdesign.beliefs.evidence import conforming
@@ -195,7 +195,7 @@ def sample(
 
     ledger.stage("subjects")
     start = hierarchical.init(keys.derive(key, 0), study, count=_NUM_CHAINS)
-    _, outputs = ledger.loop(start, advance, is_finished)
+    _, outputs = ledger.run_sampler(start, advance, is_finished)
     if outputs[-1][1] < -1e29:
         raise DesignError(
             "Some subject's likelihood is zero or NaN for every draw. Check the data and "
@@ -204,7 +204,7 @@ def sample(
     draws = _kept(outputs)
     latents = draws.reshape(-1, draws.shape[2])
     picks = np.linspace(0, len(latents) - 1, count).round().astype(int)
-    particles = Particles(tempered.decode(source, latents[picks]))
+    particles = Particles(decode(source, latents[picks]))
     doubts = _density_doubts(model, cohorts[0].rows, ledger)
     if (ratio := _spread_ratio(draws)) > _MIXED:
         doubts.append(

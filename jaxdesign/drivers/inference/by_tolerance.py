@@ -14,6 +14,7 @@ from jaxdesign.abc import (
 )
 from jaxdesign.abc.cloud import Info, Settings, State
 from jaxdesign.core import keys, trees
+from jaxdesign.core.checkpoint_files import SAMPLERS
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, all_failed, describe_draw
 from jaxdesign.core.ledger import Ledger
@@ -108,7 +109,7 @@ def _descend(
         )
         return not last.completed or too_dear or len(outputs) >= _MOST_GENERATIONS
 
-    state, outputs = ledger.loop(state, advance, finished, interruptible=True)
+    state, outputs = ledger.run_sampler(state, advance, finished, interruptible=True)
     return state, [Info(*output) for output in outputs]
 
 
@@ -170,8 +171,14 @@ def _chains(key: keys.Key, settings: Settings, ledger: Ledger, budget: int) -> P
             int(info.num_simulations) * records,
         )
 
-    state, outputs = ledger.loop(
-        state, advance, lambda _, done: len(done) > draws, interruptible=True
+    def is_finished(state: State, outputs: list[Any]) -> bool:
+        return (
+            len(outputs) > draws
+            or budget - ledger.num_simulations < thin * state.distances.size * records
+        )
+
+    state, outputs = ledger.run_sampler(
+        state, advance, is_finished, name=SAMPLERS[1], interruptible=True
     )
     leaves = trees.concatenate(
         [output[1] for output in outputs[1:]] or [jax.tree.leaves(state.position)]

@@ -13,17 +13,16 @@ from jaxdesign.beliefs import conflict
 from jaxdesign.beliefs.densities import PosteriorDensity
 from jaxdesign.beliefs.evidence import KERNELS, Evidence
 from jaxdesign.core import keys, memory, trees
-from jaxdesign.core.checkpoints import SAMPLERS_UNCHANGED_SINCE, Checkpoint
+from jaxdesign.core.checkpoints import Checkpoint
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import check_count, check_option, check_type
 from jaxdesign.core.files import PathLike
 from jaxdesign.core.held import current
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.drivers import first_format
 from jaxdesign.drivers.context import host_key, session
-from jaxdesign.drivers.identity import Identity
-from jaxdesign.drivers.inference import by_density, by_subjects
+from jaxdesign.drivers.identity import DEFAULT, Identity
+from jaxdesign.drivers.inference import by_density, by_likelihood, by_subjects
 from jaxdesign.drivers.inference.by_tolerance import by_tolerance
 from jaxdesign.models import checks
 from jaxdesign.models.model import Model, Observed
@@ -32,14 +31,13 @@ from jaxdesign.models.profile import profile_of
 
 BY_TOLERANCE = ("rejection", "mcmc", "pmc", "smc")
 METHODS = ("auto", *BY_TOLERANCE, "mixture", "copula", "tempered")
-_BY_LIKELIHOOD = ("tempered", "reweighting")
-_NANOSECONDS = 4e9
 _MOST_QUADRATIC = 30_000  # particles, beyond which "auto" prefers SMC to PMC
+_NUM_REPLICATED = 256  # sets of data, against which the observed ones are held
 
 
 def default_budget(evidence: Evidence, count: int) -> int:
-    each = profile_of(evidence.model, evidence.first_design).simulation_nanoseconds + 100
-    return int(max(_NANOSECONDS / each * max(count / 4000, 1), 30 * count * evidence.num_records))
+    defaults = profile_of(evidence.model, evidence.first_design).defaults
+    return defaults.posterior_simulations(count, evidence.num_records)
 
 
 @program()
@@ -74,13 +72,15 @@ def _likelihood_doubts(
     thetas = trees.take(
         particles.values,
         np.argsort(-particles.log_weights, kind="stable")[
-            np.arange(256) % len(particles.log_weights)
+            np.arange(_NUM_REPLICATED) % len(particles.log_weights)
         ],
     )
-    observed, replicated = _surprise(evidence, thetas)
-    ledger.spend(256 * sum(evidence.counts))
-    gaps = np.nan_to_num(replicated - observed, posinf=0, neginf=0)
-    misfit = gaps.mean() > 4 * gaps.std() + 1
+    misfit = False
+    if ledger.affords(simulations := _NUM_REPLICATED * int(sum(evidence.counts))):
+        ledger.spend(simulations)
+        observed, replicated = _surprise(evidence, thetas)
+        gaps = np.nan_to_num(replicated - observed, posinf=0, neginf=0)
+        misfit = gaps.mean() > 4 * gaps.std() + 1
     beyond = source.coordinates.share_beyond(thetas) > 0.75
     if misfit or beyond:
         found.append(CONFLICT)
@@ -88,8 +88,9 @@ def _likelihood_doubts(
         rows = trees.flatten_rows(data)
         if (rows % 1 == 0).any():
             for row in {int(rows.min(axis=1).argmin()), int(rows.max(axis=1).argmax())}:
-                record = trees.take((data, designs), row)
-                found += filter(None, [conflict.impossible_outcome(model, model.prior, *record)])
+                seen, design = trees.take((data, designs), row)
+                why = conflict.impossible_outcome(model, model.prior, seen, design, ledger)
+                found += filter(None, [why])
     return found
 
 
@@ -109,7 +110,7 @@ def infer(
     profile = profile_of(evidence.model, evidence.first_design)
     warnings, failed = [*evidence.model.doubts, *checks.key_warnings(profile)], 0
     automatic = settings.tolerances is None and comparison.is_plain
-    if automatic and method not in _BY_LIKELIHOOD and fitted is None:
+    if automatic and method != "tempered" and fitted is None:
         comparison, conflicts = calibrated(
             scale_key, comparison, ledger, budget // evidence.num_records
         )
@@ -138,16 +139,7 @@ def infer(
             fitted, failed, doubts = by_density.fit_likelihood(fit_key, comparison, ledger, budget)
             warnings += doubts
         likelihood = evidence if fitted is None else fitted
-        is_tempered = source.has_density
-        if is_tempered and method == "reweighting" and source.smoothing is None:
-            each = profile.theta_nanoseconds + profile.pair_nanoseconds
-            is_tempered = not by_density.is_covered(draw_key, source.prior, likelihood, count, each)
-        if is_tempered:
-            particles = by_density.temper(draw_key, source, likelihood, count, ledger)
-        else:
-            particles = by_density.reweigh(draw_key, source.prior, likelihood, count)
-        if method in _BY_LIKELIHOOD:
-            method = "tempered" if is_tempered else "reweighting"
+        particles = by_likelihood.temper(draw_key, source, likelihood, count, ledger)
         particles.likelihood = fitted
         if fitted is None and source.prior.has_density and source.smoothing is None:
             particles.known_density = PosteriorDensity(source.prior, evidence)
@@ -197,16 +189,6 @@ def _trial(subject: tuple[Comparison, Any], key: keys.Key, theta: PyTree) -> PyT
 
 def _identity(key: keys.Key, settings: cloud.Settings, fitted: Any, options: Any) -> Identity:
     model, design = settings.comparison.evidence.model, settings.comparison.evidence.first_design
-
-    def released_trial(subject: Any) -> PyTree:
-        comparison = subject[1].comparison
-        theta, latent = comparison.source.draw(keys.PILOT)
-        outputs = [
-            comparison.distance(keys.PILOT, theta),
-            model.prior.has_density and comparison.source.log_density(latent),
-        ]
-        return outputs, model.log_likelihood and comparison.evidence.log_likelihood(theta)
-
     return Identity(
         key=key,
         settings=(options, np.asarray(settings.tolerances).tolist()),
@@ -215,9 +197,8 @@ def _identity(key: keys.Key, settings: cloud.Settings, fitted: Any, options: Any
         beliefs=(model.prior,),
         subject=(settings.comparison, fitted),
         trial=_trial,
-        released=lambda: first_format.Identity(
-            model, design, (key, settings, fitted), released_trial, options
-        ),
+        arrays=settings.comparison.evidence.groups,
+        first_settings=options,
     )
 
 
@@ -232,19 +213,27 @@ def _of_population(
     model: Model,
     records: list[Observed],
     count: int,
+    budget: int | None,
     checkpoint: PathLike | None,
     devices: Any,
     progress: bool | None,
 ) -> Particles:
-    design, journal = records[0].design, None
+    design, kept = records[0].design, None
     if checkpoint is not None:
         subject = (model, records)
         identity = Identity(
-            key, ("subjects", count), model, design, (model.prior,), subject, _population_trial
+            key,
+            ("subjects", count),
+            model,
+            design,
+            (model.prior,),
+            subject,
+            _population_trial,
+            arrays=records,
         )
-        journal = Checkpoint(checkpoint, identity)
+        kept = Checkpoint(checkpoint, identity)
     source = source_of(model.prior, model.prior)
-    with session(model, design, devices, progress, journal) as ledger:
+    with session(model, design, devices, progress, kept, budget) as ledger:
         particles = by_subjects.sample(key, model, source, records, count, ledger)
     return particles._replace(observed=records)
 
@@ -301,9 +290,10 @@ def posterior(
             check_type("observed", record, Observed)
         observed = [record for record in records if not record.is_missed] or records
     count = check_count("num_particles", num_particles, 2)
+    given = None if budget is None else check_count("budget", budget)
     is_plain = tolerances is None and distance is None and likelihood is None
     if method in ("auto", "tempered") and is_plain and by_subjects.applies(model, records):
-        return _of_population(key, model, records, count, checkpoint, devices, progress)
+        return _of_population(key, model, records, count, given, checkpoint, devices, progress)
     evidence = Evidence(model, observed)
     repeats = check_count("num_simulations", num_simulations)
     if likelihood is not None:
@@ -354,11 +344,7 @@ def posterior(
         if method in BY_TOLERANCE
         else 256 * evidence.num_records
     )
-    budget = (
-        default_budget(evidence, count * repeats)
-        if budget is None
-        else check_count("budget", budget)
-    )
+    budget = given or default_budget(evidence, count * repeats)
     if budget < least and method != "tempered":
         raise ValueError(
             f"budget={budget:,} is too small: give at least {least:,}, or lower num_particles."
@@ -366,11 +352,11 @@ def posterior(
     comparison = Comparison(evidence, Source(model.prior), distance)
     settings = cloud.Settings(comparison, count, tolerances, repeats, kernel)
 
-    options = ("posterior", method, count, budget, repeats, kernel)
-    journal = None
+    options = ("posterior", method, count, given or DEFAULT, repeats, kernel)
+    kept = None
     if checkpoint is not None:
         identity = _identity(key, settings, likelihood, options)
-        journal = Checkpoint(checkpoint, identity, SAMPLERS_UNCHANGED_SINCE)
-    with session(model, design, devices, progress, journal) as ledger:
+        kept = Checkpoint(checkpoint, identity)
+    with session(model, design, devices, progress, kept, given) as ledger:
         particles = infer(key, comparison, method, settings, budget, ledger, likelihood)
     return particles._replace(observed=records)

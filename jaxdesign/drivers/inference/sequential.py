@@ -30,17 +30,16 @@ def updated_in_full(
     previous: Belief | None,
     num_particles: int,
     *,
-    method: str = "tempered",
     budget: int | None = None,
     devices: Any = None,
     progress: bool | None = None,
 ) -> Particles:
-    """From all the records by `method`, or without a likelihood by ABC from the `previous`."""
+    """From all the records by tempering, or without a likelihood by ABC from the `previous`."""
     if by_subjects.applies(model, records):
-        with session(model, records[-1].design, devices, progress) as ledger:
+        with session(model, records[-1].design, devices, progress, budget=budget) as ledger:
             return by_subjects.sample(key, model, source, records, num_particles, ledger)
     if model.log_likelihood is not None and not Evidence(model, records).missing:
-        evidence = padded_evidence(model, records)
+        evidence, method = padded_evidence(model, records), "tempered"
     elif len(records) > 1 and isinstance(previous, Particles):
         evidence, method = Evidence(model, records[-1]), "pmc"
         source = source.smoothed(previous.values, previous.log_weights)
@@ -48,9 +47,9 @@ def updated_in_full(
         evidence, method = Evidence(model, records), "pmc"
     comparison = Comparison(evidence, source)
     settings = cloud.Settings(comparison, num_particles, None)
-    budget = budget or default_budget(evidence, num_particles)
-    with session(model, records[-1].design, devices, progress) as ledger:
-        belief = infer(key, comparison, method, settings, budget, ledger)
+    most = budget or default_budget(evidence, num_particles)
+    with session(model, records[-1].design, devices, progress, budget=budget) as ledger:
+        belief = infer(key, comparison, method, settings, most, ledger)
         if ledger.interrupted:
             raise KeyboardInterrupt
     return belief

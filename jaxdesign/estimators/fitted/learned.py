@@ -15,19 +15,19 @@ import numpy as np
 from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.gaussians import Gaussians
-from jaxdesign.core.ledger import Cost, Ledger
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.networks import TrainState, layer, residual
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import fit_views
 from jaxdesign.estimators.fitted import training
 from jaxdesign.estimators.fitted.base import Fitted
 from jaxdesign.estimators.nested import contrast
-from jaxdesign.estimators.terms import Scores, Training, Trial, targets_of
+from jaxdesign.estimators.terms import Scores, Training, Trial, refilled, targets_of
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.information import Information
-from jaxdesign.utilities.moments import Precision, Spreads
+from jaxdesign.utilities.moments import Spreads
 
 _WIDTH = 64
 _NUM_POOLED, _POOLED_GAIN = 8, 4.0  # averages vary less than single readings do
@@ -153,13 +153,14 @@ class Learned(Fitted):
             "belief. Raise num_inner."
         )
 
-    def cost(self, batch_size: int) -> Cost:
-        inputs, dimension = len(self.data_warp.scale), len(self.warp.scale)
-        each = 1200 + 30 * inputs + 30 * dimension * min(dimension, _MOST_CORRELATED)
-        each += self.num_inner * 6 * dimension
-        if isinstance(self.criterion, Precision):
-            each += self.num_components * len(self._nodes) * dimension * (3 + dimension)
-        return Cost(batch_size if self.criterion.simulates_target else 0, batch_size * each)
+    def simulations(self, batch_size: int) -> int:
+        return batch_size if self.criterion.simulates_target else 0
+
+    def stored(self) -> Any:
+        return jax.tree.leaves(self.train_state)
+
+    def restored(self, stored: Any) -> Self:
+        return self._replace(train_state=refilled(self.train_state, stored))
 
     def trained(
         self,
@@ -170,8 +171,7 @@ class Learned(Fitted):
         ledger: Ledger,
         schedule: Training,
     ) -> Self:
-        forward = self._replace(num_inner=0).cost(self.draws_per_step)
-        step = Cost(self.draws_per_step + forward.simulations, 3 * forward.nanoseconds)
+        step = self.draws_per_step + self.simulations(self.draws_per_step)
         train_state = training.trained(
             self._replace(num_inner=0), key, model, belief, designs, ledger, schedule, step
         ).train_state

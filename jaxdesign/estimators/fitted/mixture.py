@@ -16,7 +16,6 @@ import numpy as np
 from jaxdesign.core import gaussians, keys, trees
 from jaxdesign.core.compilation import batch_keys
 from jaxdesign.core.gaussians import Gaussians
-from jaxdesign.core.ledger import Cost
 from jaxdesign.core.memory import power_of_two
 from jaxdesign.core.struct import Array
 from jaxdesign.estimators.fitted.base import Fitted
@@ -132,18 +131,9 @@ class Mixture(Fitted):
     def _dimension(self) -> int:
         return len(self.data_warp.scale) + len(self.warp.scale)
 
-    def cost(self, batch_size: int) -> Cost:
-        count, dimension = self.num_components, self._dimension
-        fitting, scoring = 250.0, count * (20 + dimension**2)
-        if not self.measures_information:
-            scoring *= 4
-        elif self.is_final:
-            fitting += 3 * (count + 1) * _NORMALISED * min(_CONTRASTS / self.num_inner, 1)
-        if count > 1:
-            fitting += self.num_iterations * count * (3 + dimension**2 / 20)
+    def simulations(self, batch_size: int) -> int:
         predictions = batch_size + self.num_inner if self.criterion.simulates_target else 0
-        bank = self.num_inner * (fitting * max(self.num_classes, 1) + dimension**2)
-        return Cost(self.num_inner + predictions, bank + batch_size * scoring)
+        return self.num_inner + predictions
 
     def with_fixed_counts(self) -> Self:
         return self if self.is_final else self._replace(is_final=None)

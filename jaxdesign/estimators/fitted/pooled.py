@@ -20,13 +20,12 @@ from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import program
 from jaxdesign.core.gaussians import Gaussians
-from jaxdesign.core.ledger import Cost
 from jaxdesign.core.networks import TrainState, layer, residual, weight_penalty
 from jaxdesign.core.struct import PyTree
 from jaxdesign.core.warps import fit_views, fit_warp
 from jaxdesign.estimators.fitted.base import Fitted
 from jaxdesign.estimators.nested import contrast
-from jaxdesign.estimators.terms import Scores, Trial, targets_of
+from jaxdesign.estimators.terms import Scores, Trial, refilled, targets_of
 from jaxdesign.likelihoods.arrangement import design_rows, likely_num_rows
 from jaxdesign.utilities.base import Criterion
 
@@ -114,9 +113,15 @@ class Pooled(Fitted):
     def kind(self) -> str:  # type: ignore[override]
         return "lower bound" if self.measures_information else "estimate"
 
-    def cost(self, batch_size: int) -> Cost:
-        each = 2000 * self.num_runs + 4 * _NUM_CONTRASTS * len(self.root) ** 2
-        return Cost(0, _NUM_MEMBERS * each * batch_size)
+    @property
+    def num_compared(self) -> int:
+        return _NUM_CONTRASTS
+
+    def stored(self) -> Any:
+        return jax.tree.leaves(self.students)
+
+    def restored(self, stored: Any) -> Self:
+        return self._replace(students=refilled(self.students, stored))
 
     def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
         if collapse <= _SATURATED:
@@ -241,7 +246,7 @@ class Pooled(Fitted):
         """`capacity` is the most rows that the bank will have, so that one program serves."""
         count = len(bank.usable)
         steps = np.clip(_EPOCHS * count // _ROWS_PER_STEP, _LEAST_STEPS, _MOST_STEPS)
-        padded = trees.take(bank, np.arange(capacity) % count)
+        padded = trees.take(bank, np.arange(max(capacity, count)) % count)
         students, *figures = _fit(self, key, padded, np.int32(count), np.int32(steps))
         promised, realised = (figure[:count].astype(float) for figure in figures)
         is_unseen = np.arange(count)[:, None] % _NUM_MEMBERS == np.arange(_NUM_MEMBERS)

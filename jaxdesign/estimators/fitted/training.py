@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdesign.core import hardware, keys, trees
 from jaxdesign.core.compilation import program
-from jaxdesign.core.ledger import Cost, Ledger
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.networks import TrainState
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.terms import Training, Trial, simulate_trial
@@ -83,30 +83,20 @@ def trained(
     designs: PyTree,
     ledger: Ledger,
     schedule: Training,
-    step: Cost,
+    step: int,
 ) -> L:
-    """`step` is the cost of one step. The schedule is cut short to fit the ledger."""
-    wanted = int(schedule.num_simulations // max(step.simulations, USUAL_DRAWS_PER_STEP))
+    """`step` is the simulations in one step. The schedule is cut short to fit the ledger."""
+    wanted = int(schedule.num_simulations // max(step, USUAL_DRAWS_PER_STEP))
     total = min(max(wanted, 1), ledger.affords(step))
     rates = np.linspace(schedule.first_rate, schedule.last_rate, total).astype(trees.real_dtype())
     table = trees.take(designs, np.arange(_TABLE) % trees.length(designs))
 
-    def advance(train_state: TrainState, call: int) -> tuple[TrainState, None, float]:
-        stretch = rates[call * _STEPS_PER_CALL :][:_STEPS_PER_CALL]
+    for start in range(0, total, _STEPS_PER_CALL):
+        stretch = rates[start : start + _STEPS_PER_CALL]
         rates_and_count: Any = np.resize(stretch, _STEPS_PER_CALL), np.int32(len(stretch))
         if hardware.steps().is_wide and len(stretch) in (total, _STEPS_PER_CALL):
             rates_and_count = stretch, None  # these lengths recur, so each is worth compiling
-        train_state = _train(
-            learner._replace(train_state=train_state), model, belief, key, table, *rates_and_count
-        )
-        return train_state, None, len(stretch) * step.simulations
-
-    if total > _STEPS_PER_CALL:
-        train_state, _ = ledger.loop(
-            learner.train_state, advance, lambda _, done: len(done) * _STEPS_PER_CALL >= total
-        )
-    else:  # an ascent has hundreds of short lessons, whose networks would swamp a checkpoint
-        train_state, _, simulations = advance(learner.train_state, 0)
-        ledger.spend(simulations)
-    ledger.spend(0, total * step.nanoseconds)
-    return learner._replace(train_state=train_state)
+        ledger.spend(len(stretch) * step)
+        train_state = _train(learner, model, belief, key, table, *rates_and_count)
+        learner = learner._replace(train_state=train_state)
+    return learner

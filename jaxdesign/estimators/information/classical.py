@@ -9,12 +9,10 @@ from jax import Array
 
 from jaxdesign.core import gaussians, hardware, keys, memory, trees
 from jaxdesign.core.compilation import program
-from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.information.matrices import Expected, FirstOrder, Matrix
 from jaxdesign.estimators.terms import (
     FusedTerm,
-    Gradient,
     HostTerm,
     Job,
     Scored,
@@ -28,8 +26,7 @@ from jaxdesign.spaces.base import Space
 from jaxdesign.utilities.classical import Fisher
 
 _BATCH, _BLOCK = 32, 256
-_JOB_NANOSECONDS = 2e5  # of the host's own work for one batch
-_DERIVATIVE_COST = 2.5  # against the value alone
+_ARRAYS = 16  # as large as its largest, that one matrix may hold at once
 _PILOT_THETAS, _PILOT_DESIGNS = 4, 16
 _SINGULAR = 0.1  # the share of a variance that the ridge decides, beyond which it means nothing
 _INVOLVED = 0.1  # of the largest entry in a direction that the data cannot see
@@ -90,13 +87,11 @@ class Classical(FusedTerm, HostTerm):
 
     @property
     def batch_size(self) -> int:
-        return (
-            1 if self.is_local else memory.rows_per_chunk(int(self.matrix.cost.nanoseconds), _BATCH)
-        )
+        size = _ARRAYS * self.matrix.num_elements
+        return 1 if self.is_local else memory.rows_per_chunk(size, _BATCH)
 
-    def cost(self, batch_size: int) -> Cost:
-        own = self.matrix.cost.times(batch_size)
-        return own if self.is_fused else own.plus(Cost(0, _JOB_NANOSECONDS))
+    def simulations(self, batch_size: int) -> int:
+        return batch_size * self.matrix.simulations
 
     def inverted(
         self,
@@ -170,9 +165,6 @@ class Classical(FusedTerm, HostTerm):
             for value, collapse, own, slope in zip(values, collapses, thetas, slopes)
         ]
 
-    def slope_nanoseconds(self, batch_size: int, gradient: Gradient | None) -> float:
-        return _DERIVATIVE_COST * self.matrix.cost.times(batch_size).nanoseconds
-
     def for_spreads(self) -> Self:
         return self._replace(is_fused=True)
 
@@ -189,7 +181,7 @@ class Classical(FusedTerm, HostTerm):
         )
 
     def _in_blocks(self, model: Model, *rows: PyTree) -> Inverse:
-        block = memory.rows_per_chunk(4 * int(self.matrix.cost.nanoseconds), _BLOCK)
+        block = memory.rows_per_chunk(_ARRAYS * self.matrix.num_elements, _BLOCK)
         with hardware.small_matrices():
             return in_blocks(lambda *some: _inverses(self, model, *some), block, *rows)
 
@@ -209,6 +201,7 @@ class Classical(FusedTerm, HostTerm):
         is_search = traits.purpose != "evaluate"
         designs = traits.problem.space.decode(traits.units[: _PILOT_DESIGNS if is_search else None])
         thetas = trees.take(traits.thetas, slice(_PILOT_THETAS))
+        traits.ledger.spend(self.simulations(trees.length(designs) * _PILOT_THETAS))
         found = self.inverses(traits.problem.model, thetas, designs)
         is_singular, triangles = found.is_singular.all(axis=1), found.triangle
         if not (is_singular.all() if is_search else is_singular.any()):

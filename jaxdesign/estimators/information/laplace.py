@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxdesign.core import keys, trees
-from jaxdesign.core.ledger import Cost
 from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.information.matrices import FirstOrder
 from jaxdesign.estimators.information.roots import MatrixRoots, differences, standard_stencils
@@ -51,8 +50,8 @@ class NormalCriterion(NamedTuple):
             return cls(False, None)
         space, model = traits.problem.space, traits.problem.model
         design = space.decode(traits.units[0])
-        values = targets(part, model, keys.PILOT[None], stencils, model.prior.template(), design)
         traits.ledger.spend(stencils[..., 0].size if part.simulates_target else 0)
+        values = targets(part, model, keys.PILOT[None], stencils, model.prior.template(), design)
         slopes = np.nan_to_num(differences(values), posinf=0, neginf=0)
         if slopes.shape[1] > slopes.shape[2]:
             slopes = np.linalg.qr(slopes, mode="r")
@@ -118,8 +117,8 @@ class FirstOrderGain(HostTerm):
     def batch_size(self) -> int:
         return _FIRST_ORDER_THETAS
 
-    def cost(self, batch_size: int) -> Cost:
-        return self.roots.cost.times(_FIRST_ORDER_THETAS)
+    def simulations(self, batch_size: int) -> int:
+        return self.roots.simulations * _FIRST_ORDER_THETAS
 
     def score(self, jobs: list[Job]) -> list[Scored]:
         roots = self.roots.at(trees.stack([job.design for job in jobs]))

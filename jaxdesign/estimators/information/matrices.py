@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxdesign.core import gaussians, keys, normals, tracing, trees
 from jaxdesign.core.compilation import program
-from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree, Struct
 from jaxdesign.models.model import Model, is_of_rivals
 
@@ -20,7 +19,6 @@ _PILOT_THETAS, _PILOT_DRAWS = 4, 2048
 _AGREES = 5  # standard errors between two estimates of one matrix
 _WANTED_ERROR = 0.03  # of an entry, for one theta; a bias in the criterion is about its square
 _MOST_DRAWS = 2048
-_NANOSECONDS, _ENOUGH_DRAWS = 5e6, 128  # a dear likelihood gets fewer draws, but at least these
 _MOST_NORMALS = 256
 _RIDGE = 1e-6  # of each variance, so that repeated or censored readings can be solved for
 
@@ -58,9 +56,10 @@ class Matrix(Struct, abc.ABC):
     """
 
     _static: ClassVar[tuple[str, ...]] = ("has_derivatives",)
-    _host = ("cost",)
+    _host = ("simulations", "num_elements")
     label: str
-    cost = Cost()  # of one matrix
+    simulations = 1  # that one matrix counts as
+    num_elements = 0  # of the largest array behind it
     is_random = uses_likelihood = False
 
     def __init__(self, traits: Any) -> None:
@@ -86,22 +85,30 @@ class Matrix(Struct, abc.ABC):
         """How small a direction of the root can be, against its columns, and still be seen."""
         return float(_ROUNDINGS * np.finfo(trees.real_dtype()).eps) ** 0.5
 
+    @property
+    @abc.abstractmethod
+    def num_points(self) -> int:
+        """The data sets, or directions of the noise, at which it differentiates the model."""
+
     @abc.abstractmethod
     def root(self, key: keys.Key, model: Model, theta: PyTree, design: PyTree) -> Array:
         """Rows whose outer products add up to the matrix, for one theta."""
 
     def _settled(self, traits: Any) -> Self:
-        """With derivatives if the model has them, and its cost from its trace."""
+        """With derivatives if the model has them, and with its sizes."""
         problem = traits.problem
         shapes = (keys.PILOT, problem.model, traits.belief.template(), problem.space.template())
         # Differentiating an adaptive solver several times over takes minutes to compile.
         matrix = self._replace(has_derivatives=not traits.profile.has_loops)
         try:
-            operations = tracing.operations(matrix.root, *shapes)
+            traced = jax.make_jaxpr(matrix.root)(*shapes)
         except (TypeError, ValueError, NotImplementedError):  # only a reverse rule, or none
             matrix = self._replace(has_derivatives=False)
-            operations = tracing.operations(matrix.root, *shapes)
-        return matrix._replace(cost=Cost(1, 2000 + 0.5 * tracing.cost(operations)))
+            traced = jax.make_jaxpr(matrix.root)(*shapes)
+        return matrix._replace(
+            simulations=self.num_points if traits.profile.external else 1,
+            num_elements=tracing.largest_array(traced),
+        )
 
 
 class Expected(Matrix):
@@ -127,6 +134,10 @@ class Expected(Matrix):
             return 4 * super().resolution ** 2
         return super().resolution
 
+    @property
+    def num_points(self) -> int:
+        return (self.num_normals * (1 if self.is_linear else 2)) or self.num_draws
+
     def by_slopes(self, traits: Any) -> Self:
         """Noisier than the curvature, but with a root of its own."""
         return self._replace(uses_curvature=False, num_normals=0, num_draws=_MOST_DRAWS)._settled(
@@ -150,8 +161,9 @@ class Expected(Matrix):
         thetas = trees.take(traits.thetas, slice(_PILOT_THETAS))
         designs = space.decode(traits.units[np.arange(_PILOT_THETAS) % len(traits.units)])
         exact = base._replace(num_normals=count if count and count <= _MOST_NORMALS else 0)
+        # A black box is called again for the curvatures.
+        traits.ledger.spend(_PILOT_THETAS * (_PILOT_DRAWS * (1 + traits.profile.external) + 1))
         slopes, bends, quadrature = _pilot(base, exact, model, thetas, designs)
-        traits.ledger.spend(_PILOT_THETAS * _PILOT_DRAWS)
         mean, error = slopes.mean(axis=1), slopes.std(axis=1) / _PILOT_DRAWS**0.5
         # Rare outcomes may be absent from the pilot, so errors are judged against the largest.
         allowed = _AGREES * error + 0.01 * np.abs(mean).max(axis=0)
@@ -167,7 +179,7 @@ class Expected(Matrix):
         spread = np.nan_to_num(
             draws.std(axis=1).sum(axis=0) / np.abs(draws.mean(axis=1)).sum(axis=0)
         )
-        most = np.clip(_NANOSECONDS / base.cost.nanoseconds, _ENOUGH_DRAWS, _MOST_DRAWS)
+        most = traits.profile.defaults.matrix_draws
         needed = np.clip((spread.max() / _WANTED_ERROR) ** 2, 1, most)
         chosen = base._replace(uses_curvature=uses_curvature, num_draws=int(needed))
         return chosen._settled(traits)
@@ -250,6 +262,10 @@ class FirstOrder(Matrix):
     def __init__(self, traits: Any, num_normals: int) -> None:
         super().__init__(traits)
         self.num_normals = num_normals
+
+    @property
+    def num_points(self) -> int:
+        return self.num_normals
 
     @classmethod
     def build(cls, traits: Any) -> Self:

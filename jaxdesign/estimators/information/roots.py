@@ -14,16 +14,16 @@ from scipy import special
 
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.compilation import program
-from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.information.matrices import scales_of
 from jaxdesign.estimators.sampling.standardisation import Standardisation
-from jaxdesign.likelihoods.base import Likelihood
+from jaxdesign.likelihoods.base import Likelihood, with_emulator
 from jaxdesign.likelihoods.emulator.network import Emulator, Inputs
 from jaxdesign.likelihoods.emulator.training import run_rows
 from jaxdesign.likelihoods.location_scale import mean_and_scale
 from jaxdesign.likelihoods.noise import Noise
+from jaxdesign.models.profile import profile_of
 from jaxdesign.models.programs import ModelCalls, in_blocks
 
 STEP = 0.03  # of the belief's sd: well above a solver's tolerance, and well within its curvature
@@ -105,15 +105,25 @@ class Roots(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def cost(self) -> Cost:
+    def simulations(self) -> int:
         """For one design and one theta."""
+
+    @property
+    def evaluations(self) -> float:
+        """Of the model, for one design and one theta."""
+        return self.simulations
+
+    @property
+    def most_evaluations(self) -> int:
+        """For a whole table."""
+        return self.traits.profile.defaults.table_evaluations
 
     @abc.abstractmethod
     def _at(self, designs: PyTree) -> np.ndarray:
         """With axes (design, theta, row, axis)."""
 
     def at(self, designs: PyTree) -> np.ndarray:
-        """With axes (design, theta, row, axis). A theta that fails teaches nothing."""
+        """With axes (design, theta, row, axis). A failure gets the floor of a matrix: zero."""
         count, width = (
             trees.length(designs),
             len(self.stencils) * max(self.stencils.shape[1], self._num_data),
@@ -150,11 +160,9 @@ class ReadingSlopes(Roots):
     is_by_reading = True
 
     @property
-    def cost(self) -> Cost:
+    def simulations(self) -> int:
         points, num_keys = self.stencils.shape[1], len(self.noise.subkeys)
-        count = points + num_keys if self.noise.is_additive else points * num_keys
-        each = self.traits.profile.simulation_nanoseconds + 100 + 3 * self.traits.calls.row_size
-        return Cost(count, count * each)
+        return points + num_keys if self.noise.is_additive else points * num_keys
 
     def _readings(self, subkeys: keys.Key, rows: np.ndarray, designs: PyTree) -> np.ndarray:
         data = self._simulated(self.traits.calls, subkeys[None], rows, designs)
@@ -194,11 +202,12 @@ class ScoreSpread(Roots):
         return _NUM_DATA
 
     @property
-    def cost(self) -> Cost:
-        profile, points = self.calls.profile, self.size + 1
-        each = profile.simulation_nanoseconds + 100 + points * (profile.pair_nanoseconds + 20)
-        count = self._num_data + points * self.likelihood.simulations_per_theta
-        return Cost(count, self._num_data * each + points * profile.theta_nanoseconds)
+    def simulations(self) -> int:
+        return self._num_data + (self.size + 1) * self.likelihood.simulations_per_theta
+
+    @property
+    def evaluations(self) -> float:
+        return self.simulations + self.size + 1
 
     def _logs(self, data: PyTree, designs: PyTree) -> np.ndarray:
         """With axes (design, theta, point, data), at the centre and a step up each axis."""
@@ -305,9 +314,18 @@ class EmulatorScores(Roots):
     is_by_reading = True
 
     @property
-    def cost(self) -> Cost:
-        readings, width = self.emulator.arrangement.places.size, len(self.emulator.network["bias"])
-        return Cost(0, (self.size + 1) * readings * (width**2 / 8 + 40 * _NUM_DATA))
+    def simulations(self) -> int:
+        return 0
+
+    @property
+    def evaluations(self) -> float:
+        return self.size + 1
+
+    @property
+    def most_evaluations(self) -> int:
+        """The emulator's own, however dear the simulator that it stands for."""
+        model = with_emulator(self.traits.problem.model, self.emulator)
+        return profile_of(model, self.traits.problem.space.template()).defaults.table_evaluations
 
     def _at(self, designs: PyTree) -> np.ndarray:
         rows, columns = np.indices((trees.length(designs), len(self.stencils))).reshape(2, -1)
@@ -344,8 +362,12 @@ class MatrixRoots(Roots):
         return not self.is_noisy
 
     @property
-    def cost(self) -> Cost:
-        return self.term.matrix.cost.plus(Cost(0, 5000))
+    def simulations(self) -> int:
+        return self.term.matrix.simulations
+
+    @property
+    def evaluations(self) -> float:
+        return (self.size + 1) * (self.term.matrix.num_points + self.size)
 
     def _at(self, designs: PyTree) -> np.ndarray:
         thetas = self._thetas(self.stencils[:, 0])

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxdesign.core import trees
-from jaxdesign.core.ledger import Cost
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.information.laplace import grams
 from jaxdesign.estimators.information.roots import (
@@ -91,9 +90,19 @@ class RunTable:
         return self.layout.num + (0 if fixed is None else trees.length(fixed))
 
     @property
-    def cost(self) -> Cost:
-        """Of one run at one theta."""
-        return self.roots.cost.times(1 if self.readings is None else 1 / self.num_slots)
+    def _runs_per_design(self) -> int:
+        """Whose information one call of the model shows."""
+        return 1 if self.readings is None else self.num_slots
+
+    @property
+    def affordable_entries(self) -> int:
+        """Pairs of a run and a theta, whose information the budget can still pay for."""
+        return self.roots.traits.ledger.affords(self.roots.simulations / self._runs_per_design)
+
+    def num_entries(self, budget_share: float) -> float:
+        """Those in a table of the usual size, or in this share of what the budget has left."""
+        usual = self.roots.most_evaluations * self._runs_per_design / self.roots.evaluations
+        return min(usual, budget_share * self.affordable_entries)
 
     def with_thetas(self, count: int) -> Self:
         return dataclasses.replace(self, roots=self.roots.with_thetas(count))
@@ -101,7 +110,7 @@ class RunTable:
     def at(self, designs: PyTree) -> np.ndarray:
         """The roots of whole designs, with axes (design, theta, row, axis)."""
         count = trees.length(designs) * len(self.roots.stencils)
-        self.roots.traits.ledger.spend(*self.roots.cost.times(count))
+        self.roots.traits.ledger.spend(self.roots.simulations * count)
         roots = self.roots.at(designs)
         return roots if self.calibration is None else roots * self.calibration[:, None]
 

@@ -14,7 +14,7 @@ from jax import Array
 from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys, program
-from jaxdesign.core.ledger import Cost, Ledger
+from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.nested import contrast
 from jaxdesign.estimators.terms import FusedTerm, Scores, Trial, loose_bound, simulate_trial
@@ -28,13 +28,12 @@ _ENTROPY_DRAWS = 2**16
 
 class Nested(FusedTerm):
     _static = ("num_fixed",)
-    _host = ("most", "most_collapse", "nanoseconds")
+    _host = ("most", "most_collapse")
     label = "nested Monte Carlo"
     has_bounds = uses_likelihood = True
     smooths_belief = False
     most_collapse = 0.1  # roughly the nats that the bound then loses
     most = 0  # inner draws that `sharper` may reach
-    nanoseconds = (0.0, 0.0)  # for each theta, and for each pair of theta and data
 
     def __init__(self, num_inner: int) -> None:
         self.num_inner, self.num_fixed = np.int32(min(num_inner, 2**30)), 0
@@ -42,13 +41,18 @@ class Nested(FusedTerm):
     @classmethod
     def build(cls, part: Any, traits: Any) -> Self:
         return cls(part.option("num_inner", _FIRST_INNER))._replace(
-            most=0 if part.option("num_inner") else _MOST_FOR_SEARCH,
-            nanoseconds=(traits.profile.theta_nanoseconds, traits.profile.pair_nanoseconds),
+            most=0 if part.option("num_inner") else _MOST_FOR_SEARCH
         )
 
-    def cost(self, batch_size: int) -> Cost:
-        count, (per_theta, per_pair) = max(int(self.num_inner), _FIRST_INNER), self.nanoseconds
-        return Cost(0, (count + batch_size) * per_theta + count * batch_size * (per_pair + 1))
+    @property
+    def num_compared(self) -> int:
+        return int(self.num_inner)
+
+    def stored(self) -> Any:
+        return self.num_compared
+
+    def restored(self, stored: Any) -> Self:
+        return self._replace(num_inner=np.int32(stored))
 
     def with_fixed_counts(self) -> Self:
         return self._replace(num_fixed=int(self.num_inner))
@@ -99,8 +103,8 @@ def _noise_entropies(model: Model, belief: Belief, design: PyTree) -> Array:
 def _noise_entropy(
     model: Model, belief: Belief, designs: PyTree, ledger: Ledger
 ) -> tuple[float, float]:
+    ledger.spend(trees.length(designs) * _ENTROPY_DRAWS)
     draws = np.stack([_noise_entropies(model, belief, design) for design in trees.rows_of(designs)])
-    ledger.spend(draws.size)
     gaps, root = draws - draws[0], _ENTROPY_DRAWS**0.5
     if not (np.abs(gaps.mean(axis=1)) <= 5 * gaps.std(axis=1) / root + 1e-3).all():
         raise ValueError(

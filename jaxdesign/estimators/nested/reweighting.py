@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jaxdesign.core import gaussians, keys, trees, weights
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys
-from jaxdesign.core.ledger import Cost
 from jaxdesign.core.memory import power_of_two, rows_per_chunk
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import Warp, fit_warp
@@ -60,30 +59,26 @@ class Reweighted(FusedTerm):
     label = "draws reweighted by the likelihood"
     uses_likelihood = True
 
-    def __init__(self, criterion: Criterion, num_inner: int, pair_nanoseconds: float) -> None:
+    def __init__(self, criterion: Criterion, num_inner: int) -> None:
         self.criterion, self.num_inner = criterion, num_inner
-        self.pair_nanoseconds = pair_nanoseconds
 
     @classmethod
     def build(cls, part: Criterion, traits: Any) -> Self:
         usual = _usual_inner(traits)
         if part.simulates_target:
             usual = power_of_two(traits.job_size / 2, 32, usual)
-        return cls(
-            part,
-            checked_bank(part.option("num_inner", usual), traits),
-            traits.profile.pair_nanoseconds,
-        )
+        return cls(part, checked_bank(part.option("num_inner", usual), traits))
 
     @property
     def is_smooth(self) -> bool:  # type: ignore[override]
         return self.criterion.is_smooth
 
-    def cost(self, batch_size: int) -> Cost:
-        predictions = batch_size + self.num_inner if self.criterion.simulates_target else 0
-        return Cost(
-            predictions, (batch_size + 30) * self.num_inner * (2 * self.pair_nanoseconds + 3)
-        )
+    @property
+    def num_compared(self) -> int:
+        return self.num_inner
+
+    def simulations(self, batch_size: int) -> int:
+        return batch_size + self.num_inner if self.criterion.simulates_target else 0
 
     def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
         if collapse <= _UNRELIABLE:
@@ -131,12 +126,13 @@ class KernelReweighted(FusedTerm):
             part, count, fit_warp(traits.pilot.summaries), fit_warp(traits.pilot_targets(part))
         )
 
-    def cost(self, batch_size: int) -> Cost:
+    @property
+    def num_compared(self) -> int:
+        return self.num_inner * self._repeats
+
+    def simulations(self, batch_size: int) -> int:
         predictions = batch_size + self.num_inner if self.criterion.simulates_target else 0
-        each = 15.0 * self._repeats + 2 * len(self.warp.scale) ** 2
-        return Cost(
-            self.num_inner * self._repeats + predictions, batch_size * self.num_inner * each
-        )
+        return self.num_compared + predictions
 
     def _shares(self, key: keys.Key, distances: Array) -> Array:
         # The neighbourhood never holds fewer draws than a covariance needs.

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxdesign.core.modes import Modes, SharedCurvature, find_modes
 from jaxdesign.core.weights import systematic
-from jaxdesign.estimators.sampling.modes import Modes, SharedCurvature, find_modes
 from jaxdesign.estimators.sampling.posteriors import (
     Outcomes,
     Posteriors,

@@ -12,10 +12,10 @@ from typing import Any, Self
 import numpy as np
 
 from jaxdesign.core import keys, memory, trees
-from jaxdesign.core.ledger import Cost
+from jaxdesign.core.modes import stencil_size
 from jaxdesign.core.struct import PyTree
+from jaxdesign.estimators import failures
 from jaxdesign.estimators.sampling import criteria
-from jaxdesign.estimators.sampling.modes import stencil_size
 from jaxdesign.estimators.sampling.posteriors import Outcomes, Posteriors, reweighted
 from jaxdesign.estimators.sampling.proposals import MOST_LABELLED_STARTS, Effort, Proposer
 from jaxdesign.estimators.sampling.slopes import design_slope, table_slope
@@ -45,9 +45,7 @@ _MOST_STARTS = 8
 _CAUTION = 1.4  # on a learned likelihood's loss, which few simulations measure only roughly
 _BROKEN_SHARE = 0.25  # of the gain that an emulator may lose, before its design is doubted too
 _FEW_PICKS, _MANY_PICKS = 2, 8  # draws of each posterior, through which a gradient passes
-_DERIVATIVE_COST = 3  # against the value alone
 _USUAL_STEPS = 4  # of Newton's method
-_CALL_NANOSECONDS = 3e5  # of the host's own work around one call of a program
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,7 +65,6 @@ class PosteriorSampling(HostTerm):
         nuisances = traits.nuisances(part) if isinstance(part, Information) else ()
         calls = ModelCalls(traits.likelihood.model, traits.problem.space.template())
         term = cls(part, traits, traits.likelihood, calls, calls, nuisances)
-        term = term.replace(num_shared=min(_FIRST_SHARED, calls.table_rows))
         if not term.is_gain:  # whose moments need more draws than a bound does
             term = term.replace(num_shared=_GROWTH * _FIRST_SHARED)
         return term.replace(effort=term._first_effort()) if nuisances else term
@@ -170,16 +167,14 @@ class PosteriorSampling(HostTerm):
         return self.replace(effort=None, num_shared=_CHECKING_SHARED)
 
     def _is_in_reach(self, collapse: float, proposing: Self) -> bool:
-        """Whether enough draws of the belief would cost less than proposals."""
+        """Whether enough draws of the belief are fewer thetas than a batch's proposals."""
         # The truth's share falls more slowly than the number of draws rises, once it is large.
         factor = collapse / self.most_collapse * (1 + 8 * collapse)
         needed = self.num_shared * _GROWTH ** math.ceil(math.log(factor, _GROWTH))
         if not self.is_gain:
             return needed <= _MOST_JUDGED[self.is_report]
-        if needed > _MOST_SHARED[self.is_report]:
-            return False
-        plain, size = self.replace(num_shared=needed), self.batch_size
-        return plain.cost(size).nanoseconds <= proposing.cost(size).nanoseconds
+        proposed = self.batch_size * proposing._evaluations()
+        return needed <= min(_MOST_SHARED[self.is_report], proposed)
 
     def sharper(self, collapse: float) -> Self | None:
         if self.effort is None:
@@ -217,52 +212,34 @@ class PosteriorSampling(HostTerm):
         return memory.rows_per_chunk(int(self._evaluations() * width / _USUAL_STEPS), most)
 
     @property
-    def _num_rows(self) -> int:
+    def num_compared(self) -> int:
         if self.effort is None:
             return self.num_shared
         return self.effort.num_shared * (3 if self.effort.num_starts else 2) // 2
 
-    def cost(self, batch_size: int) -> Cost:
-        own = batch_size * self._evaluations()
-        width, num_calls = (
-            trees.size(self.traits.belief.template()),
-            4 if self.effort is None else 16,
-        )
-        nanoseconds = (
-            num_calls * _CALL_NANOSECONDS
-            + batch_size * self.simulator.profile.simulation_nanoseconds
-            + own * (self.calls.pair_nanoseconds + 100 + 30 * width)
-            + self._table_nanoseconds(batch_size)
-        )
+    def simulations(self, batch_size: int) -> int:
         if self.is_emulated:
-            return Cost(0 if self.is_free else batch_size, nanoseconds)
-        thetas = own + self._num_rows
+            return 0 if self.is_free else batch_size
+        thetas = batch_size * self._evaluations() + self.num_compared
         each = self.likelihood.simulations_per_theta + int(self.criterion.simulates_target)
-        return Cost(int(batch_size + thetas * each), nanoseconds)
+        return int(batch_size + thetas * each)
+
+    def stored(self) -> Any:
+        return self.num_shared, self.effort and tuple(self.effort)
+
+    def restored(self, stored: Any) -> Self:
+        num_shared, effort = stored
+        return self.replace(num_shared=num_shared, effort=effort and Effort(*effort))
 
     def _num_picks(self, gradient: Gradient | None) -> int:
         """A score-function gradient is noisier, so it averages more."""
         return _FEW_PICKS if self.is_gain and gradient == "pathwise" else _MANY_PICKS
 
     def _sums_slopes(self, gradient: Gradient | None) -> bool:
-        """Over all the shared draws, where that is cheaper than a few picks for each outcome."""
+        """Over all the shared draws, where they are fewer than the outcomes' picks together."""
         is_plain = self.is_gain and self.effort is None and not self.traits.may_fail
-        picking = _MANY_PICKS * self.calls.pair_nanoseconds * self.batch_size
-        return (
-            is_plain and gradient == "score" and self._table_nanoseconds(self.batch_size) < picking
-        )
-
-    def _table_nanoseconds(self, batch_size: int) -> float:
-        profile = self.calls.profile
-        return self._num_rows * (
-            profile.theta_nanoseconds + batch_size * (profile.pair_nanoseconds + 8)
-        )
-
-    def slope_nanoseconds(self, batch_size: int, gradient: Gradient | None) -> float:
-        work = batch_size * (self._num_picks(gradient) + 1) * self.calls.pair_nanoseconds
-        if self._sums_slopes(gradient):
-            work = self._table_nanoseconds(batch_size)
-        return _CALL_NANOSECONDS + _DERIVATIVE_COST * work
+        is_fewer = self.num_shared < _MANY_PICKS * self.batch_size
+        return is_plain and gradient == "score" and is_fewer
 
     def has_score_gradient(self, model: Any) -> bool:
         return True
@@ -283,7 +260,7 @@ class PosteriorSampling(HostTerm):
         size = jobs[0].size
         drawn = [
             programs.draws(
-                belief.for_batch(job.index), keys.derive(job.key, 0), size + self._num_rows
+                belief.for_batch(job.index), keys.derive(job.key, 0), size + self.num_compared
             )
             for job in jobs
         ]
@@ -324,7 +301,7 @@ class PosteriorSampling(HostTerm):
         """`rows` are the flat `thetas`, and then the draws that they all share."""
         sample_key, judge_key = keys.derive(job.key, 2), keys.derive(job.key, 3)
         own = self.calls.paired(data, thetas, job.design)
-        worked = trees.finite_rows(data) & np.isfinite(own)
+        worked = np.isfinite(failures.marked(own, data))
         if not worked.any():
             return Scored(Scores(np.full(job.size, np.nan)), thetas, np.zeros_like(job.unit))
         # A failed replicate borrows another, and is left out below.

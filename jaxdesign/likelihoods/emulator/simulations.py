@@ -1,6 +1,5 @@
 """Simulations that each have a theta and a design of their own, made in a few large batches."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -48,40 +47,32 @@ def held_out_count(count: int) -> int:
     return 2 * max(min(int(_HELD_OUT_SHARE * count), _MOST_HELD_OUT) // 2, 1)
 
 
-def _kept_as_they_finish(external: External, inputs: PyTree, ledger: Ledger) -> PyTree:
-    count = trees.length(inputs)
-    blank = [
-        np.zeros((count, *x.shape), float if x.dtype.kind == "f" else np.int64)
-        for x in jax.tree.leaves(external.like)
-    ]
-
-    def work(state: tuple[np.ndarray, list[np.ndarray]]) -> Iterator[PyTree]:
-        is_done, leaves = state
-        ledger.spend(is_done.sum())
-        missing = np.flatnonzero(~is_done)
-        for rows, data in external.stream(*trees.take(inputs, missing)):
-            for leaf, new in zip(leaves, jax.tree.leaves(data)):
-                leaf[missing[rows]] = new
-            is_done[missing[rows]] = True
-            yield is_done, leaves
-            ledger.spend(len(rows))
-
-    _, leaves = ledger.piecewise((np.zeros(count, bool), blank), work)
-    return external.narrowed(jax.tree.unflatten(jax.tree.structure(external.like), leaves))
+def as_first_asked(name: str, inputs: PyTree, calls: ModelCalls, ledger: Ledger) -> PyTree:
+    """A batch's inputs as a checkpoint has them, so that no upgrade can ask for new simulations."""
+    if ledger.checkpoint is None or not calls.profile.external:
+        return inputs
+    leaves, layout = jax.tree.flatten(inputs)
+    stored = ledger.checkpoint.state.get(name, [])
+    if [x.shape[1:] for x in stored] == [x.shape[1:] for x in leaves]:
+        return jax.tree.unflatten(layout, stored)
+    ledger.checkpoint.keep(name, leaves)
+    return inputs
 
 
 def simulated(
     key: keys.Key, calls: ModelCalls, thetas: PyTree, designs: PyTree, ledger: Ledger
 ) -> Simulations:
-    """One for each row. A checkpoint keeps each simulation of an external simulator as it ends."""
+    """One for each row."""
     subkeys = keys.derive(key, np.arange(trees.length(thetas)))
-    if isinstance(calls.external, External):
-        data = _kept_as_they_finish(
-            calls.external, (keys.as_seeds(subkeys), thetas, designs), ledger
-        )
+    if isinstance(calls.external, External):  # which is counted as it goes, for the progress bar
+        inputs = (keys.as_seeds(subkeys), thetas, designs)
+        ledger.require(len(subkeys))
+        for store in calls.external.stores:
+            store.adopt(inputs)
+        data = calls.external.simulate_rows(inputs, ledger.spend)
     else:
-        data = calls.simulate(subkeys, thetas, designs)
         ledger.spend(len(subkeys))
+        data = calls.simulate(subkeys, thetas, designs)
     if not trees.finite_rows(data).any():
         raise all_failed(describe_draw(*trees.take((thetas, designs), 0)))
     if calls.profile.uses_key:
@@ -121,9 +112,12 @@ def draws_with_tails(belief: Belief, key: keys.Key, count: int) -> tuple[PyTree,
 
 
 def batch_with_tails(
-    key: keys.Key, calls: ModelCalls, belief: Belief, designs: PyTree, ledger: Ledger
+    key: keys.Key, calls: ModelCalls, belief: Belief, designs: PyTree, ledger: Ledger, name: str
 ) -> Batch:
+    """`name` is the batch's in a checkpoint."""
     thetas, is_extreme = draws_with_tails(belief, keys.derive(key, 0), trees.length(designs))
+    inputs = as_first_asked(name, (key, thetas, designs, is_extreme), calls, ledger)
+    key, thetas, designs, is_extreme = inputs
     batch = simulated_batch(keys.derive(key, 1), calls, thetas, designs, ledger)
     return batch._replace(simulations=batch.simulations._replace(is_extreme=is_extreme))
 

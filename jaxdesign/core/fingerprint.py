@@ -1,8 +1,8 @@
 """What a trace computes, in forms that can be compared."""
 
 import hashlib
-import weakref
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -11,6 +11,9 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxdesign.core import tracing
+from jaxdesign.core.struct import hashable
+
+_JAX_FUNCTIONS = re.compile(r"jax\W_src\W(numpy|nn|scipy|lax\Wother)\W")
 
 
 def _bytes_of(value: Any) -> bytes:
@@ -20,7 +23,7 @@ def _bytes_of(value: Any) -> bytes:
     return np.asarray(value).tobytes()
 
 
-def _constants(traced: Any) -> Iterator[Any]:
+def constants(traced: Any) -> Iterator[Any]:
     yield from getattr(traced, "consts", ())
     variables = list(traced.jaxpr.outvars)
     for equation, _ in tracing.equations(traced):
@@ -34,7 +37,7 @@ def _constants(traced: Any) -> Iterator[Any]:
 def of_numbers(traced: Any) -> bytes:
     """A digest of the literals in a closed jaxpr, and of the arrays that it closes over."""
     digest = hashlib.sha256()
-    for constant in _constants(traced):
+    for constant in constants(traced):
         digest.update(_bytes_of(constant))
     return digest.digest()
 
@@ -45,20 +48,40 @@ def of_program(traced: Any) -> bytes:
     return hashlib.sha256(text.encode() + of_numbers(traced.jaxpr)).digest()
 
 
-def has_python_rules(traced: Any) -> bool:
-    """Whether it holds callbacks or derivative rules, which its lowered form does not show."""
-    return bool(tracing.callbacks(traced)) or tracing.uses(traced, ("custom_",))
+def _has_jax_own_rule(equation: Any) -> bool:
+    """A derivative rule of JAX's own functions, such as `logaddexp`, which no user edits."""
+    rule = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    return _JAX_FUNCTIONS.search(str(getattr(rule, "func_src_info", ""))) is not None
 
 
-def forget_casts(traced: Any) -> bool:
-    """Make JAX cast again the NumPy arrays in a trace, and say whether there were any.
+def _of_parameter(value: Any) -> Any:
+    if hasattr(value, "eqns"):
+        return of_structure(value)
+    if isinstance(value, tuple | list):
+        return (type(value), *map(_of_parameter, value))
+    if isinstance(value, np.ndarray | jax.Array):
+        return (value.shape, value.dtype, _bytes_of(value))
+    return repr(value) if isinstance(value, float) else hashable(value)
 
-    JAX remembers each cast by the array's identity for as long as any trace holds the result, so it
-    misses an edit in place. It has no call to clear that, but forgets if told the result died.
+
+def of_structure(traced: Any) -> list[Any]:
+    """All of a trace but its numbers. Two are equal only if they surely compute the same.
+
+    A Python function in a trace, such as a derivative rule, is equal only to itself.
     """
-    casts = [x for x in _constants(traced) if type(x).__name__ == "TypedNdArray" and x.ndim]
-    for cast in casts:
-        for reference in weakref.getweakrefs(cast):
-            if type(reference.__callback__).__module__ == "nanobind":
-                reference.__callback__(reference)
-    return bool(casts)
+    jaxpr, names = getattr(traced, "jaxpr", traced), dict[Any, int]()
+
+    def named(variables: Iterable[Any]) -> list[Any]:
+        return [
+            (None if isinstance(x, Literal) else names.setdefault(x, len(names)), x.aval)
+            for x in variables
+        ]
+
+    found: list[Any] = [named(jaxpr.constvars), named(jaxpr.invars)]
+    for equation in jaxpr.eqns:
+        given = dict(equation.params)
+        if _has_jax_own_rule(equation):
+            given["jvp_jaxpr_fun"] = given["jvp_jaxpr_fun"].debug_info.func_src_info
+        parameters = {name: _of_parameter(value) for name, value in given.items()}
+        found.append((equation.primitive, parameters, named([*equation.invars, *equation.outvars])))
+    return [*found, named(jaxpr.outvars)]

@@ -1,7 +1,7 @@
 """Users' functions as pytrees, and snapshots that keep compiled programs true to them.
 
 JAX caches by a function's identity, so it misses an edit to a global, a helper, a closure or an
-object. A driver therefore calls `current` on its arguments. That traces each function again, and
+object. A driver therefore calls `current` on its arguments. That traces each function once, and
 keeps its snapshot only if it provably computes the same. Under a new snapshot, programs are lowered
 again, and `core.compilation` compiles those that have changed. Calls replay the snapshot's trace,
 so whatever keeps a snapshot, as campaigns and kernels do, keeps that version of the function.
@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import fingerprint, hardware, precision, tracing
+from jaxdesign.core import casts, fingerprint, hardware, precision, tracing
 from jaxdesign.core.struct import ByIdentity, Struct, hashable
 
 T = TypeVar("T")
@@ -30,9 +30,21 @@ _MOST_SIGNATURES = 64  # checked for one function, which bounds the cost of `cur
 # A new value of this context hides JAX's own traces of jitted helpers and loop bodies.
 _EPOCH = getattr(jax, "make_user_context", lambda: contextlib.nullcontext)()
 _EPOCHS = itertools.count()
-# For a first trace and for the one that checks it. All the functions of a problem share them,
-# because each new value also compiles again whatever a function runs eagerly.
-Epochs = tuple[int, int]
+_STALE = (
+    "A NumPy array that it uses was changed in place, and JAX still has the old numbers. Assign a "
+    "changed copy in its place."
+)
+
+
+class _Look:
+    """One look at a problem's functions.
+
+    They share its epochs, as each new one also compiles again whatever a function runs eagerly.
+    """
+
+    def __init__(self) -> None:
+        self.epoch, self.checking_epoch = next(_EPOCHS), next(_EPOCHS)
+        self.remembered_arrays = functools.cache(casts.remembered_arrays)  # as it takes a while
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,36 +58,38 @@ class _Trace:
         return jax.core.eval_jaxpr(self.jaxpr, list(map(jnp.asarray, self.constants)), *inputs)
 
     @functools.cached_property
-    def program(self) -> bytes:
-        shapes = [tracing.shape_of(variable.aval) for variable in self.jaxpr.invars]
-        traced = jax.jit(lambda *inputs: self.run(*inputs), keep_unused=True).trace(*shapes)
-        return fingerprint.of_program(traced)
+    def structure(self) -> list[Any]:
+        return fingerprint.of_structure(self.jaxpr)
 
     def is_same(self, other: "_Trace") -> bool:
-        return (
-            (self.numbers, self.layout) == (other.numbers, other.layout)
-            and not any(fingerprint.has_python_rules(one.jaxpr) for one in (self, other))
-            and self.program == other.program
-        )
+        is_alike = (self.numbers, self.layout) == (other.numbers, other.layout)
+        return is_alike and self.structure == other.structure
 
 
-def _trace(signature: Any, epoch: int) -> tuple[_Trace, bool]:
-    """And whether it holds casts of NumPy arrays, which may be stale until it is traced again."""
+def _trace(signature: Any, look: _Look, epoch: int) -> _Trace:
     layout, shapes = signature
 
-    def call(*leaves: Any) -> Any:
-        held, arguments = layout.unflatten(leaves)
-        return held.value(*arguments)
+    def traced_unless_stale() -> tuple[Any, Any] | None:
+        def call(*leaves: Any) -> Any:
+            held, arguments = layout.unflatten(leaves)
+            return held.value(*arguments)
 
-    with hardware.full_precision(), _EPOCH(epoch):
-        traced, output = jax.make_jaxpr(call, return_shape=True)(*shapes)
+        with hardware.full_precision(), _EPOCH(epoch):
+            traced, output = jax.make_jaxpr(call, return_shape=True)(*shapes)
+        arrays = casts.in_trace(traced)
+        is_stale = arrays and casts.is_stale(arrays, look.remembered_arrays())
+        return None if is_stale else (traced, jax.tree.structure(output))
+
+    if (found := traced_unless_stale()) is None:
+        casts.forget()
+        if (found := traced_unless_stale()) is None:
+            raise ValueError(_STALE)
+    traced, output = found
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
-        return _Trace(traced.jaxpr, traced.consts, jax.tree.structure(output), None), False
-    # Copies, as the user may edit an array in place.
+        return _Trace(traced.jaxpr, traced.consts, output, None)
+    casts.detach(traced)
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
-    numbers = fingerprint.of_numbers(traced)
-    trace = _Trace(traced.jaxpr, constants, jax.tree.structure(output), numbers)
-    return trace, fingerprint.forget_casts(traced)
+    return _Trace(traced.jaxpr, constants, output, fingerprint.of_numbers(traced))
 
 
 def _numpy_stream() -> Any:
@@ -86,8 +100,8 @@ def _numpy_stream() -> Any:
 class _Snapshot:
     """One version of a function: its trace for each shape of arguments that it has met."""
 
-    def __init__(self, epochs: Epochs, is_trial: bool = False) -> None:
-        self.epochs = epochs
+    def __init__(self, look: _Look, is_trial: bool = False) -> None:
+        self.look = look
         self.traces: dict[Any, _Trace] = {}
         self.is_trial = is_trial  # if so, no program rests on it, and it is not worth keeping
 
@@ -95,12 +109,10 @@ class _Snapshot:
         if signature in self.traces:
             return self.traces[signature]
         with tracing.explained(name, remedy):
-            (first, has_casts), stream = _trace(signature, self.epochs[0]), _numpy_stream()
+            first, stream = _trace(signature, self.look, self.look.epoch), _numpy_stream()
             if first.numbers is None:
                 return first
-            second = _trace(signature, self.epochs[1])[0]
-            if has_casts and second.numbers != first.numbers:
-                first = _trace(signature, next(_EPOCHS))[0]
+            second = _trace(signature, self.look, self.look.checking_epoch)
         if second.numbers != first.numbers or stream != _numpy_stream():
             raise tracing.refusal(
                 f"{name} gives other numbers at each call with the same key and arguments. JAX "
@@ -111,17 +123,15 @@ class _Snapshot:
         self.traces[signature] = first
         return first
 
-    def refreshed(self, epochs: Epochs) -> "_Snapshot":
+    def refreshed(self, look: _Look) -> "_Snapshot":
         """Itself if the function provably computes what it did; otherwise a new snapshot."""
-        old, new = dict(self.traces), _Snapshot(epochs)
+        old, new = dict(self.traces), _Snapshot(look)
         if len(old) > _MOST_SIGNATURES:
             return new
         for signature, trace in old.items():
             # An edited function may refuse these shapes.
             with contextlib.suppress(Exception):
-                again, has_casts = _trace(signature, epochs[0])
-                if has_casts:
-                    again = _trace(signature, epochs[1])[0]
+                again = _trace(signature, look, look.epoch)
                 if again.numbers == trace.numbers:
                     new.traces[signature] = again
         is_same = (
@@ -164,14 +174,16 @@ class Held(Struct):
             ),
         )
 
-    def current(self, epochs: Epochs, is_trial: bool) -> "Held":
+    def current(self, look: _Look, is_trial: bool, seen: dict[Any, _Snapshot]) -> "Held":
         source = self.value if self.original is None else self.original
         held = Held(source, self.name, self.remedy)
         held.arrays = [x.copy() if isinstance(x, np.ndarray) else x for x in held.arrays]
         # The same shapes trace differently in the two precisions.
         identity = (held.layout, held.others, jax.config.read("jax_enable_x64"))
-        known = _SNAPSHOTS.get(identity)
-        held.snapshot = _Snapshot(epochs, is_trial) if known is None else known.refreshed(epochs)
+        if identity not in seen:
+            known = _SNAPSHOTS.get(identity)
+            seen[identity] = _Snapshot(look, is_trial) if known is None else known.refreshed(look)
+        held.snapshot = seen[identity]
         with _LOCK:
             _SNAPSHOTS[identity] = held.snapshot
             _SNAPSHOTS.move_to_end(identity)
@@ -192,7 +204,7 @@ class Held(Struct):
 def current(tree: T, is_trial: bool = False) -> T:
     """`tree` with each of its functions as it is now. Shared parts stay shared."""
     done: dict[int, Any] = {}
-    epochs = (next(_EPOCHS), next(_EPOCHS))
+    look, seen = _Look(), dict[Any, _Snapshot]()
 
     def visit(node: Any) -> Any:
         if id(node) not in done:
@@ -201,7 +213,7 @@ def current(tree: T, is_trial: bool = False) -> T:
 
     def rebuild(node: Any) -> Any:
         if isinstance(node, Held):
-            return node.current(epochs, is_trial)
+            return node.current(look, is_trial, seen)
         if isinstance(node, Struct):
             return node._replace(**{name: visit(part) for name, part in node._children().items()})
         is_part = lambda part: isinstance(part, Struct)  # noqa: E731

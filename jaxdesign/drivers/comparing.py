@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxdesign.core import keys, precision, trees
-from jaxdesign.core.errors import announce, check_count
+from jaxdesign.core.errors import announce, check_count, check_type
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.context import host_key, session
 from jaxdesign.drivers.evaluation import measure, reporting_scorer
@@ -107,7 +107,7 @@ def compare(
         efficiency is exp(2 x difference / p). For a log determinant it is exp(difference / p), and
         for most other utilities their ratio.
     """
-    up_to_date(problem)
+    check_type("problem", problem, Problem)
     key = host_key(key, "compare", problem)
     if not isinstance(designs, Mapping) or not designs:
         raise TypeError(

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxdesign as jd
+from jaxdesign.core import fingerprint
 from jaxdesign.core.held import Held, current
 from tests import models
 
@@ -22,6 +23,15 @@ WEIGHTS = np.ones(2)
 @jax.jit
 def jitted_helper(x):
     return SETTINGS.factor * x
+
+
+@jax.jit
+def jitted_weighting(x):
+    return (WEIGHTS * x)[0]
+
+
+def weighted_body(total, x):
+    return total + (WEIGHTS * x)[0], None
 
 
 def loop_body(total, x):
@@ -55,6 +65,8 @@ def unedited():
         lambda x: jax.jit(lambda x: (WEIGHTS * x)[0])(x),
         lambda x: jitted_helper(x),
         lambda x: jax.lax.scan(loop_body, 0.0, x[None])[0],
+        lambda x: jitted_weighting(x),
+        lambda x: jax.lax.scan(weighted_body, 0.0, x[None])[0],
         INSTRUMENT.read,
     ],
     ids=[
@@ -64,6 +76,8 @@ def unedited():
         "the same under jit",
         "jitted helper",
         "loop body",
+        "array in a jitted helper",
+        "array in a loop body",
         "bound method",
     ],
 )
@@ -76,6 +90,33 @@ def test_an_edit_is_seen_and_only_an_edit_compiles(function, compilations):
     edit(3.0)
     assert call(current(held), two) == 6
     assert jax.jit(lambda x: before(x))(two) == 2
+
+
+def test_an_edit_in_place_is_seen_after_the_user_has_called_the_function():
+    held, two = Held(lambda x: jitted_weighting(x)), np.float32(2)
+    assert current(held)(two) == 2
+    jitted_weighting(np.ones(2, np.float32))
+    edit(3.0)
+    assert current(held)(two) == 6
+
+
+def test_a_driver_call_traces_each_function_once_and_lowers_nothing(monkeypatch):
+    calls = []
+
+    def simulate(key, theta, x):
+        calls.append("simulate")
+        return jnp.logaddexp(theta * x, WEIGHTS).sum() + jax.random.normal(key)
+
+    def utility(y, theta, x):
+        calls.append("utility")
+        return y
+
+    problem = jd.Problem(jd.Model(models.NORMAL, simulate), models.UNIT, utility)
+    jd.evaluate(KEY, problem, 0.5, num_samples=64)
+    calls.clear()
+    monkeypatch.setattr(fingerprint, "of_program", calls.append)
+    jd.evaluate(KEY, problem, 0.5, num_samples=64)
+    assert sorted(calls) == ["simulate", "utility"]
 
 
 def noisy(key, slope, x):

@@ -64,6 +64,8 @@ class Problem(Struct):
                 raise
             self.space = named
             current(self, is_trial=True).check()
+        if not trees.is_traced(self):
+            self.model = model.in_space(self.space)
         self.names = self._checked_names(names or {})
         if isinstance(columns := self.names["design"], list) and columns != self.space.column_names:
             self.space = self.space._replace(given_names=columns)

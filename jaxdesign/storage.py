@@ -42,12 +42,14 @@ def load(path: files.PathLike, problem: Problem | None = None) -> Any:
 
     Functions are never saved. Named tuples and dataclasses come back as dicts, except in a campaign
     that is given its problem. A file may declare 1 GiB of arrays, or four times its own size if
-    that is more. One that declares more is refused before anything is allocated.
+    that is more. One that declares more is refused before anything is allocated. So is one whose
+    checksum shows damage.
 
     Args:
         path: A file that `save` wrote.
         problem: The `Problem` of a campaign or an emulator. If a campaign's prior or model has
-            been edited, its posterior is computed again from the stored observations.
+            been edited, its posterior is computed again from the stored observations. An emulator
+            refuses other labels, and a wider space or prior than it was made for.
     """
     path = Path(path).expanduser()
     if not path.is_file():

@@ -12,8 +12,9 @@ from jaxdesign.abc.source import Source, difference_step
 from jaxdesign.beliefs.evidence import KERNELS, Evidence, log_kernel
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.compilation import as_algorithm, batch_keys
-from jaxdesign.core.errors import check_count, check_option
+from jaxdesign.core.errors import check_option
 from jaxdesign.core.held import current
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.models.model import Model
 from jaxdesign.models.profile import profile_of
@@ -50,8 +51,8 @@ class Settings(Struct):
     ) -> None:
         check_option("kernel", kernel, KERNELS)
         self.comparison, self.kernel = comparison, kernel
-        self.num_particles = check_count("num_particles", num_particles, 2)
-        self.num_simulations = check_count("num_simulations", num_simulations)
+        self.num_simulations = check_size("num_simulations", num_simulations)
+        self.num_particles = check_size("num_particles", num_particles, 2, self.num_simulations)
         self.tolerances = None if tolerances is None else checked_tolerances(tolerances)
         self.least = 0.0  # an automatic schedule stops here
         self.allowance = np.int32(2**24)  # of repeats in one step

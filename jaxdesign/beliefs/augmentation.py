@@ -12,8 +12,9 @@ import jax.numpy as jnp
 
 from jaxdesign.beliefs.evidence import KERNELS, Evidence, log_kernel, root_mean_square
 from jaxdesign.core import keys
-from jaxdesign.core.errors import check_count, check_number, check_option
+from jaxdesign.core.errors import check_number, check_option
 from jaxdesign.core.held import current, hold_function
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief
@@ -78,5 +79,5 @@ def augmented(
         evidence.check_distance(held)
     tolerance = check_number("tolerance", tolerance, low=0)
     return Augmented(
-        evidence, tolerance, check_count("num_simulations", num_simulations), kernel, held
+        evidence, tolerance, check_size("num_simulations", num_simulations), kernel, held
     )

@@ -26,7 +26,9 @@ def _parser() -> argparse.ArgumentParser:
         help=f"a file that defines `problem`, or one of: {examples}",
     )
     running.add_argument("--method", choices=METHODS, default="auto")
-    running.add_argument("--budget", type=float, help="the most simulations to run")
+    running.add_argument(
+        "--budget", type=float, help="the most simulations to run, apart from --plot"
+    )
     running.add_argument("--save", metavar="FILE.nc", help="save the result")
     running.add_argument("--csv", metavar="FILE.csv", help="write the design as a table")
     running.add_argument("--plot", metavar="FILE.png", help="save a picture of it")

@@ -1,6 +1,7 @@
 """`jaxdesign run`."""
 
 import argparse
+import contextlib
 import math
 import runpy
 import sys
@@ -11,11 +12,15 @@ import jax
 import numpy as np
 
 import jaxdesign as jd
-from jaxdesign.core import files, tables
+from jaxdesign.core import files, tables, trees
+from jaxdesign.core.ledger import OverBudget
+from jaxdesign.core.struct import PyTree
+from jaxdesign.drivers.comparing import compared
 from jaxdesign.results.evaluation import shown_design, with_error
 from jaxdesign.spaces import points
 
 _MOST_SAMPLES = 2**13  # for each design in the closing comparison
+_LEAST_LEFT = 2**11  # simulations, for that comparison to mean something
 
 
 def problem_of(source: str) -> jd.Problem:
@@ -38,26 +43,46 @@ def _compare(
     progress: bool | None,
     budget: float | None,
 ) -> None:
-    space = problem.space
+    """On fresh draws, if the search has left enough of the budget; else as its race found."""
+    space, both = problem.space, None
     anywhere = points.scatter(space, np.random.default_rng(0), 1)
     even = space.decode(np.concatenate([points.feasible(space, space.naive()[None]), anywhere])[0])
-    samples = int(np.clip((budget or math.inf) / 40, 8, _MOST_SAMPLES))
-    both = jd.compare(
-        key, problem, {"even": even, "best": result}, num_samples=samples, progress=progress
-    )
+    left = None if budget is None else int(budget) - result.num_simulations
+    if left is None or left >= _LEAST_LEFT:
+        samples = int(min((left or math.inf) / 40, _MOST_SAMPLES))
+        with contextlib.suppress(OverBudget):
+            designs = {"even": even, "best": result}
+            both = compared(
+                key, problem, designs, samples, devices=None, progress=progress, budget=left
+            )
+    if both is not None:
+        _print_gain(problem, result, even, both.difference[1], both.difference_stderr[1])
+        print(f"Each parameter's expected sd:\n{both.sd_table()}")
+        for warning in both.warnings:
+            if warning not in result.warnings:
+                print(f"Warning: {warning}")
+        return
+    for finalist in [result.modes[0], *result.runners_up]:
+        if np.allclose(*trees.flatten_rows(trees.stack([finalist.design, even]))):
+            _print_gain(problem, result, even, finalist.shortfall, finalist.stderr)
+            break
+    print("The search left too little of the budget to find each parameter's expected sd.")
+
+
+def _print_gain(
+    problem: jd.Problem, result: jd.Result, even: PyTree, difference: float, error: float
+) -> None:
     # The even design's utility is the printed one less the gain, so that the three figures agree.
     printed = Decimal(with_error(result.utility, result.stderr).split()[0])
-    gain, error = Decimal(f"{both.difference[1]:.12g}").quantize(printed), both.difference_stderr[1]
-    shown = shown_design(even, space.labels, result.names, result.run_axes)
+    gain = Decimal(f"{difference:.12g}").quantize(printed)
+    shown = shown_design(even, problem.space.labels, result.names, result.run_axes)
     print(f"A naive design,\n{shown}\n" if "\n" in shown else f"A naive design, {shown}, ", end="")
     print(f"has utility {printed - gain:g} ± {math.hypot(result.stderr, error):.2g}.")
     print(f"The gain over it is {gain:g} ± {error:.2g}.")
-    if np.isfinite(efficiency := problem.efficiency(float(printed), float(printed - gain))):
-        print(f"The efficiency against it is {with_error(efficiency, both.efficiency_stderr[1])}.")
-    print(f"Each parameter's expected sd:\n{both.sd_table()}")
-    for warning in both.warnings:
-        if warning not in result.warnings:
-            print(f"Warning: {warning}")
+    naive = float(printed - gain)
+    efficiency, raised = (problem.efficiency(float(printed) + x, naive) for x in (0, error))
+    if np.isfinite(efficiency):
+        print(f"The efficiency against it is {with_error(efficiency, abs(raised - efficiency))}.")
 
 
 def _write_csv(result: jd.Result, path: str) -> None:

@@ -22,7 +22,7 @@ def _is_array(value: Any) -> bool:
 def remembered_arrays() -> list[weakref.ref[Any]]:
     """All that JAX may have a cast of, as it refers to them weakly."""
     arrays = [x() for x in gc.get_objects() if type(x) is weakref.ref]
-    return [weakref.ref(x) for x in arrays if _is_array(x) and x.dtype.kind in "fiuc"]
+    return [weakref.ref(x) for x in arrays if isinstance(x, np.ndarray) and x.dtype.kind in "fiuc"]
 
 
 def in_trace(traced: Any) -> list[np.ndarray]:

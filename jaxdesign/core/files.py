@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import shutil
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -34,13 +35,20 @@ def writable(path: PathLike) -> Path:
 
 @contextlib.contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` only once it is whole and on disk."""
+    """Yield a scratch path that replaces `path` only once it is whole and on disk.
+
+    It gets the permissions of the file that it replaces, and is private until then.
+    """
     target = writable(path).resolve()
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
+        if target.exists():
+            scratch.touch(0o600)
         yield scratch
         with scratch.open("r+b") as file:
             os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
         os.replace(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import psutil
 
+from jaxdesign.core.errors import check_count
 from jaxdesign.core.trees import real_dtype
 
 CHUNK_ELEMENTS = 2**22
+_WORKING_COPIES = 32  # of an array, some in float64, that any use of it makes
 _USABLE = 0.8  # the rest is for Python, XLA and the user's own arrays
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -46,16 +49,23 @@ def _device_capacity() -> float:
 
 def require(remedy: str, *, on_device: float = 0, on_host: float = 0) -> None:
     """Sizes count array elements. A kernel's work is on the device, and kept draws on the host."""
-    for place, count, capacity in (
-        ("the machine", on_host, _host_capacity()),
-        ("the device", on_device, _device_capacity()),
+    for place, count, capacity_of in (
+        ("the machine", on_host, _host_capacity),
+        ("the device", on_device, _device_capacity),
     ):
         needed = count * real_dtype().itemsize
-        if needed > _USABLE * capacity:
+        if count and needed > _USABLE * (capacity := capacity_of()):
             raise ValueError(
                 f"This run needs about {needed / 1e9:,.1f} GB of memory, and {place} has "
                 f"{capacity / 1e9:,.1f} GB. {remedy}"
             )
+
+
+def check_size(name: str, value: Any, minimum: int = 1, elements_each: float = 1) -> int:
+    """A count that the user gives, of things that are held in memory together."""
+    count = check_count(name, value, minimum)
+    require(f"Lower {name}.", on_host=_WORKING_COPIES * count * elements_each)
+    return count
 
 
 def rows_per_chunk(row_elements: int, most: int) -> int:

@@ -1,9 +1,11 @@
 """The saved file: netCDF with ArviZ's groups, and a `jaxdesign` group that restores the object.
 
-That group has the attributes `format_version`, `kind` and `outline`, a JSON description of the
-object's fields whose arrays are the variables `array_0`, `array_1`, and so on.
+That group has the attributes `format_version`, `kind`, `checksum` and `outline`, a JSON description
+of the object's fields whose arrays are the variables `array_0`, `array_1`, and so on.
 """
 
+import hashlib
+import io
 import json
 import math
 from pathlib import Path
@@ -17,8 +19,20 @@ from jaxdesign.core.version import __version__
 
 # Version 1 lacks `plan` and `labels`, and does not stack a campaign's observations. Version 2
 # lacks emulators, a result's `run_axes`, `rows` and `efficiency_bound`, and a campaign's `labels`,
-# `origin` and `identity`.
-FORMAT_VERSION = 3
+# `origin` and `identity`. Version 3 lacks the checksum, and an emulator's `domain`.
+FORMAT_VERSION, _FIRST_WITH_CHECKSUM = 4, 4
+_UNREADABLE = (OSError, ValueError, LookupError, RuntimeError, AttributeError, TypeError)
+
+
+def _checksum(kind: str, outline: str, arrays: list[np.ndarray]) -> str:
+    digest = hashlib.sha256(f"{kind} {outline}".encode())
+    for array in map(np.asarray, arrays):
+        digest.update(repr(array.shape).encode())
+        if array.dtype.kind in "OU":
+            digest.update(json.dumps(array.astype(str).tolist()).encode())
+        else:
+            digest.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
+    return digest.hexdigest()
 
 
 def write(path: files.PathLike, kind: str, fields: Any, groups: dict[str, Any]) -> None:
@@ -36,10 +50,14 @@ def write(path: files.PathLike, kind: str, fields: Any, groups: dict[str, Any]) 
         "kind": kind,
     }
     tree = to_tree(groups)
-    tree["jaxdesign"] = xarray.Dataset(variables, attrs={**attributes, "outline": outline})
+    own = {"outline": outline, "checksum": _checksum(kind, outline, arrays)}
+    tree["jaxdesign"] = xarray.Dataset(variables, attrs={**attributes, **own})
     tree.attrs.update(attributes)
+    # HDF5 kills the process if a write of its own fails, so it writes only to memory.
+    content = io.BytesIO()
+    tree.to_netcdf(content, engine="h5netcdf")
     with files.atomic(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+        scratch.write_bytes(content.getbuffer())
 
 
 def _declared_bytes(path: Path) -> int:
@@ -56,7 +74,7 @@ def _declared_bytes(path: Path) -> int:
                 if b"not a netCDF variable" not in np.bytes_(x.attrs.get("NAME", b""))
             ]
             return sum(math.prod(x.shape) * x.dtype.itemsize for x in held)
-    except (OSError, KeyError, RuntimeError, AttributeError, TypeError):
+    except _UNREADABLE:
         return 0
 
 
@@ -78,8 +96,12 @@ def read(path: Path) -> tuple[str, Any]:
                 arrays = [
                     array.astype(str) if array.dtype == object else array[()] for array in arrays
                 ]
-                return attributes["kind"], files.rebuild(json.loads(attributes["outline"]), arrays)
-    except (OSError, ValueError, KeyError, IndexError, RuntimeError) as error:
+                kind, outline = attributes["kind"], attributes["outline"]
+                is_old = 1 <= attributes["format_version"] < _FIRST_WITH_CHECKSUM
+                if not is_old and attributes["checksum"] != _checksum(kind, outline, arrays):
+                    raise ValueError("Its checksum is wrong.")
+                return kind, files.rebuild(json.loads(outline), arrays)
+    except _UNREADABLE as error:
         raise ValueError(
             f"{path} is truncated or damaged, or is not a file that jaxdesign saved. If it is a "
             "checkpoint, pass it as checkpoint= to the call that wrote it."

@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdesign.core import keys, memory, trees
+from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import kernel
-from jaxdesign.core.errors import announce, check_count, design_doubt
+from jaxdesign.core.errors import announce, design_doubt
 from jaxdesign.core.labels import check_indices, indexed
 from jaxdesign.core.ledger import Ledger
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import PyTree
 from jaxdesign.likelihoods.emulator.fitting import fit_doubts
 from jaxdesign.likelihoods.emulator.network import Readings
 from jaxdesign.live import rounds, search
 from jaxdesign.live.filter import History, State
-from jaxdesign.live.setup import Setup, obstacle
+from jaxdesign.live.setup import Setup, checked_particles, obstacle
 from jaxdesign.problem import Problem, up_to_date
 
 _HASTY = design_doubt(
@@ -81,11 +82,8 @@ def adaptive(problem: Problem, num_rounds: int, *, num_particles: int = 4096) ->
             "jd.adaptive runs pilots, which need a problem with concrete arrays. Call it outside "
             "jit and vmap, and use its init, propose and update inside."
         )
-    capacity = check_count("num_rounds", num_rounds)
-    count = check_count("num_particles", num_particles, 2)
-    memory.require(
-        "Lower num_particles.", on_device=count * 16 * trees.size(problem.belief.template())
-    )
+    capacity = check_size("num_rounds", num_rounds)
+    count = checked_particles(problem, num_particles)
     if any(getattr(part, "analysis", "") == "prior" for _, part in problem.utility.summands()):
         raise ValueError("jd.adaptive cannot analyse under the prior. Use jd.Campaign.")
     if why := obstacle(problem):

@@ -25,7 +25,7 @@ from jaxdesign.drivers.run_tables import RunColumns
 from jaxdesign.likelihoods.emulator.fitting import MOST_DEPENDENCE
 from jaxdesign.live.filter import History
 from jaxdesign.live.search import is_thorough
-from jaxdesign.live.setup import Setup, obstacle
+from jaxdesign.live.setup import Setup, checked_particles, obstacle
 from jaxdesign.models import programs
 from jaxdesign.models.model import Observed
 from jaxdesign.models.particles import Particles
@@ -67,7 +67,7 @@ class Campaign(Report):
 
     def __init__(self, problem: Problem, *, num_particles: int = 10_000) -> None:
         problem = up_to_date(problem)
-        self._begin(problem, check_count("num_particles", num_particles, 2), None)
+        self._begin(problem, checked_particles(problem, num_particles), None)
 
     def _begin(self, problem: Problem | None, num_particles: int, origin: Origin | None) -> None:
         self._problem, self.num_particles = problem, num_particles

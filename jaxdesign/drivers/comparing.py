@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdesign.core import keys, precision, trees
+from jaxdesign.core import keys, memory, precision, trees
 from jaxdesign.core.errors import announce, check_count, check_type
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.context import host_key, session
@@ -107,6 +107,13 @@ def compare(
         efficiency is exp(2 x difference / p). For a log determinant it is exp(difference / p), and
         for most other utilities their ratio.
     """
+    return compared(key, problem, designs, num_samples, devices=devices, progress=progress)
+
+
+def compared(
+    key: Any, problem: Problem, designs: Mapping[Any, Any], num_samples: int | None, **options: Any
+) -> Comparison:
+    """`options` are those of `session`, for each group of designs that have one shape."""
     check_type("problem", problem, Problem)
     key = host_key(key, "compare", problem)
     if not isinstance(designs, Mapping) or not designs:
@@ -115,6 +122,7 @@ def compare(
         )
     if num_samples is not None:
         num_samples = check_count("num_samples", num_samples, 2)
+        memory.require("Lower num_samples.", on_host=len(designs) * num_samples / 8)
     entries = {name: _entry(problem, name, entry) for name, entry in designs.items()}
     groups: dict[Any, list[Any]] = {}
     for name, (own, design) in entries.items():
@@ -122,9 +130,7 @@ def compare(
     scored: dict[Any, _Scored] = {}
     for names in groups.values():
         alike = [entries[name][1] for name in names]
-        found = _scored(
-            key, entries[names[0]][0], alike, num_samples, devices=devices, progress=progress
-        )
+        found = _scored(key, entries[names[0]][0], alike, num_samples, **options)
         scored.update(zip(names, found))
     rows = [scored[name] for name in designs]
     first = rows[0]

@@ -8,14 +8,16 @@ import numpy as np
 from jaxdesign.beliefs.resampling import resampled
 from jaxdesign.core import keys, saved_files, trees
 from jaxdesign.core.checkpoints import Checkpoint
-from jaxdesign.core.errors import announce, check_count
+from jaxdesign.core.errors import announce, check_count, design_doubt
 from jaxdesign.core.files import PathLike
 from jaxdesign.core.ledger import Ledger
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.report import Printable
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers import identity
 from jaxdesign.drivers.context import host_key, session
 from jaxdesign.likelihoods.base import with_emulator
+from jaxdesign.likelihoods.emulator.domain import Domain
 from jaxdesign.likelihoods.emulator.fitting import finished, fit_doubts, fit_emulator
 from jaxdesign.likelihoods.emulator.network import Emulator
 from jaxdesign.likelihoods.emulator.simulations import (
@@ -31,19 +33,25 @@ from jaxdesign.likelihoods.emulator.training import Fit
 from jaxdesign.models import programs
 from jaxdesign.models.model import Model
 from jaxdesign.problem import Problem, up_to_date
+from jaxdesign.spaces.base import Space
 from jaxdesign.spaces.runs import read_runs
 
 LEAST_SIMULATIONS = 50
 _DEFAULT_BUDGET = 10_000
 _EARLIER_STRIDE = 3  # earlier runs may lie outside the space, so they get simulations too
 _PRIOR_STRIDE = 4  # one theta in this many is the prior's, so that a posterior can start from it
+_UNKNOWN_ORDER = (
+    "This emulator's file is too old to record its labels. Its answers hold only if they are "
+    "listed in the order that it was made with."
+)
 
 
 class Emulated(Printable, Model):
     """A `Model` whose simulator and likelihood are an emulator's."""
 
-    _host = (*Model._host, "fit")
+    _host = (*Model._host, "fit", "domain")
     fit: Fit
+    domain: Domain | None = None  # which older files lack
 
     @classmethod
     def of(cls, model: Model, fit: Fit) -> "Emulated":
@@ -54,13 +62,26 @@ class Emulated(Printable, Model):
         )
         return emulated
 
+    def in_space(self, space: Space) -> Model:
+        if self.domain is None:
+            return self
+        self.domain.check_labels(space)
+        if not (why := self.domain.lacks_designs(self.fit.emulator, space)):
+            return self
+        doubt = design_doubt(f"the emulator must extrapolate, as {why}. Emulate this space.")
+        return self._replace(doubts=[*self.doubts, doubt])
+
     @property
     def warnings(self) -> list[str]:
         return list(self.doubts)
 
     def save(self, path: PathLike) -> None:
         """Write a file that `jd.load(path, problem)` opens."""
-        fields = {**self.fit._asdict(), "emulator": self.fit.emulator.stored()}
+        fields = {
+            **self.fit._asdict(),
+            "emulator": self.fit.emulator.stored(),
+            "domain": self.domain,
+        }
         saved_files.write(path, "Emulated", fields, {})
 
     def _rows(self) -> list[tuple[str, str]]:
@@ -131,6 +152,8 @@ def new_batch(
 ) -> Batch:
     """Mostly at thetas of the belief: all over the space, and at any `earlier` designs."""
     model, space = problem.model, problem.space
+    calls = programs.ModelCalls(model, space.template())
+    check_size("budget", count, 1, calls.row_size + trees.size(model.prior.template()))
     belief_key, prior_key, data_key = keys.split(key, 3)
     thetas, _ = draws_with_tails(model.prior, prior_key, count)
     if problem.belief is not model.prior:
@@ -143,7 +166,6 @@ def new_batch(
         again = trees.take(earlier, np.arange(count) // _EARLIER_STRIDE % trees.length(earlier))
         designs = trees.select(np.arange(count) % _EARLIER_STRIDE == 0, again, designs)
     ledger.stage("simulating")
-    calls = programs.ModelCalls(model, space.template())
     data_key, thetas, designs = as_first_asked(
         "first batch", (data_key, thetas, designs), calls, ledger
     )
@@ -206,6 +228,9 @@ def emulate(
         ledger.announce([])
         batch = batch if earlier is None else batch.after(earlier)
     emulated = learned(model, batch)
+    emulated.domain = Domain.of(
+        emulated.fit.emulator, problem.space, model.prior, batch.simulations
+    )
     announce(emulated.doubts)
     return emulated
 
@@ -225,4 +250,18 @@ def restored_model(problem: Problem | None, fields: dict[str, Any]) -> Emulated:
             "The emulator was saved for a different problem: theta or the data have other shapes. "
             "Give the problem that it was made from."
         )
-    return Emulated.of(problem.model, Fit(**{**fields, "emulator": emulator}))
+    stored = fields.pop("domain", None)
+    emulated = Emulated.of(problem.model, Fit(**{**fields, "emulator": emulator}))
+    if stored is None:
+        announce([_UNKNOWN_ORDER] if problem.space.labels else [])
+        return emulated
+    emulated.domain = domain = Domain(**stored)
+    domain.check_labels(problem.space)
+    if why := domain.lacks_designs(emulator, problem.space) or domain.lacks_thetas(
+        problem.model.prior
+    ):
+        raise ValueError(
+            f"The emulator was saved for a different problem: {why}. Give the problem that it was "
+            "made from, or emulate this one."
+        )
+    return emulated

@@ -21,6 +21,7 @@ from jaxdesign.estimators.traits import inspect
 from jaxdesign.models import programs
 from jaxdesign.models.model import Model, Observed
 from jaxdesign.models.particles import Particles
+from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem
 from jaxdesign.results.optimum import Result
 from jaxdesign.spaces import points
@@ -29,6 +30,7 @@ from jaxdesign.utilities.information import information_gain
 
 _NUM_PARTICLES = 4000
 _DEFAULT_BUDGET = 20_000  # for a simulator whose likelihood must be learned
+_ASIDE = 1 / 8  # of the budget of a black box that has a likelihood
 
 
 class NextRuns(NamedTuple):
@@ -38,14 +40,18 @@ class NextRuns(NamedTuple):
     warnings: list[str]
 
 
-def _posterior(key: keys.Key, problem: Problem, model: Model, done: Observed) -> Particles:
+def _posterior(
+    key: keys.Key, problem: Problem, model: Model, done: Observed, budget: int | None = None
+) -> Particles:
     records = [done]
     if model.subjects is None:
         model = current(batches.batch_problem(problem._replace(model=model), 1).model)
     else:
         records = [Observed(*pair) for pair in trees.rows_of((done.data, done.design))]
     source = source_of(model.prior, problem.belief)
-    return updated_in_full(key, model, source, records, None, _NUM_PARTICLES, progress=False)
+    return updated_in_full(
+        key, model, source, records, None, _NUM_PARTICLES, budget=budget, progress=False
+    )
 
 
 def _exact_model(problem: Problem, budget: int | None) -> Model | None:
@@ -96,22 +102,27 @@ def next_runs(
 ) -> NextRuns:
     """`problem` is that of one run. `done` and `pending` have a row for each run, or are None."""
     fit_key, search_key, spread_key = keys.split(key, 3)
+    is_dear = budget and profile_of(problem.model, problem.space.template()).external
+    aside = None  # for each of the posterior and the expected sds
     if (exact := _exact_model(problem, budget)) is None:
         model, belief = _emulated(fit_key, problem, done, budget or _DEFAULT_BUDGET, progress)
         budget = None  # it has been spent, and the emulator is free
     else:
-        model = problem.model
-        belief = None if done is None else _posterior(fit_key, problem, exact, done)
+        model, aside = problem.model, int(_ASIDE * budget) if budget and is_dear else None
+        belief = None if done is None else _posterior(fit_key, problem, exact, done, aside)
     now = problem._replace(model=model, belief=belief or problem.belief)
     fixed = [] if pending is None else [pending]
     if done and includes_fisher(problem.utility):
         fixed.insert(0, done.design)
     batch = batches.batch_problem(now, num, fixed=trees.concatenate(fixed) if fixed else None)
+    if budget and aside:  # a simulation of the batch calls the black box for each of its runs
+        num_runs = trees.length(batch.space.template())
+        budget, aside = (budget - 2 * aside) // num_runs, max(aside // num_runs, 1)
     result = search(keys.typed(search_key), current(batch), budget=budget, progress=progress)
     result = batches.last_runs(result, num)
     coming = batches.batch_problem(now._replace(utility=information_gain()), num, fixed=pending)
     runs = result.design if pending is None else trees.concatenate([pending, result.design])
-    with session(batch.model, batch.space.template(), None, progress) as ledger:
+    with session(batch.model, batch.space.template(), None, progress, budget=aside) as ledger:
         scorer = reporting_scorer(spread_key, current(coming), trees.stack([runs]), ledger)
         sds, _ = expected_sds(spread_key, scorer, trees.stack([runs]))
         if belief is None:

@@ -278,9 +278,15 @@ def check_options(method: str, options: dict[str, Any], problem: Any) -> None:
         sizes.get(name, 16) for name in ("num_replicates", "num_particles", "num_chains")
     )
     memory.require(f"Lower {' or '.join(sorted(sizes))}.", on_device=3 * replicates)
+    listed = np.ravel(options.get("schedule", 1))
+    longest = (
+        int(np.ceil(listed[np.isfinite(listed)].max(initial=1)))
+        if listed.dtype.kind in "iuf"
+        else 1
+    )
     estimator = Estimator(problem.model, problem.belief, [], [], 1)
     target = Target(
-        estimator, problem.belief, problem.space, sizes.get("num_replicates", 2**30), False
+        estimator, problem.belief, problem.space, sizes.get("num_replicates", longest), False
     )
     if options.get("temper_densities"):
         population.with_tempered_densities(target)

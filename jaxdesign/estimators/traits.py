@@ -16,7 +16,7 @@ import numpy as np
 from jaxdesign.beliefs.densities import FittedDensity, sample_of, with_density
 from jaxdesign.beliefs.entries import Entries
 from jaxdesign.beliefs.resampling import Resampled, resampled
-from jaxdesign.core import keys, precision, trees
+from jaxdesign.core import keys, memory, precision, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import all_failed, describe_draw
 from jaxdesign.core.ledger import Ledger
@@ -140,6 +140,8 @@ class Traits:
     @functools.cached_property
     def pilot(self) -> Pilot:
         rows = self._pilot_rows
+        remedy = "Give the design fewer runs, or the model a summary."
+        memory.require(remedy, on_host=8 * rows.size * self.profile.summary_size)
         spaced = np.linspace(0, len(self.units) - 1, len(rows)).round().astype(int)
         designs, thetas = (
             self.problem.space.decode(self.units[spaced]),

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxdesign.abc.source import source_of
 from jaxdesign.beliefs.conflict import prior_tails
-from jaxdesign.core import keys, trees
+from jaxdesign.core import keys, memory, trees
+from jaxdesign.core.errors import check_count
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree, Struct
 from jaxdesign.estimators.caveats import warnings_for
@@ -43,6 +44,14 @@ def obstacle(problem: Problem) -> str | None:
             "or a log_likelihood"
         )
     return None
+
+
+def checked_particles(problem: Problem, num_particles: int) -> int:
+    count, model = check_count("num_particles", num_particles, 2), problem.model
+    width = 32 * trees.size(model.prior.template())
+    width += profile_of(model, problem.space.template()).data_size
+    memory.require("Lower num_particles.", on_device=count * width)
+    return count
 
 
 def emulator_budget(model: Model, space: Space) -> int:

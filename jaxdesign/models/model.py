@@ -80,6 +80,10 @@ class Model(Struct):
         held = hold_optional("The model's mask", blank_unread, "(data, design) -> data")
         return self._replace(derived=derived, blank_unread=held, is_translated=True)
 
+    def in_space(self, space: Any) -> "Model":
+        """As a problem with this space uses it. A model that knows only some designs checks it."""
+        return self
+
     def draw_data(self, key: keys.Key, theta: PyTree, design: PyTree) -> PyTree:
         return jax.tree.map(jnp.asarray, self.simulate(keys.typed(key), theta, design))
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import keys, tracing, trees
-from jaxdesign.core.errors import check_count
 from jaxdesign.core.held import hold_function, hold_optional
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.protocols import Summary
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.models.model import Model
@@ -46,7 +46,7 @@ class _Functions(Subjects):
     ) -> None:
         self.is_grouped = np.ndim(num_subjects) > 0
         self.sizes = tuple(
-            check_count("num_subjects", n) for n in np.atleast_1d(num_subjects).tolist()
+            check_size("num_subjects", n) for n in np.atleast_1d(num_subjects).tolist()
         )
         if not self.sizes:
             raise ValueError("num_subjects is an empty list. Give the size of each group.")

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from jaxdesign.core import trees
-from jaxdesign.core.errors import check_count, check_type
+from jaxdesign.core.errors import check_type
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.evaluation import evaluate
 from jaxdesign.models.particles import Particles
@@ -51,7 +52,10 @@ def utility(
         ax: Matplotlib axes, one for each panel.
         **options: As for `evaluate`.
     """
-    space, levels = problem.space, np.linspace(0, 1, check_count("num_points", num_points, 2))
+    space, levels = (
+        problem.space,
+        np.linspace(0, 1, check_size("num_points", num_points, 2, problem.space.dimension)),
+    )
     design = design.design if isinstance(design, Result) else design
     marked = None if design is None else points.parse_designs(space, design)[0]
     if space.dimension == 2 and trees.size(space.template()) == 2:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.compilation import as_algorithm, batch_keys
 from jaxdesign.core.errors import announce, check_count, check_number, check_option
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.search import moves
@@ -61,7 +62,7 @@ class Settings(Struct):
         check_option("update", update, moves.UPDATES)
         check_option("resampling", resampling, weights.SCHEMES)
         self.target, self.joint, self.resampling = target, update == "joint", resampling
-        self.num_particles = check_count("num_particles", num_particles, 2)
+        self.num_particles = check_size("num_particles", num_particles, 2, target.num_replicates)
         self.num_moves = check_count("num_moves", num_moves)
         self.schedule = (
             None if schedule is None else checked_schedule(schedule, target.num_replicates)

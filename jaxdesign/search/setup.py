@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import keys, trees, weights
-from jaxdesign.core.errors import check_count, check_option, check_type
+from jaxdesign.core.errors import check_option, check_type
 from jaxdesign.core.ledger import Ledger
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.estimators.assembly import TRAINING_DRAWS, build_scorer, plain_estimator, sharpened
 from jaxdesign.estimators.scoring import Scorer
@@ -52,7 +53,7 @@ def build_target(
     resample_poor_weights: bool = False,
 ) -> tuple[Target, list[str]]:
     check_type("problem", problem, Problem)
-    num_replicates = check_count("num_replicates", num_replicates)
+    num_replicates = check_size("num_replicates", num_replicates)
     check_option("on_negative", on_negative, NEGATIVE_RULES)
     space, belief, traced = problem.space, problem.belief, trees.is_traced(problem)
     if traced and on_negative == "shift":

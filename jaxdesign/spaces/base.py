@@ -6,6 +6,7 @@ take any leading batch axes, in NumPy on the host and in JAX inside kernels.
 """
 
 import abc
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ import numpy as np
 from jaxdesign.core import frames, keys, naming, precision, trees
 from jaxdesign.core.errors import check_count
 from jaxdesign.core.labels import Labels, check_indices, indexed
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree, Struct
 
 
@@ -210,6 +212,7 @@ class Bounded(Space):
         low, high = trees.as_array("low", low), trees.as_array("high", high)
         if shape is not None:
             shape = tuple(check_count("shape", n) for n in np.atleast_1d(shape).tolist())
+            check_size("shape", math.prod(shape))
         try:
             self.shape = np.broadcast_shapes(low.shape, high.shape) if shape is None else shape
             self.low, self.high = (

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxdesign.core import precision, trees
-from jaxdesign.core.errors import check_count, check_number
+from jaxdesign.core.errors import check_number
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array
 from jaxdesign.spaces.base import (
     Bounded,
@@ -107,7 +108,7 @@ class Times(Space):
     def __init__(
         self, num: int, low: float, high: float, min_gap: float = 0.0, *, log: bool = False
     ) -> None:
-        self.num = check_count("num", num)
+        self.num = check_size("num", num)
         self.low, self.high = check_number("low", low), check_number("high", high)
         self.min_gap = check_number("min_gap", min_gap, low=0)
         self.log = _checked_log(log, self.low)

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxdesign.core import frames, precision, trees
-from jaxdesign.core.errors import check_count
 from jaxdesign.core.labels import Labels
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.spaces.base import Bounded, Layout, Scales, Space, cell_index
 
@@ -56,7 +56,10 @@ class Integers(Bounded):
 
 def _table(name: str, entries: Any) -> PyTree:
     """The entries stacked along a first axis, in JAX's precision."""
-    if isinstance(entries, list | tuple | range):
+    if isinstance(entries, range):
+        check_size(f"the number of {name}", len(entries), 0)
+        entries = np.arange(entries.start, entries.stop, entries.step)
+    if isinstance(entries, list | tuple):
         parts = [trees.as_arrays(name, entry) for entry in entries]
         if len({trees.describe(part) for part in parts}) != 1:
             raise ValueError(f"{name} must be one or more entries of the same structure and shape.")
@@ -109,7 +112,7 @@ def _labels(entries: Any) -> tuple[str, ...] | None:
     if (
         frames.is_frame(entries)
         or not isinstance(entries, Iterable)
-        or isinstance(entries, Mapping)
+        or isinstance(entries, Mapping | range)
     ):
         return None
     if isinstance(entries, str):
@@ -204,7 +207,7 @@ class Subset(Space):
 
     def __init__(self, candidates: Any, size: int, *, replace: bool = False) -> None:
         if isinstance(candidates, numbers.Integral):
-            candidates = np.arange(check_count("candidates", candidates))
+            candidates = np.arange(check_size("candidates", candidates))
         elif isinstance(candidates, list) and candidates and isinstance(candidates[0], tuple):
             candidates = trees.as_array("candidates", candidates)
         self.columns = _named_table("candidates", candidates)
@@ -212,7 +215,7 @@ class Subset(Space):
             labels = getattr(candidates, "index", range(len(candidates)))
             self.row_labels = [x if isinstance(x, int | float) else str(x) for x in labels]
         self.candidates = _table("candidates", candidates)
-        self.size, self.replace = check_count("size", size), bool(replace)
+        self.size, self.replace = check_size("size", size), bool(replace)
         if _num_distinct(self.candidates) < self._count:
             raise ValueError("candidates has repeated entries; list each once.")
         if self.size > self._count and not replace:

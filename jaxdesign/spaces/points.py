@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.core import trees
+from jaxdesign.core import memory, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.spaces.base import Space
@@ -20,6 +20,7 @@ _RESCALED_SHARE = 0.15  # of the exchanges, which move a coordinate to another o
 _PROJECTION_TRIES = 40
 _BISECTIONS = 12
 _MOST_DISTINCT = 4096  # feasible points that are looked for; any more repeat them
+_FEWER = "Give the space fewer runs, coordinates or candidates."
 _FEW = 32  # designs, which a loop encodes sooner than a program compiles
 
 
@@ -106,6 +107,7 @@ def scatter(space: Space, generator: np.random.Generator, count: int) -> np.ndar
             blank,
         )
     size = max(count, _MOST_DISTINCT) if space.is_constrained else count
+    memory.require(_FEWER, on_host=8 * size * space.dimension)
     found = np.empty((0, space.dimension))
     for attempt in range(_MOST_TRIES // size + 1):
         strata = generator.random((size, space.dimension)).argsort(axis=0)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import frames, keys, precision, trees
-from jaxdesign.core.errors import check_count
 from jaxdesign.core.labels import Labels
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.protocols import OfDesign
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.spaces import points
@@ -78,7 +78,7 @@ class Runs(Space):
         self.fixed = None if fixed is None else read_runs("fixed", self.one, fixed)
         if self.fixed is not None and not trees.length(self.fixed):
             self.fixed = None
-        self.num_free = check_count("num", num) - self._num_fixed
+        self.num_free = check_size("num", num, 1, self.one.dimension) - self._num_fixed
         if self.num_free < 1:
             raise ValueError(
                 f"num={num} leaves no run to choose, as it counts the {self._num_fixed} fixed runs "

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxdesign.core import trees
 from jaxdesign.core.errors import check_count
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array
 from jaxdesign.spaces.base import Space, to_real
 
@@ -24,7 +25,7 @@ class Simplex(Space):
     _static = ("size",)
 
     def __init__(self, size: int) -> None:
-        self.size = check_count("size", size, 2)
+        self.size = check_size("size", size, 2)
 
     @property
     def continuous(self) -> np.ndarray:
@@ -59,7 +60,7 @@ class Allocation(Space):
     _static = ("total", "size")
 
     def __init__(self, total: int, size: int) -> None:
-        self.total, self.size = check_count("total", total), check_count("size", size, 2)
+        self.total, self.size = check_count("total", total), check_size("size", size, 2)
         if self.total > _MOST_TOTAL:
             raise ValueError(f"total is at most {_MOST_TOTAL:,}. For more, use Simplex and round.")
 

@@ -19,6 +19,7 @@ from jaxdesign.core.errors import check_count, check_option, check_type
 from jaxdesign.core.files import PathLike
 from jaxdesign.core.held import current
 from jaxdesign.core.ledger import Ledger
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.drivers.context import host_key, session
 from jaxdesign.drivers.identity import DEFAULT, Identity
@@ -293,6 +294,7 @@ def posterior(
     given = None if budget is None else check_count("budget", budget)
     is_plain = tolerances is None and distance is None and likelihood is None
     if method in ("auto", "tempered") and is_plain and by_subjects.applies(model, records):
+        check_size("num_particles", count, 2, trees.size(model.prior.template()))
         return _of_population(key, model, records, count, given, checkpoint, devices, progress)
     evidence = Evidence(model, observed)
     repeats = check_count("num_simulations", num_simulations)

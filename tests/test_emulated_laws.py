@@ -59,7 +59,7 @@ def test_extreme_thetas_are_marked_and_the_others_are_the_beliefs():
     belief = stats.gamma(2)
     model = jd.Model(belief, lambda key, theta, x: theta * x + jax.random.normal(key))
     calls = ModelCalls(model, jd.spaces.Box(0, 1).template())
-    batch = batch_with_tails(keys.PILOT, calls, model.prior, np.ones(4000, "f"), Ledger())
+    batch = batch_with_tails(keys.PILOT, calls, model.prior, np.ones(4000, "f"), Ledger(), "any")
     thetas, is_extreme = batch.simulations.thetas, batch.simulations.is_extreme
     assert is_extreme.sum() == 1600 and not is_extreme[-batch.num_held_out :].any()
     levels = belief.cdf(thetas[is_extreme])

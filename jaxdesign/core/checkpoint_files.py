@@ -46,12 +46,15 @@ def write(path: Path, identity: Any, state: dict[str, Any]) -> None:
 
 def _of_journal(journal: list[Any], milestone: Any) -> dict[str, Any]:
     """Formats 1 and 2 list the outcome of each step of a run, in order."""
-    tuples = [entry for entry in journal if isinstance(entry, tuple)]
-    state: dict[str, Any] = dict(zip(SAMPLERS, (entry for entry in tuples if len(entry) == 3)))
-    stages = [entry["section"][0] for entry in journal if isinstance(entry, dict)]
+
+    def entries(*types: type) -> list[Any]:
+        return [x for x in journal if isinstance(x, tuple) and tuple(map(type, x)) == types]
+
+    state: dict[str, Any] = dict(zip(SAMPLERS, entries(list, list, int)))
+    stages = [x["section"][0] for x in journal if isinstance(x, dict) and "section" in x]
     if milestone is not None:
         state[SEARCH] = {"designs": milestone["designs"]}
-    if outputs := [entry for entry in tuples if len(entry) == 2]:
+    if outputs := entries(np.ndarray, list):
         state[BARE_OUTPUTS] = outputs
         if stages:  # the second batch of simulations was placed around the first stage's leaders
             name = "table" if stages[0].get("num_optima") else "explore"

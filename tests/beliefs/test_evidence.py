@@ -66,14 +66,27 @@ def test_where_that_is_not_sound_the_entry_is_named():
             call()
 
 
-@pytest.mark.parametrize(("sd", "method"), [(1.0, "reweighting"), (1e-4, "tempered")])
-def test_draws_of_the_prior_are_reweighted_only_while_they_cover_the_posterior(sd, method, key):
-    model = jd.from_distribution(dist.Gamma(3, 1), lambda theta, x: dist.Normal(theta * x, sd))
+@pytest.mark.parametrize("sd", [1.0, 1e-4])
+def test_a_table_of_runs_gives_the_exact_posterior_however_sharp(sd, key):
+    model = jd.from_distribution(dist.LogNormal(), lambda theta, x: dist.Normal(theta * x, sd))
     problem = up_to_date(jd.Problem(model, jd.spaces.Box(0, 1)))
     belief = planning._posterior(
         keys.from_user(key), problem, problem.model, jd.Observed(np.array([2.0]), np.ones(1))
     )
     grid = 2 + sd * np.linspace(-6, 6, 2001)
-    shares = stats.gamma.pdf(grid, 3) * stats.norm.pdf(2, grid, sd)
-    assert belief.method == method
+    shares = stats.lognorm.pdf(grid, 1) * stats.norm.pdf(2, grid, sd)
     assert belief.mean() == pytest.approx(shares @ grid / shares.sum(), abs=0.06 * sd)
+
+
+@pytest.mark.parametrize("sd", [1.0, 0.02])
+def test_a_prior_without_a_density_is_tempered_with_its_own_draws(sd, key):
+    prior = jd.Prior(lambda key: jax.random.lognormal(key))
+    model = jd.from_distribution(prior, lambda theta, x: dist.Normal(theta * x, sd))
+    belief = jd.posterior(key, model, jd.Observed(2.0, 1.0), num_particles=2000)
+    grid = 2 + sd * np.linspace(-6, 6, 2001)
+    shares = stats.lognorm.pdf(grid, 1) * stats.norm.pdf(2, grid, sd)
+    mean = np.average(grid, weights=shares)
+    assert belief.mean() == pytest.approx(mean, abs=0.08 * sd)
+    exact = np.average((grid - mean) ** 2, weights=shares) ** 0.5
+    assert belief.std() == pytest.approx(exact, rel=0.07)
+    assert len(np.unique(belief.values)) > 1800

@@ -1,21 +1,24 @@
-"""Checkpoints, Ctrl-C and saved files."""
+"""Checkpoints and Ctrl-C. A test of resuming counts the work that is done again."""
 
 import functools
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import arviz
-import h5py
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxdesign as jd
-from jaxdesign.core import hardware
+from jaxdesign.core import checkpoint_files, compilation, hardware
 from jaxdesign.core.ledger import Ledger
+from jaxdesign.likelihoods.emulator import simulations
 from tests import models
 
 KEY = jax.random.key(0)
-FIXTURES = Path(__file__).parent.parent / "fixtures" / "version_1"
+FOLDERS = Path(__file__).parent.parent / "fixtures"
 SEEN = jd.Observed(1.0, 1.0)
 RUNS = {
     "optimize": functools.partial(
@@ -34,41 +37,176 @@ def fields(result):
     return found | {"observed": [(r.data, r.design) for r in found.get("observed", [])]}
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_ctrl_c_keeps_the_best_so_far_and_the_checkpoint_resumes(name, tmp_path, monkeypatch):
-    whole, spend = RUNS[name](), Ledger.spend
+@pytest.fixture
+def programs(monkeypatch):
+    """A list that grows at each call of a program that simulates for a search or a sampler."""
+    calls, run = [], compilation._run
 
-    def interrupt(ledger, *cost):
-        spend(ledger, *cost)
-        if ledger.num_simulations > 0.6 * whole.num_simulations and not ledger.interrupted:
+    def counted(function, *others):
+        if function.__name__ in ("_batches", "_slopes", "run_chains", "_steps", "_step"):
+            calls.append(function)
+        return run(function, *others)
+
+    monkeypatch.setattr(compilation, "_run", counted)
+    return calls
+
+
+class BlackBox:
+    """It records its readings, and raises once when it has given `lifetime` of them."""
+
+    def __init__(self, lifetime=None, own=None):
+        self.readings, self.lifetime, self.own, self.sd = [], lifetime, own, 0.3
+        self.lock = threading.Lock()
+
+    def __call__(self, rng, theta, x):
+        with self.lock:
+            if len(self.readings) == self.lifetime:
+                self.lifetime = None
+                raise RuntimeError("the node was lost")
+            self.readings.append(theta * np.sin(3 * x) + self.sd * (self.own or rng).normal())
+            return self.readings[-1]
+
+    def problem(self, utility=None, executor=None):
+        model = jd.Model(models.NORMAL, jd.external(self, 0.0, executor))
+        return jd.Problem(model, models.UNIT, utility)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_ctrl_c_keeps_the_best_so_far_and_the_checkpoint_resumes(
+    name, tmp_path, monkeypatch, programs
+):
+    whole, count = RUNS[name](), Ledger._count
+    num_whole = len(programs)
+
+    def interrupt(ledger, *work):
+        count(ledger, *work)
+        if ledger.num_simulations > 0.8 * whole.num_simulations and not ledger.interrupted:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Ledger, "spend", interrupt)
+        patch.setattr(Ledger, "_count", interrupt)
         assert models.mentions(RUNS[name](checkpoint=tmp_path / "run"), "interrupted")
-    np.testing.assert_equal(fields(RUNS[name](checkpoint=tmp_path / "run")), fields(whole))
+    for most in (num_whole - 2, 0):
+        programs.clear()
+        np.testing.assert_equal(fields(RUNS[name](checkpoint=tmp_path / "run")), fields(whole))
+        assert len(programs) <= most
 
 
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.slow
-def test_a_run_killed_in_another_process_resumes_exactly(name, python, tmp_path):
+def test_a_run_killed_in_another_process_resumes_exactly(name, python, tmp_path, programs):
     path = tmp_path / "run"
     script = """
 import sys, time
-from jaxdesign.core.checkpoints import Checkpoint
+from jaxdesign.core import checkpoint_files
 from tests.drivers.test_checkpoints import RUNS
-def write(checkpoint, journal, force=False, write=Checkpoint.write):
-    write(checkpoint, journal, force=True)
+def write(*given, write=checkpoint_files.write):
+    write(*given)
     print("written", flush=True)
-    time.sleep(0.3)
-Checkpoint.write = write
+    time.sleep(60)
+checkpoint_files.write = write
 RUNS[sys.argv[2]](checkpoint=sys.argv[1])
 """
     process = python(script, path, name)
-    assert [process.stdout.readline() for _ in range(2)] == ["written\n"] * 2
+    assert process.stdout.readline() == "written\n"
     process.kill()
     assert process.wait() == -9
-    np.testing.assert_equal(fields(RUNS[name](checkpoint=path)), fields(RUNS[name]()))
+    resumed = RUNS[name](checkpoint=path)
+    num_resumed = len(programs)
+    np.testing.assert_equal(fields(resumed), fields(RUNS[name]()))
+    assert num_resumed < len(programs) - num_resumed
+
+
+def plain(y, theta, x):
+    return y * theta
+
+
+BLACK_BOX_RUNS = {
+    "emulated": lambda box, **options: jd.optimize(KEY, box.problem(), budget=1000, **options),
+    "plain": lambda box, **options: jd.optimize(KEY, box.problem(plain), budget=3000, **options),
+    "posterior": lambda box, **options: jd.posterior(
+        KEY, box.problem().model, jd.Observed(1.0, 0.5), num_particles=100, budget=4000, **options
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ["plain", "posterior", *models.slow("emulated")])
+def test_a_black_box_repeats_no_simulation_and_ends_as_a_whole_run_does(name, tmp_path):
+    run, box = BLACK_BOX_RUNS[name], BlackBox()
+    whole = run(box)
+    num_whole = len(box.readings)
+    box.readings, box.lifetime = [], int(0.6 * num_whole)
+    with pytest.raises(RuntimeError, match="lost"):
+        run(box, checkpoint=tmp_path / "run")
+    np.testing.assert_equal(fields(run(box, checkpoint=tmp_path / "run")), fields(whole))
+    assert len(box.readings) <= num_whole + 4
+
+
+def interrupted(box, path, executor=None):
+    problem = box.problem(executor=executor)
+    with pytest.raises(RuntimeError, match="lost"):
+        jd.emulate(KEY, problem, 400, checkpoint=path)
+    return lambda: jd.emulate(KEY, problem, 400, checkpoint=path)
+
+
+@pytest.mark.brief
+def test_an_error_in_one_worker_loses_no_finished_simulation(tmp_path):
+    box = BlackBox(lifetime=150)
+    with ThreadPoolExecutor(8) as pool:
+        interrupted(box, tmp_path / "run", pool)()
+    assert len(box.readings) == 400 + 4
+
+
+def test_a_simulator_with_its_own_generator_resumes_with_a_warning(tmp_path):
+    box = BlackBox(lifetime=300, own=np.random.default_rng(0))
+    resume = interrupted(box, tmp_path / "run")
+    with pytest.warns(jd.DesignWarning, match="cannot confirm"):
+        resume()
+    assert len(box.readings) == 400 + 8
+
+
+def test_an_edited_black_box_is_refused(tmp_path):
+    box = BlackBox(lifetime=300)
+    resume, box.sd = interrupted(box, tmp_path / "run"), 0.31
+    with pytest.raises(ValueError, match="different problem"):
+        resume()
+
+
+def test_paid_simulations_survive_upgrades_that_change_the_draws(tmp_path, monkeypatch):
+    box = BlackBox(lifetime=300)
+    interrupted(box, tmp_path / "run")
+    monkeypatch.setattr(jax, "__version__", "99.0")
+    monkeypatch.setattr(simulations, "_RARITY", 4)
+    prior = jd.Prior(lambda key: -jax.random.normal(key), jax.scipy.stats.norm.logpdf)
+    problem = jd.Problem(jd.Model(prior, jd.external(box, 0.0)), models.UNIT)
+    with pytest.warns(jd.DesignWarning, match="Only its simulations"):
+        jd.emulate(KEY, problem, 400, checkpoint=tmp_path / "run")
+    assert len(box.readings) == 400 + 4
+
+
+def test_an_edit_around_a_black_box_is_not_given_the_old_answer(tmp_path):
+    inner = jd.external(BlackBox(), 0.0)
+
+    def best(sign):
+        model = jd.Model(models.NORMAL, lambda key, theta, x: sign * inner(key, theta, x))
+        problem = jd.Problem(model, models.UNIT, plain)
+        return jd.optimize(KEY, problem, budget=3000, checkpoint=tmp_path / "run").design
+
+    assert best(1.0) == pytest.approx(np.pi / 6, abs=0.15) and not 0.1 < best(-1.0) < 0.9
+
+
+def test_a_write_that_fails_is_warned_of_and_tried_again(tmp_path, monkeypatch, programs):
+    replace, errors = os.replace, [PermissionError(13, "Access is denied")]
+
+    def flaky(*paths):
+        if errors:
+            raise errors.pop()
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", flaky)
+    assert models.mentions(RUNS["sample"](checkpoint=tmp_path / "run"), "Access is denied")
+    programs.clear()
+    assert RUNS["sample"](checkpoint=tmp_path / "run").designs.size and not programs
 
 
 def test_a_checkpoint_of_another_problem_is_refused_and_kept(tmp_path):
@@ -84,50 +222,39 @@ def test_a_checkpoint_of_another_problem_is_refused_and_kept(tmp_path):
         RUNS["sample"](checkpoint=path)
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_checkpoint_of_older_steps_is_kept_and_the_run_starts_afresh(name, tmp_path):
-    stored = (FIXTURES / "checkpoint.npz").read_bytes()
-    (tmp_path / "run").write_bytes(stored)
-    with pytest.warns(jd.DesignWarning, match="starts afresh"):
-        found = RUNS[name](checkpoint=tmp_path / "run")
-    assert "starts afresh" in found.warnings.pop(0)
-    np.testing.assert_equal(fields(found), fields(RUNS[name]()))
-    assert [path.read_bytes() for path in tmp_path.glob("run.*.old")] == [stored]
+def response(theta, at):
+    return theta * at
 
 
-def resumed(name, stored, tmp_path):
-    (tmp_path / "run").write_bytes(stored.read_bytes())
-    return RUNS[name](checkpoint=tmp_path / "run")
+def peaks(**options):
+    return {"problem": models.TWO_PEAKS, "method": "mueller", "num_steps": 20, **options}
 
 
-@pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="format 1 is for one JAX")
-@pytest.mark.parametrize("name", ["sample", "posterior"])
-def test_a_samplers_checkpoint_of_format_1_resumes(name, tmp_path):
-    found, whole = resumed(name, FIXTURES / f"{name}_checkpoint.npz", tmp_path), RUNS[name]()
-    assert found.warnings == whole.warnings and not list(tmp_path.glob("*.old"))
-    draws = [run.designs if name == "sample" else run.values for run in (found, whole)]
-    assert draws[0].shape == draws[1].shape
-    assert draws[0].mean() == pytest.approx(draws[1].mean(), abs=0.1)
+def slope(utility=None, space=models.UNIT):
+    return {"problem": jd.Problem(models.SLOPE_WITH_LIKELIHOOD, space, utility)}
 
 
-def test_a_search_of_format_1_is_kept_and_restarted(tmp_path):
-    found = resumed("optimize", FIXTURES / "optimize_checkpoint.npz", tmp_path)
-    assert models.mentions(found, "starts afresh") and len(list(tmp_path.glob("*.old"))) == 1
-    assert found.design == pytest.approx(0.85, abs=0.004)
+CHANGES = {
+    "points": lambda x: slope(jd.utilities.response_variance(response, x)),
+    "response": lambda x: slope(jd.utilities.response_variance(lambda t, at: x * t, 1.0)),
+    "weights": lambda x: slope(jd.utilities.prediction_error(1.0, where=lambda d: x * d)),
+    "level": lambda x: slope(jd.utilities.assurance(lambda theta: theta > 0, 1 - x / 10)),
+    "width": lambda x: slope(jd.utilities.coverage(1.0, x)),
+    "one option": lambda x: slope(space=jd.spaces.Choice(np.append(np.arange(3, 9000), x))),
+    "schedule": lambda x: peaks(num_replicates=4, schedule=lambda t: jnp.minimum(1 + t / x, 4)),
+}
 
 
-def test_a_search_of_format_2_goes_on_from_its_designs(tmp_path):
-    found = resumed("optimize", FIXTURES.with_name("version_2") / "checkpoint.npz", tmp_path)
-    assert models.mentions(found, "goes on from its best designs")
-    assert found.design == pytest.approx(0.85, abs=0.004)
+@pytest.mark.parametrize("name", CHANGES)
+def test_the_identity_covers_all_that_the_user_gave(name, tmp_path, monkeypatch):
+    def stop(traits):
+        traits.ledger.checkpoint.keep("anything", 0)
+        raise InterruptedError
 
-
-def test_a_checkpoint_from_another_kind_of_device_goes_on_from_its_designs(tmp_path):
-    RUNS["optimize"](checkpoint=tmp_path / "run")
-    with hardware.stepping(hardware.WIDE):
-        found = RUNS["optimize"](checkpoint=tmp_path / "run")
-    assert models.mentions(found, "another kind of device")
-    assert found.design == pytest.approx(0.85, abs=0.004)
+    monkeypatch.setattr("jaxdesign.drivers.optimization.build_scorer", stop)
+    for value, error in ((1.0, InterruptedError), (1.0, InterruptedError), (2.0, ValueError)):
+        with pytest.raises(error, match="different problem" if error is ValueError else None):
+            jd.optimize(KEY, **CHANGES[name](value), checkpoint=tmp_path / "run")
 
 
 def test_a_checkpoint_tells_beliefs_with_other_correlations_apart(tmp_path):
@@ -144,98 +271,91 @@ def test_a_checkpoint_tells_beliefs_with_other_correlations_apart(tmp_path):
         best(draws * [1, -1])
 
 
-def test_a_small_file_that_declares_terabytes_is_refused(tmp_path):
-    path = tmp_path / "file.nc"
-    path.write_bytes((FIXTURES / "result.nc").read_bytes())
-    with h5py.File(path, "r+") as file:
-        del file["jaxdesign/array_0"]
-        file["jaxdesign"].create_dataset("array_0", (10**6, 10**6), "f8", chunks=(64, 64))
-    with pytest.raises(ValueError, match="limit"):
-        jd.load(path)
+def test_a_search_goes_on_on_another_kind_of_device(tmp_path, programs):
+    whole = RUNS["optimize"](checkpoint=tmp_path / "run")
+    programs.clear()
+    with hardware.stepping(hardware.WIDE):
+        assert RUNS["optimize"](checkpoint=tmp_path / "run").design == whole.design
+    assert not programs
 
 
-def test_files_of_format_version_3_open_whole():
-    folder, problem = FIXTURES.with_name("version_3"), jd.Problem(models.SLOPE, models.UNIT)
-    result = jd.load(folder / "result.nc")
-    assert result.efficiency_bound > 0.99 and list(result.to_frame().columns) == ["x"]
-    campaign = jd.load(
-        folder / "campaign.nc", jd.Problem(models.SLOPE_WITH_LIKELIHOOD, models.UNIT)
-    )
-    assert len(campaign.observations) == 2 and campaign.belief.mean() == pytest.approx(0.5, abs=0.1)
-    emulated = jd.load(folder / "emulator.nc", problem)
-    assert emulated.log_likelihood(1.0, 1.0, 1.0) == pytest.approx(-0.92, abs=0.15)
+def test_a_search_of_a_version_with_other_stages_goes_on_from_its_designs(tmp_path):
+    RUNS["optimize"](checkpoint=(path := tmp_path / "run"))
+    stored = checkpoint_files.read(path)
+    stored.state["search"]["stages"][0] = "a stage that is gone"
+    checkpoint_files.write(path, stored.identity, stored.state)
+    found = RUNS["optimize"](checkpoint=path)
+    assert models.mentions(found, "goes on from its best designs")
+    assert found.design == pytest.approx(0.85, abs=0.004)
 
 
-def test_a_file_of_format_version_2_opens_with_its_plan():
-    result = jd.load(FIXTURES.with_name("version_2") / "result.nc")
-    assert result.design == pytest.approx(0.85, abs=0.004) and result.plan[-1].name == "score"
+def copied(name, tmp_path):
+    (tmp_path / "run").write_bytes((FOLDERS / f"{name}.npz").read_bytes())
+    return tmp_path / "run"
 
 
-@pytest.mark.parametrize("name", [*RUNS, "evaluate"])
-@pytest.mark.brief
-def test_results_survive_saving_and_work_in_arviz(name, tmp_path):
-    result = jd.evaluate(KEY, models.TWO_PEAKS, [0.2, 0.85]) if name == "evaluate" else RUNS[name]()
-    result.save(tmp_path / "saved.nc")
-    np.testing.assert_equal(fields(jd.load(tmp_path / "saved.nc")), fields(result))
-    assert "posterior" in arviz.from_netcdf(tmp_path / "saved.nc")
-    converted = result.to_arviz()
-    assert np.isfinite(arviz.summary(converted)["mean"].astype(float)).all()
-    assert arviz.ess(converted) is not None and arviz.rhat(converted) is not None
-    assert arviz.plot_trace(converted) is not None
+@pytest.mark.parametrize("name", RUNS)
+def test_a_checkpoint_from_before_the_first_release_is_kept_aside(name, tmp_path):
+    stored = (path := copied("version_1/checkpoint", tmp_path)).read_bytes()
+    with pytest.warns(jd.DesignWarning, match="starts afresh"):
+        found = RUNS[name](checkpoint=path)
+    assert "starts afresh" in found.warnings.pop(0)
+    np.testing.assert_equal(fields(found), fields(RUNS[name]()))
+    assert [path.read_bytes() for path in tmp_path.glob("run.*.old")] == [stored]
 
 
-def test_arviz_gets_the_weighted_mean_and_keeps_the_weights():
-    converted = jd.Particles({"rate": np.arange(1000.0)}, np.log(np.arange(1000) + 0.5)).to_arviz()
-    assert float(converted.posterior["rate"].mean()) == pytest.approx(666, abs=1)
-    assert converted.weighted_sample["log_weight"].shape == (1000,)
+FEW = functools.partial(jd.posterior, KEY, num_particles=500)
+OLD_SAMPLERS = {
+    "version_1/sample_checkpoint": RUNS["sample"],
+    "version_1/posterior_checkpoint": RUNS["posterior"],
+    "e2717cf/sample": RUNS["sample"],
+    "e2717cf/posterior": functools.partial(FEW, models.SLOPE, SEEN),
+    "e2717cf/tempered": functools.partial(
+        FEW, models.SLOPE_WITH_LIKELIHOOD, jd.Observed(30.0, 30.0)
+    ),
+    "version_4/sample": RUNS["sample"],
+}
 
 
-def test_labels_are_escaped_in_notebooks():
-    assert "<b>" not in jd.Particles({"<b>": [1.0, 2.0]})._repr_html_()
+@pytest.mark.parametrize("name", OLD_SAMPLERS)
+def test_a_sampler_of_each_format_goes_on(name, tmp_path, programs):
+    found = OLD_SAMPLERS[name](checkpoint=copied(name, tmp_path))
+    num_resumed, whole = len(programs), OLD_SAMPLERS[name]()
+    assert num_resumed < len(programs) - num_resumed and not list(tmp_path.glob("*.old"))
+    assert models.mentions(found, "too old to confirm") == name.startswith("version_1")
+    draws = [run.designs if "sample" in name else run.values for run in (found, whole)]
+    assert draws[0].shape == draws[1].shape
+    assert draws[0].mean() == pytest.approx(draws[1].mean(), abs=0.3 * float(draws[1].std()))
 
 
-def test_bad_files_get_clear_errors(tmp_path):
-    path, whole = tmp_path / "file.nc", (FIXTURES / "result.nc").read_bytes()
-    for content in (whole[: len(whole) // 2], b"", b"not netCDF"):
-        path.write_bytes(content)
-        with pytest.raises(ValueError, match="truncated or damaged"):
-            jd.load(path)
-    path.write_bytes(whole)
-    with h5py.File(path, "r+") as file:
-        file["jaxdesign"].attrs["format_version"] = 99
-    with pytest.raises(ValueError, match="newer"):
-        jd.load(path)
+def test_format_1_is_refused_for_another_key(tmp_path):
+    path = copied("version_1/sample_checkpoint", tmp_path)
+    with pytest.raises(ValueError, match="different problem"):
+        jd.sample(jax.random.key(1), models.TWO_PEAKS, **RUNS["sample"].keywords, checkpoint=path)
 
 
-def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    path = tmp_path / "file.nc"
-    jd.Particles([1.0]).save(path)
-
-    def fail(descriptor):
-        raise OSError("disk full")
-
-    monkeypatch.setattr("os.fsync", fail)
-    with pytest.raises(OSError, match="disk full"):
-        jd.Particles([2.0]).save(path)
-    assert jd.load(path).values == [1.0] and list(tmp_path.iterdir()) == [path]
-
-
-@pytest.mark.brief
-def test_files_of_format_version_1_open_whole():
-    assert jd.load(FIXTURES / "result.nc").design == pytest.approx(0.85, abs=0.004)
-    assert jd.load(FIXTURES / "samples.nc").designs.shape == (4, 600)
-    assert jd.load(FIXTURES / "evaluation.nc").value == pytest.approx(
-        np.array([1.2, 1.5]) * np.exp(0.3**2 / 2), abs=0.01
-    )
-    particles = jd.load(FIXTURES / "particles.nc")
-    assert particles.likelihood(1.0) - particles.likelihood(0.0) == pytest.approx(0.5, abs=0.1)
-    campaign = jd.load(FIXTURES / "campaign.nc", jd.Problem(models.SLOPE, models.UNIT))
-    assert campaign.observations[0].data == 1 and campaign.belief.mean() == pytest.approx(
-        0.5, abs=0.2
-    )
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("version_1/optimize_checkpoint", "starts afresh"),
+        ("version_2/checkpoint", "goes on from its best designs"),
+        ("e2717cf/optimize", "goes on from its best designs"),
+    ],
+)
+def test_an_older_search_is_kept_aside(name, words, tmp_path):
+    found = RUNS["optimize"](checkpoint=copied(name, tmp_path))
+    assert models.mentions(found, words) and len(list(tmp_path.glob("*.old"))) == 1
+    assert found.design == pytest.approx(0.85, abs=0.004)
 
 
-def test_a_campaign_of_format_version_2_opens_whole():
-    campaign = jd.load(FIXTURES.with_name("version_2") / "campaign.nc")
-    assert campaign.to_frame().to_numpy().tolist() == [[1, 1], [2, 0.5]]
-    assert campaign.belief.mean() == pytest.approx(2 / 2.25, abs=0.15)
+@pytest.mark.parametrize("folder", ["e2717cf", "version_4"])
+def test_paid_simulations_of_each_format_are_used(folder, tmp_path):
+    box = BlackBox()
+    jd.emulate(KEY, box.problem(), 400, checkpoint=copied(f"{folder}/emulate", tmp_path))
+    assert 100 <= len(box.readings) <= 100 + 6
+    box.readings = []
+    path = copied(f"{folder}/black_box", tmp_path)
+    found = jd.optimize(KEY, box.problem(), budget=2000, checkpoint=path)
+    assert found.design == pytest.approx(np.pi / 6, abs=0.1)
+    assert not models.mentions(found, "checkpoint")
+    assert len(box.readings) <= found.num_simulations - 1400 + 10

@@ -1,7 +1,5 @@
 """The table of each run's information, against closed forms."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -11,7 +9,6 @@ from scipy import special
 import jaxdesign as jd
 from jaxdesign.core import keys
 from jaxdesign.core.ledger import Ledger
-from jaxdesign.engine import plan
 from jaxdesign.engine.linearisation import linearised
 from jaxdesign.estimators.assembly import build_scorer
 from jaxdesign.estimators.information import roots
@@ -78,12 +75,6 @@ def test_the_slope_of_fisher_is_that_of_the_closed_form():
     assert slope == pytest.approx(np.asarray(jax.grad(height)(unit)), rel=0.01, abs=0.01)
 
 
-def test_an_exchange_that_runs_out_of_time_says_so(key, monkeypatch):
-    def hurried(*given, choose=plan.choose):
-        return [
-            dataclasses.replace(stage, most_nanoseconds=0) if stage.name == "table" else stage
-            for stage in choose(*given)
-        ]
-
-    monkeypatch.setattr(plan, "choose", hurried)
-    assert models.mentions(jd.optimize(key, jd.Problem(LOGISTIC, SPACE)), "time ran out")
+def test_an_exchange_that_stops_at_its_cap_says_so(key, monkeypatch):
+    monkeypatch.setattr("jaxdesign.engine.table_search._limits", lambda *_: (1, 1))
+    assert models.mentions(jd.optimize(key, jd.Problem(LOGISTIC, SPACE)), "its last sweep")

@@ -50,7 +50,7 @@ class Checkpoint:
         self.state = stored.state
         if verdict == "same settings":
             self.warn(
-                "has this run's key and settings, but is too old to confirm that the model is "
+                "has this run's key and settings, but cannot confirm that the model is "
                 "unchanged. If you have edited it, give another path."
             )
         elif verdict == "unsure":

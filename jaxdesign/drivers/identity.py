@@ -87,7 +87,8 @@ def _is_same_sample(stored: dict[str, Any], found: dict[str, Any]) -> bool:
     return np.allclose(stored["moments"], found["moments"], rtol=_ROUNDING, atol=allowed)
 
 
-def _made_up(like: PyTree, key: Array, theta: PyTree, design: PyTree) -> PyTree:
+def _made_up(simulate: Held, key: Array, theta: PyTree, design: PyTree) -> PyTree:
+    like = jax.eval_shape(lambda: simulate(key, theta, design))
     noise = 4 * keys.uniform(keys.from_user(key), (trees.size(like),))
     return trees.unflatten(noise + trees.flatten((theta, design)).mean(), like)
 
@@ -133,9 +134,7 @@ class Identity:
         """With made-up data in place of an external simulator's."""
         if self.calls_simulator or not self._is_external:
             return tree
-        like = self.model.data_template(self.model.prior.template(), self.design)
-        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
-        stand_in = Held(jax.tree_util.Partial(_made_up, blank))
+        stand_in = jax.tree_util.Partial(_made_up, self.model.simulate)
         is_model = lambda node: isinstance(node, Model)  # noqa: E731
         return jax.tree.map(
             lambda x: x._replace(simulate=stand_in) if is_model(x) else x, tree, is_leaf=is_model
@@ -164,7 +163,9 @@ class Identity:
 
     def _wrapping(self) -> str | None:
         """A digest of the JAX code around an external simulator, which made-up data pass by."""
-        if not self._is_external or isinstance(self.model.simulate.original, External):
+        if not self._is_external or isinstance(
+            getattr(self.model.simulate, "original", None), External
+        ):
             return None
         arguments = (keys.PILOT, self.model.prior.template(), self.design)
         traced = jax.make_jaxpr(self.model.draw_data)(*arguments)
@@ -229,11 +230,15 @@ class Identity:
             return "same settings" if is_same else "different"
         if not self._has_settings_of(stored.identity):
             return "different"
-        own = dataclasses.replace(self, calls_simulator=stored.format_version < FORMAT_VERSION)
+        is_old = stored.format_version < FORMAT_VERSION
+        own = dataclasses.replace(self, calls_simulator=self.calls_simulator or is_old)
         if own.matches(stored.identity):
             return (
                 "same" if stored.identity.get("wrapping") in (None, own._wrapping()) else "unsure"
             )
+        has_own_generator = self._is_external and not own._has_outputs_of(own.describe())
+        if has_own_generator and own._has_beliefs_of(stored.identity):
+            return "same settings"
         is_upgraded = stored.jax_version != jax.__version__
         return "unsure" if is_upgraded and self._is_external else "different"
 

@@ -156,7 +156,9 @@ def _cap_batches(scorer: Scorer) -> None:
         elif any(isinstance(t, PosteriorSampling | Classical | FirstOrderGain) for t in terms):
             scoring = "sampled"
         sizes = (scorer.space.num_coordinates, scorer.batch_size, scorer.num_compared)
-        batches = scorer.traits.profile.defaults.search_batches(scoring, *sizes)
+        emulators = (t.calls for t in terms if isinstance(t, PosteriorSampling) and t.is_free)
+        scored_model = next(emulators, scorer.traits.calls)
+        batches = scored_model.profile.defaults.search_batches(scoring, *sizes)
     ledger.limit = ledger.limit._replace(batches=ledger.spent.batches + batches)
 
 

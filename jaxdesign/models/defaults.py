@@ -70,7 +70,7 @@ class Defaults:
     ) -> int:
         growth = min(num_coordinates, _MOST_COORDINATES) ** 0.6
         if scoring == "sampled":
-            return int(max(growth * self._scaled(2**13, 0, 512), 350))
+            return int(max(growth * self._scaled(2**14, 0, 1024), 350))
         outcomes = self.simulations // 2
         if scoring == "fitted":
             outcomes = min(outcomes, 2**22, 2**30 // max(num_inner, 1))
@@ -78,7 +78,7 @@ class Defaults:
 
     def report_batches(self, batch_size: int) -> int:
         """For the value of one design."""
-        return self._scaled(2**13, 32, max(min(2**16 // batch_size, 512), 32))
+        return self._scaled(2**12, 32, max(min(2**16 // batch_size, 512), 32))
 
     @property
     def spread_batches(self) -> int:

@@ -322,7 +322,7 @@ def test_a_sampler_of_each_format_goes_on(name, tmp_path, programs):
     found = OLD_SAMPLERS[name](checkpoint=copied(name, tmp_path))
     num_resumed, whole = len(programs), OLD_SAMPLERS[name]()
     assert num_resumed < len(programs) - num_resumed and not list(tmp_path.glob("*.old"))
-    assert models.mentions(found, "too old to confirm") == name.startswith("version_1")
+    assert models.mentions(found, "cannot confirm") == name.startswith("version_1")
     draws = [run.designs if "sample" in name else run.values for run in (found, whole)]
     assert draws[0].shape == draws[1].shape
     assert draws[0].mean() == pytest.approx(draws[1].mean(), abs=0.3 * float(draws[1].std()))

@@ -231,6 +231,7 @@ def _of_population(
             subject,
             _population_trial,
             arrays=records,
+            calls_simulator=True,
         )
         kept = Checkpoint(checkpoint, identity)
     source = source_of(model.prior, model.prior)

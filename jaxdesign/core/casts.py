@@ -4,8 +4,14 @@ JAX remembers its cast of a float64 array by the array's identity, while any tra
 result. A new trace then gets the old numbers, until JAX's caches are cleared.
 """
 
+import collections
+import functools
 import gc
+import sys
+import sysconfig
+import types
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,30 +20,68 @@ import numpy as np
 
 from jaxdesign.core import fingerprint, tracing
 
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_MOST_VISITED = 20_000  # objects, nearest first
+
 
 def _is_array(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.ndim > 0
 
 
-def remembered_arrays() -> list[weakref.ref[Any]]:
-    """All that JAX may have a cast of, as it refers to them weakly."""
-    arrays = [x() for x in gc.get_objects() if type(x) is weakref.ref]
-    return [weakref.ref(x) for x in arrays if isinstance(x, np.ndarray) and x.dtype.kind in "fiuc"]
-
-
-def in_trace(traced: Any) -> list[np.ndarray]:
+def _arrays_in(traced: Any) -> list[np.ndarray]:
     return list(filter(_is_array, fingerprint.constants(traced)))
 
 
-def is_stale(casts: list[np.ndarray], sources: list[weakref.ref[Any]]) -> bool:
-    """Whether one of these casts no longer has the numbers of the array that it was made from."""
-    shapes = {cast.shape for cast in casts}
-    alive = (reference() for reference in sources)
-    for source in (x for x in alive if x is not None and x.shape in shapes):
-        for cast in in_trace(jax.make_jaxpr(lambda source=source: jnp.positive(source))()):
-            is_used = any(cast is other for other in casts)
-            if is_used and not np.array_equal(cast, source.astype(cast.dtype), equal_nan=True):
-                return True
+def _is_installed(path: str | None) -> bool:
+    return path is None or path.startswith(_LIBRARIES)
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from _names(inner)
+
+
+def _parts(value: Any) -> list[Any]:
+    """What an object refers to, without the globals of libraries."""
+    if isinstance(value, types.FunctionType):
+        code, known = value.__code__, value.__globals__
+        names = [] if _is_installed(code.co_filename) else _names(code)
+        own = [value.__closure__, value.__defaults__, value.__kwdefaults__]
+        return [*own, *(known.get(name) for name in names)]
+    if isinstance(value, types.ModuleType):
+        return [] if _is_installed(getattr(value, "__file__", None)) else [vars(value)]
+    if isinstance(value, type):
+        module = sys.modules.get(value.__module__)
+        is_own = value.__module__ == "__main__" or (module and _parts(module))
+        return [*vars(value).values(), *value.__bases__] if is_own else []
+    return gc.get_referents(value)
+
+
+def _reachable_arrays(function: Any) -> Iterator[np.ndarray]:
+    waiting, seen = collections.deque([function]), {}
+    while waiting and len(seen) < _MOST_VISITED:
+        value = waiting.popleft()
+        if id(value) in seen or type(value) in (str, int, float):
+            continue
+        seen[id(value)] = value
+        if _is_array(value):
+            yield value
+        else:
+            waiting.extend(_parts(value))
+
+
+def is_stale(traced: Any, function: Any) -> bool:
+    """Whether the trace has a cast of one of the function's arrays, and its numbers are old."""
+    # JAX refers weakly both to a cast that it remembers and to that cast's source.
+    casts = [x for x in _arrays_in(traced) if weakref.getweakrefcount(x)]
+    for source in _reachable_arrays(function) if casts else ():
+        if weakref.getweakrefcount(source) and any(x.shape == source.shape for x in casts):
+            for cast in _arrays_in(jax.make_jaxpr(functools.partial(jnp.equal, source, 0))()):
+                is_used = any(cast is other for other in casts)
+                if is_used and not np.array_equal(cast, source.astype(cast.dtype), equal_nan=True):
+                    return True
     return False
 
 

@@ -13,7 +13,7 @@ from jaxdesign.core.checkpoint_files import SAMPLERS, SEARCH, Stored
 from jaxdesign.core.errors import announce
 
 # Simulations that were paid for hold even where the rest is "unsure".
-Verdict = Literal["same", "same settings", "unsure", "different"]
+Verdict = Literal["same", "same settings", "unsure", "too old", "different"]
 _LEAST_PAUSE, _PAUSE_PER_WRITE = 0.5, 10  # seconds; and so writing takes a tenth of the run at most
 
 
@@ -41,10 +41,9 @@ class Checkpoint:
             self._open(checkpoint_files.read(self.path), identity)
 
     def _open(self, stored: Stored, identity: Identity) -> None:
-        if stored.format_version == 1 and not stored.state:
+        if (verdict := identity.judge(stored)) == "too old":
             self.set_aside("is of an early version whose steps are gone, so the run starts afresh.")
             return
-        verdict = identity.judge(stored)
         if verdict == "different":
             raise self.refusal()
         self.state = stored.state

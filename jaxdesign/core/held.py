@@ -14,7 +14,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,15 +36,11 @@ _STALE = (
 )
 
 
-class _Look:
-    """One look at a problem's functions.
+class _Epochs(NamedTuple):
+    """All the functions of a problem share them, as each new one compiles any eager work again."""
 
-    They share its epochs, as each new one also compiles again whatever a function runs eagerly.
-    """
-
-    def __init__(self) -> None:
-        self.epoch, self.checking_epoch = next(_EPOCHS), next(_EPOCHS)
-        self.remembered_arrays = functools.cache(casts.remembered_arrays)  # as it takes a while
+    first: int
+    checking: int  # for a second trace, which shows randomness that is not from the key
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,7 +62,7 @@ class _Trace:
         return is_alike and self.structure == other.structure
 
 
-def _trace(signature: Any, look: _Look, epoch: int) -> _Trace:
+def _trace(signature: Any, epoch: int) -> _Trace:
     layout, shapes = signature
 
     def traced_unless_stale() -> tuple[Any, Any] | None:
@@ -76,8 +72,7 @@ def _trace(signature: Any, look: _Look, epoch: int) -> _Trace:
 
         with hardware.full_precision(), _EPOCH(epoch):
             traced, output = jax.make_jaxpr(call, return_shape=True)(*shapes)
-        arrays = casts.in_trace(traced)
-        is_stale = arrays and casts.is_stale(arrays, look.remembered_arrays())
+        is_stale = casts.is_stale(traced, layout.unflatten(shapes)[0].others)
         return None if is_stale else (traced, jax.tree.structure(output))
 
     if (found := traced_unless_stale()) is None:
@@ -100,8 +95,8 @@ def _numpy_stream() -> Any:
 class _Snapshot:
     """One version of a function: its trace for each shape of arguments that it has met."""
 
-    def __init__(self, look: _Look, is_trial: bool = False) -> None:
-        self.look = look
+    def __init__(self, epochs: _Epochs, is_trial: bool = False) -> None:
+        self.epochs = epochs
         self.traces: dict[Any, _Trace] = {}
         self.is_trial = is_trial  # if so, no program rests on it, and it is not worth keeping
 
@@ -109,10 +104,10 @@ class _Snapshot:
         if signature in self.traces:
             return self.traces[signature]
         with tracing.explained(name, remedy):
-            first, stream = _trace(signature, self.look, self.look.epoch), _numpy_stream()
+            first, stream = _trace(signature, self.epochs.first), _numpy_stream()
             if first.numbers is None:
                 return first
-            second = _trace(signature, self.look, self.look.checking_epoch)
+            second = _trace(signature, self.epochs.checking)
         if second.numbers != first.numbers or stream != _numpy_stream():
             raise tracing.refusal(
                 f"{name} gives other numbers at each call with the same key and arguments. JAX "
@@ -123,15 +118,15 @@ class _Snapshot:
         self.traces[signature] = first
         return first
 
-    def refreshed(self, look: _Look) -> "_Snapshot":
+    def refreshed(self, epochs: _Epochs) -> "_Snapshot":
         """Itself if the function provably computes what it did; otherwise a new snapshot."""
-        old, new = dict(self.traces), _Snapshot(look)
+        old, new = dict(self.traces), _Snapshot(epochs)
         if len(old) > _MOST_SIGNATURES:
             return new
         for signature, trace in old.items():
             # An edited function may refuse these shapes.
             with contextlib.suppress(Exception):
-                again = _trace(signature, look, look.epoch)
+                again = _trace(signature, epochs.first)
                 if again.numbers == trace.numbers:
                     new.traces[signature] = again
         is_same = (
@@ -174,7 +169,7 @@ class Held(Struct):
             ),
         )
 
-    def current(self, look: _Look, is_trial: bool, seen: dict[Any, _Snapshot]) -> "Held":
+    def current(self, epochs: _Epochs, is_trial: bool, seen: dict[Any, _Snapshot]) -> "Held":
         source = self.value if self.original is None else self.original
         held = Held(source, self.name, self.remedy)
         held.arrays = [x.copy() if isinstance(x, np.ndarray) else x for x in held.arrays]
@@ -182,7 +177,9 @@ class Held(Struct):
         identity = (held.layout, held.others, jax.config.read("jax_enable_x64"))
         if identity not in seen:
             known = _SNAPSHOTS.get(identity)
-            seen[identity] = _Snapshot(look, is_trial) if known is None else known.refreshed(look)
+            seen[identity] = (
+                _Snapshot(epochs, is_trial) if known is None else known.refreshed(epochs)
+            )
         held.snapshot = seen[identity]
         with _LOCK:
             _SNAPSHOTS[identity] = held.snapshot
@@ -204,7 +201,7 @@ class Held(Struct):
 def current(tree: T, is_trial: bool = False) -> T:
     """`tree` with each of its functions as it is now. Shared parts stay shared."""
     done: dict[int, Any] = {}
-    look, seen = _Look(), dict[Any, _Snapshot]()
+    epochs, seen = _Epochs(next(_EPOCHS), next(_EPOCHS)), dict[Any, _Snapshot]()
 
     def visit(node: Any) -> Any:
         if id(node) not in done:
@@ -213,7 +210,7 @@ def current(tree: T, is_trial: bool = False) -> T:
 
     def rebuild(node: Any) -> Any:
         if isinstance(node, Held):
-            return node.current(look, is_trial, seen)
+            return node.current(epochs, is_trial, seen)
         if isinstance(node, Struct):
             return node._replace(**{name: visit(part) for name, part in node._children().items()})
         is_part = lambda part: isinstance(part, Struct)  # noqa: E731

@@ -51,6 +51,8 @@ def measure(
     """The values on fresh draws, and how many of those failed."""
     size, ledger = scorer.batch_size, scorer.ledger
     count = _LEAST_BATCHES if num_samples is None else math.ceil(num_samples / size)
+    if num_samples is None and scorer.is_plain:  # whose batches cost only their simulations
+        count = scorer.traits.profile.defaults.report_batches(size)
     count = min(count, max(scorer.jobs_in_budget // trees.length(designs), 2))
     ledger.stage(
         "scoring", ledger.num_simulations + count * trees.length(designs) * scorer.simulations
@@ -81,8 +83,9 @@ def evaluate(
         key: A JAX random key.
         problem: A `Problem`.
         design: With one more leading axis it is a batch, scored on common random numbers.
-        num_samples: The simulated experiments for each design, rounded up to whole batches. By
-            default they go on until the error is 0.2% of the value, or up to a cap.
+        num_samples: The simulated experiments for each design, rounded up to whole batches. The
+            default is a cap that falls with the model's cost. A criterion stops short of it once
+            its error is 0.2% of its value.
         devices: "all", a number, or a list of JAX devices to shard over.
         progress: Whether to show a bar. By default it shows in a terminal or notebook.
 

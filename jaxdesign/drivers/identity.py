@@ -124,6 +124,7 @@ class Identity:
     further_trial: Trial | None = None
     arrays: PyTree = None  # that the user gave
     first_settings: Any = None  # as format 1 had them
+    is_search: bool = False
     calls_simulator: bool = False  # even if it is external
 
     @property
@@ -223,6 +224,8 @@ class Identity:
 
     def judge(self, stored: Stored) -> Verdict:
         if stored.format_version == 1:  # a list of arrays, with the key and a digest of settings
+            if self.is_search or not stored.state:
+                return "too old"
             text = repr(self.first_settings or self.settings)
             digest = np.frombuffer(hashlib.sha256(text.encode()).digest(), np.uint8)
             has_settings = DEFAULT in text or _is_among(digest, stored.identity)

@@ -1,6 +1,7 @@
 """`optimize`: inspect the problem, choose a plan, run its stages, and report."""
 
 import contextlib
+import dataclasses
 from typing import Any
 
 import jax
@@ -63,13 +64,14 @@ def _identity(
 
     settings = {name: plain(name, value) for name, value in sorted(options.items())}
     schedule, proposal = options.get("schedule"), options.get("proposal")
-    return identity.of_problem(
+    found = identity.of_problem(
         key,
         problem,
         ("optimize", method, budget, settings),
         current(proposal) if isinstance(proposal, Proposal) else None,
         jax.vmap(schedule)(_SCHEDULE_PROBES) if callable(schedule) else None,
     )
+    return dataclasses.replace(found, is_search=True)
 
 
 def optimize(

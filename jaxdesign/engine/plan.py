@@ -25,7 +25,6 @@ from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.information.laplace import FirstOrderGain
 from jaxdesign.estimators.sampling.term import PosteriorSampling
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.estimators.terms import Direct
 from jaxdesign.models.defaults import Scoring
 from jaxdesign.results.plan import ESTIMATOR, Step
 
@@ -151,7 +150,7 @@ def _cap_batches(scorer: Scorer) -> None:
     ledger, terms, batches = scorer.ledger, scorer.terms, math.inf
     if ledger.budget == math.inf or any(term.is_free for term in terms):
         scoring: Scoring = "fitted"
-        if all(isinstance(term, Direct) for term in terms):
+        if scorer.is_plain:
             scoring = "plain"
         elif any(isinstance(t, PosteriorSampling | Classical | FirstOrderGain) for t in terms):
             scoring = "sampled"

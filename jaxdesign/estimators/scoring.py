@@ -139,6 +139,11 @@ class Scorer:
         return " and ".join(dict.fromkeys(labels)) or Direct.label
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the utility is only the user's own function of each draw."""
+        return all(isinstance(term, Direct) for term in self.terms)
+
+    @property
     def learns(self) -> bool:
         return any(term.learns for term in self.terms)
 

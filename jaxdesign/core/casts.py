@@ -60,7 +60,7 @@ def _parts(value: Any) -> list[Any]:
 
 
 def _reachable_arrays(function: Any) -> Iterator[np.ndarray]:
-    waiting, seen = collections.deque([function]), {}
+    waiting, seen = collections.deque([function]), dict[int, Any]()
     while waiting and len(seen) < _MOST_VISITED:
         value = waiting.popleft()
         if id(value) in seen or type(value) in (str, int, float):

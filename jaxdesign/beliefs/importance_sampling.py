@@ -25,6 +25,7 @@ from jaxdesign.models.programs import in_blocks
 
 _DEGREES_OF_FREEDOM = 7
 _NUM_STARTS, _MOST_STEPS, _BLOCK = 8, 100, 512
+_APART = 0.25  # of the prior's sd
 
 
 class Importance(Belief):
@@ -101,6 +102,15 @@ def _latents(thetas: PyTree, coordinates: Coordinates) -> Array:
 _log_posteriors = program()(jax.vmap(_log_posterior, (None, None, 0)))
 
 
+def _best_apart(ranked: np.ndarray) -> np.ndarray:
+    """So that the slopes of the highest mode do not crowd out the starts for others."""
+    starts: list[np.ndarray] = []
+    while len(ranked) and len(starts) < _NUM_STARTS:
+        starts.append(ranked[0])
+        ranked = ranked[np.linalg.norm(ranked - ranked[0], axis=1) > _APART]
+    return np.array(starts)
+
+
 def _laplace(evidence: Evidence, coordinates: Coordinates, heavy: bool) -> Laplace:
     if coordinates.cells.any():
         raise ValueError(
@@ -114,7 +124,7 @@ def _laplace(evidence: Evidence, coordinates: Coordinates, heavy: bool) -> Lapla
         return logs.reshape(points.shape[:-1]).astype(float)
 
     latents = _latents(draw_many(evidence.model.prior, keys.PILOT, count=4096)[0], coordinates)
-    starts = latents[np.argsort(-log_density(latents))[:_NUM_STARTS]].astype(float)
+    starts = _best_apart(latents[np.argsort(-log_density(latents))].astype(float))
     with np.errstate(invalid="ignore"):
         modes = find_modes(
             log_density, lambda x, _: x, starts, most_steps=_MOST_STEPS, is_near=False

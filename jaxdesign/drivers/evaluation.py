@@ -21,7 +21,7 @@ from jaxdesign.results.evaluation import Evaluation
 from jaxdesign.spaces import points
 
 _LEAST_BATCHES = 32
-_WANTED_ERROR = 0.002  # of the value
+_WANTED_ERROR = 0.002  # of the largest value
 _MOST_PILOT_DESIGNS = 64
 
 
@@ -59,7 +59,7 @@ def measure(
     )
     if num_samples is None:
         batch = measurement.enough_batches(
-            key, scorer, designs, count, lambda values: _WANTED_ERROR * np.abs(values)
+            key, scorer, designs, count, lambda values: _WANTED_ERROR * np.abs(values).max()
         )
     else:
         batch = scorer.batches(key, designs, count)

@@ -176,7 +176,9 @@ def enough_batches(
     """`least` at each design, then as many more as `wanted_error(values)` needs, up to a cap."""
     batch = scorer.batches(key, designs, least)
     means = scorer.filled(batch)
-    wanted = wanted_error(means.mean(axis=1))
+    values = means.mean(axis=1)
+    # More batches cannot lower the error that a finite sample as the belief leaves.
+    wanted = np.maximum(wanted_error(values), _sample_error(scorer, values)[0] / 2)
     needed = least * (standard_error(means) / np.maximum(wanted, 1e-30)).max() ** 2
     most = scorer.traits.profile.defaults.report_batches(scorer.batch_size)
     more = int(min(needed, most, least + scorer.jobs_in_budget // len(means))) - least

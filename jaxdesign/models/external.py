@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, as_completed, wait
+from concurrent.futures import Executor, as_completed, wait
 from typing import Any, Protocol
 
 import jax
@@ -16,7 +16,6 @@ from jaxdesign.core.struct import Array, PyTree
 _LEAST_TASKS, _MOST_PER_TASK = 32, 32  # in a batch; and the simulations in one of them
 _LEAST_TO_COMPARE = 4  # simulations; fewer may agree by chance
 _ROUNDING = 1e-4  # a column that varies by less may be a constant with a solver's error
-_FINISHED = "jaxdesign_finished"  # an attribute of an error
 _IGNORED = (
     "The external simulator ignores its generator. If it seeds one of its own, every draw has the "
     "same noise and the answer is wrong; if not, runs cannot be repeated and designs are compared "
@@ -49,21 +48,9 @@ def _simulate_rows(fn: HostSimulator, like: PyTree, inputs: PyTree) -> tuple[PyT
             data = _checked(fn(generator, theta, design), like)
         except Exception as error:
             error.add_note(f"Simulating theta = {trees.show(theta)}, design = {trees.show(design)}")
-            if outputs:  # the error is all that comes back from a worker
-                vars(error)[_FINISHED] = trees.stack(outputs)
             raise
         outputs.append((data, stream.state != before or stream.seed_seq.n_children_spawned > 0))
     return trees.stack(outputs)
-
-
-def _salvaged(tasks: dict[Future[Any], np.ndarray]) -> Iterator[tuple[np.ndarray, Any]]:
-    """What the tasks that have ended finished, whether or not they then raised."""
-    for future, rows in tasks.items():
-        if future.done() and not future.cancelled():
-            error = future.exception()
-            outputs = future.result() if error is None else vars(error).pop(_FINISHED, None)
-            if outputs is not None:
-                yield rows[: trees.length(outputs)], outputs
 
 
 def _narrowed(rows: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -104,7 +91,8 @@ class External:
             for row in range(count):
                 yield np.array([row]), task(trees.take(inputs, slice(row, row + 1)))
             return
-        num_tasks = min(count, max(_LEAST_TASKS, count // _MOST_PER_TASK))
+        # A task that is cut short returns nothing, so for a checkpoint each holds one simulation.
+        num_tasks = count if self.stores else min(count, max(_LEAST_TASKS, count // _MOST_PER_TASK))
         pieces = np.array_split(np.arange(count), num_tasks) if count else []
         waiting = {self.executor.submit(task, trees.take(inputs, rows)): rows for rows in pieces}
         try:
@@ -117,7 +105,8 @@ class External:
                 if self.stores and isinstance(error, Exception):
                     wait(running)  # they are being paid for either way
             finally:
-                yield from _salvaged(waiting)
+                ended = [x for x in running if x.done() and not x.exception()]
+                yield from ((waiting[future], future.result()) for future in ended)
             raise
         finally:
             for future in waiting:

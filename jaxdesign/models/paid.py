@@ -17,8 +17,8 @@ from jaxdesign.core.struct import PyTree
 from jaxdesign.models.external import ExternalCall
 
 _SAME_THETA, _SAME_DATA = 1e-6, 1e-4  # relative differences that are only rounding
-_NUM_CHECKED = 4  # simulations that are run again, to see that the simulator is the same
-_MOST_REPEATS = 4  # of those, as discrete data may agree by chance
+_NUM_CHECKED = (4, 32)  # simulations that are run again, to see that the simulator is the same
+_BY_CHANCE = 1e-4  # that all of them would agree with another simulator's
 OWN_GENERATOR = (
     "cannot confirm that the simulator is unchanged, because it gives other data at each call "
     "with one seed. Its simulations are used again. If you have edited it, give another path."
@@ -59,11 +59,11 @@ class PaidSimulations:
     def _confirm(self, table: np.ndarray) -> None:
         if table.shape[1] != self._ends[-1] + trees.size(self.call.external.like):
             raise self.checkpoint.refusal()
-        some = _spaced(table)
+        some = _to_check(table, self._ends[-1])
         found = self._run_again(some)
         if _agree(some[:, self._ends[-1] :], found):
             return
-        if all(_agree(found, self._run_again(some)) for _ in range(_MOST_REPEATS)):
+        if _agree(found, self._run_again(some)):
             raise self.checkpoint.refusal()
         self.checkpoint.warn(OWN_GENERATOR)
 
@@ -104,7 +104,7 @@ class PaidSimulations:
             return
         if len(is_done) == trees.length(inputs):
             done = trees.take((inputs, outputs), is_done)
-            some = _spaced(trees.flatten_rows(done))
+            some = _to_check(trees.flatten_rows(done), self._ends[-1])
             if _agree(some[:, self._ends[-1] :], self._run_again(some)):
                 self.add(*done)
                 self.checkpoint.keep(BARE_OUTPUTS, later)
@@ -115,8 +115,12 @@ class PaidSimulations:
         )
 
 
-def _spaced(table: np.ndarray) -> np.ndarray:
-    return table[np.unique(np.linspace(0, len(table) - 1, _NUM_CHECKED).astype(int))]
+def _to_check(table: np.ndarray, num_inputs: int) -> np.ndarray:
+    """Rows from all along the table, and more of them if the data take few values."""
+    counts = np.unique(table[:, num_inputs:], axis=0, return_counts=True)[1]
+    chance = (counts * (counts - 1)).sum() / len(table) ** 2  # that two agree
+    count = int(np.clip(np.ceil(np.log(_BY_CHANCE) / np.log(chance + 1e-300)), *_NUM_CHECKED))
+    return table[np.unique(np.linspace(0, len(table) - 1, count).astype(int))]
 
 
 @contextlib.contextmanager

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import keys, tracing, trees
-from jaxdesign.core.errors import check_count, check_number, check_option
+from jaxdesign.core.errors import check_number, check_option
 from jaxdesign.core.held import Held, hold_function
+from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.models.model import Model
 
@@ -175,7 +176,7 @@ class Criterion(Utility):
             if value is not None:
                 is_count = name.startswith("num_")
                 checked[name] = (
-                    check_count(name, value) if is_count else check_number(name, value, 0)
+                    check_size(name, value) if is_count else check_number(name, value, 0)
                 )
         self.method, self.options = method, tuple(sorted(checked.items()))
 

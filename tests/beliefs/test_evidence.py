@@ -90,3 +90,8 @@ def test_a_prior_without_a_density_is_tempered_with_its_own_draws(sd, key):
     exact = np.average((grid - mean) ** 2, weights=shares) ** 0.5
     assert belief.std() == pytest.approx(exact, rel=0.07)
     assert len(np.unique(belief.values)) > 1800
+
+
+def test_an_importance_belief_warns_of_a_second_mode():
+    model = jd.from_distribution(dist.Normal(0.3), lambda theta, x: dist.Normal(theta**2, 0.05))
+    assert models.mentions(jd.beliefs.importance(model, jd.Observed(2.0, 0.0)), "several modes")

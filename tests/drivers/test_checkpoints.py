@@ -172,6 +172,20 @@ def test_an_edited_black_box_is_refused(tmp_path):
         resume()
 
 
+def test_an_edited_black_box_with_binary_data_is_refused(tmp_path):
+    def best(key, end):
+        def toss(rng, theta, x):
+            return rng.random() < 1 / (1 + np.exp(-theta * 3 * abs(x - end)))
+
+        problem = jd.Problem(jd.Model(models.NORMAL, jd.external(toss, True)), models.UNIT, plain)
+        jd.optimize(jax.random.key(key), problem, budget=300, checkpoint=tmp_path / str(key))
+
+    for key in range(3):
+        best(key, 0)
+        with pytest.raises(ValueError, match="different problem"):
+            best(key, 1)
+
+
 def test_paid_simulations_survive_upgrades_that_change_the_draws(tmp_path, monkeypatch):
     box = BlackBox(lifetime=300)
     interrupted(box, tmp_path / "run")

@@ -10,6 +10,8 @@ import pytest
 from scipy import stats
 
 import jaxdesign as jd
+from jaxdesign.likelihoods.emulator.domain import Domain
+from jaxdesign.likelihoods.emulator.simulations import Simulations
 from tests import models
 from tests.drivers.test_checkpoints import FOLDERS, KEY, RUNS, fields
 
@@ -150,6 +152,19 @@ def test_an_emulator_refuses_a_problem_that_it_was_not_made_for():
         jd.Problem(emulated, jd.spaces.Choice(["zinc", "iron"]))
     wider = jd.Problem(emulated, jd.spaces.Integers(0, 5), lambda y, theta, x: y)
     assert models.mentions(jd.evaluate(KEY, wider, 4, num_samples=64), "extrapolate")
+
+
+def test_an_emulator_notices_a_space_or_prior_that_is_wider_in_any_way():
+    emulator = jd.load(FOLDERS / "version_4" / "emulator.nc", metals(*GAINS)).fit.emulator
+    box, prior = jd.spaces.Box(1, 1000, log=True), jd.Model(stats.cauchy(), models.scaled).prior
+    space = jd.spaces.Constrained(box, lambda x: (x < 10) | (x > 100))
+    seen = Simulations(np.zeros(1), np.ones(1), None, None, None)
+    domain = Domain.of(emulator, space, prior, seen)
+    assert domain.lacks_designs(emulator, space) is None and domain.lacks_thetas(prior) is None
+    assert domain.lacks_designs(emulator, jd.spaces.Box(2, 9)) is None
+    assert "constraint" in domain.lacks_designs(emulator, box)
+    assert "0.001" in domain.lacks_designs(emulator, jd.spaces.Box(0.001, 9, log=True))
+    assert domain.lacks_thetas(jd.Model(stats.cauchy(0, 10), models.scaled).prior)
 
 
 @pytest.mark.brief

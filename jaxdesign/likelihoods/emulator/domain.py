@@ -3,29 +3,35 @@
 from collections.abc import Mapping
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 
 from jaxdesign.core import keys, trees
 from jaxdesign.core.labels import Labels
+from jaxdesign.core.struct import PyTree
 from jaxdesign.likelihoods.emulator.network import Emulator
 from jaxdesign.likelihoods.emulator.simulations import Simulations
 from jaxdesign.likelihoods.emulator.training import run_rows
 from jaxdesign.models import programs
 from jaxdesign.models.prior import Belief
+from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
 
 _NUM_POINTS = 4096
-_MARGIN = 0.02  # of a range
-_MOST_BEYOND = 0.02  # the share of a prior's draws
+_TAIL, _MOST_IN_TAILS = 0.005, 0.05  # of the thetas that it has seen; and of another prior's
+_MOST_FORBIDDEN = 64  # designs that are stored
 
 
-def _runs(emulator: Emulator, space: Space) -> np.ndarray:
+def _designs(space: Space) -> PyTree:
     """From all over the space, with both ends of each coordinate, and whatever its constraints."""
     levels = np.linspace(0, 1, min(_NUM_POINTS, max(2**22 // space.dimension, 2)))
     units = keys.generator(keys.PILOT).permuted(np.tile(levels[:, None], space.dimension), axis=0)
     ends = np.array([[0.0], [1.0]]).repeat(space.dimension, axis=1)
-    designs = space.decode(np.concatenate([ends, units]))
-    return np.concatenate(run_rows(designs, emulator.arranged(space.template()).num_runs))
+    return space.decode(np.concatenate([ends, units]))
+
+
+def _runs(emulator: Emulator, space: Space) -> np.ndarray:
+    return np.concatenate(run_rows(_designs(space), emulator.arranged(space.template()).num_runs))
 
 
 def _thetas(prior: Belief) -> np.ndarray:
@@ -37,8 +43,8 @@ def _ends(*rows: np.ndarray) -> np.ndarray:
 
 
 def _is_beyond(rows: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    margin = _MARGIN * (ends[1] - ends[0]) + 1e-6 * np.abs(ends).max(axis=0)
-    return (rows < ends[0] - margin) | (rows > ends[1] + margin)
+    margin = 1e-6 * np.abs(ends)
+    return (rows < ends[0] - margin[0]) | (rows > ends[1] + margin[1])
 
 
 def _keeps_indices(labels: Labels, made_for: Labels) -> bool:
@@ -52,13 +58,26 @@ def _keeps_indices(labels: Labels, made_for: Labels) -> bool:
 class Domain(NamedTuple):
     labels: Labels
     runs: np.ndarray  # with axes (end, coordinate)
-    thetas: np.ndarray  # likewise
+    thetas: np.ndarray  # likewise, without their tails
+    forbidden: list[np.ndarray]  # the arrays of some designs that a constraint kept from it
 
     @classmethod
     def of(cls, emulator: Emulator, space: Space, prior: Belief, seen: Simulations) -> Self:
         runs = np.concatenate(run_rows(seen.designs, emulator.arrangement.num_runs))
-        thetas = _ends(_thetas(prior), trees.flatten_rows(seen.thetas))
-        return cls(space.labels, _ends(_runs(emulator, space), runs), thetas)
+        samples = (_thetas(prior), trees.flatten_rows(seen.thetas))
+        thetas = _ends(*(np.quantile(x, [_TAIL, 1 - _TAIL], axis=0) for x in samples))
+        designs = _designs(space)
+        forbidden = np.flatnonzero(~points.allowed(space, designs))[:_MOST_FORBIDDEN]
+        leaves = jax.tree.leaves(trees.take(designs, forbidden))
+        return cls(space.labels, _ends(_runs(emulator, space), runs), thetas, leaves)
+
+    def _allows_forbidden(self, space: Space) -> bool:
+        like = space.template()
+        if not len(self.forbidden[0]) or not trees.fits([x[0] for x in self.forbidden], like):
+            return False
+        designs = jax.tree.unflatten(jax.tree.structure(like), self.forbidden)
+        allowed = trees.take(designs, points.allowed(space, designs))
+        return any(space.inside(design) for design in trees.rows_of(allowed))
 
     def check_labels(self, space: Space) -> None:
         if not _keeps_indices(space.labels, self.labels):
@@ -72,12 +91,14 @@ class Domain(NamedTuple):
         runs = _runs(emulator, space)
         if runs.shape[1] != self.runs.shape[1]:
             return "its runs had another number of coordinates"
+        if self._allows_forbidden(space):
+            return "its space had a tighter constraint"
         if not _is_beyond(runs, self.runs).any():
             return None
         (low, high), (least, most) = (map(trees.show, x) for x in (self.runs, _ends(runs)))
         return f"it has seen runs from {low} to {high}, and this space goes from {least} to {most}"
 
     def lacks_thetas(self, prior: Belief) -> str | None:
-        if (share := _is_beyond(_thetas(prior), self.thetas).mean(axis=0).max()) <= _MOST_BEYOND:
+        if (share := _is_beyond(_thetas(prior), self.thetas).mean(axis=0).max()) <= _MOST_IN_TAILS:
             return None
-        return f"{share:.0%} of this prior lies beyond the thetas that it has seen"
+        return f"{share:.0%} of this prior lies where it has seen hardly any thetas"

@@ -25,6 +25,7 @@ from jaxdesign.models.programs import in_blocks
 
 _DEGREES_OF_FREEDOM = 7
 _NUM_STARTS, _MOST_STEPS, _BLOCK = 8, 100, 512
+_MOST_DOUBLINGS = 24
 _APART = 0.25  # of the prior's sd
 
 
@@ -111,6 +112,19 @@ def _best_apart(ranked: np.ndarray) -> np.ndarray:
     return np.array(starts)
 
 
+def _widened(log_density: Any, mode: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """Each axis doubles while that reaches more mass, as at a spike on the prior's edge.
+
+    A normal's does not: its density times the distance from the mode peaks at one sd.
+    """
+    scales = 2.0 ** np.arange(_MOST_DOUBLINGS)
+    steps = scales[:, None, None] * root.T
+    masses = (
+        np.maximum(log_density(mode + steps), log_density(mode - steps)) + np.log(scales)[:, None]
+    )
+    return root * scales[np.cumprod(masses[1:] > masses[:-1], axis=0).sum(axis=0)]
+
+
 def _laplace(evidence: Evidence, coordinates: Coordinates, heavy: bool) -> Laplace:
     if coordinates.cells.any():
         raise ValueError(
@@ -135,6 +149,7 @@ def _laplace(evidence: Evidence, coordinates: Coordinates, heavy: bool) -> Lapla
             "No posterior mode with a finite Hessian was found. Pass your own proposal, or use "
             'jd.posterior(method="tempered").'
         )
+    root = _widened(log_density, mode, root)
     laplace = Laplace(coordinates, mode.astype(latents.dtype), root.astype(latents.dtype), heavy)
     sds_apart = np.linalg.norm(np.linalg.solve(root, (modes.centres - mode).T), axis=0)
     if ((modes.heights > height - 5) & (sds_apart > 5)).any():

@@ -95,3 +95,13 @@ def test_a_prior_without_a_density_is_tempered_with_its_own_draws(sd, key):
 def test_an_importance_belief_warns_of_a_second_mode():
     model = jd.from_distribution(dist.Normal(0.3), lambda theta, x: dist.Normal(theta**2, 0.05))
     assert models.mentions(jd.beliefs.importance(model, jd.Observed(2.0, 0.0)), "several modes")
+
+
+def test_an_importance_belief_covers_a_spike_at_the_edge_of_the_prior(key):
+    model = jd.from_distribution(stats.gamma(0.5), lambda theta, x: dist.Normal(theta, 0.3))
+    belief = jd.beliefs.importance(model, jd.Observed(0.0, 0.0))
+    grid = stats.gamma(0.5).ppf((np.arange(10_000) + 0.5) / 10_000)
+    found = jd.evaluate(key, jd.Problem(model, models.UNIT, lambda y, theta, x: theta, belief), 0.0)
+    assert found.value == pytest.approx(
+        np.average(grid, weights=stats.norm.pdf(grid, 0, 0.3)), rel=0.05
+    )

@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import jaxdesign as jd
+from jaxdesign.abc import tempered
+from jaxdesign.core import keys
 from tests import models
 
 METHODS = ["rejection", "mcmc", "pmc", "smc", "mixture", "copula", "tempered"]
@@ -169,3 +171,20 @@ def test_heavy_tailed_data(key):
     model = jd.Model(models.NORMAL, lambda key, centre, x: centre + jax.random.cauchy(key, x.shape))
     found = jd.posterior(key, model, jd.Observed(readings, np.ones(10)))
     assert (found.mean(), found.std()) == pytest.approx((mean, sd), abs=0.06)
+
+
+def test_a_stage_of_tempering_weighs_by_the_likelihood_to_the_power_that_it_reached():
+    latents = stats.norm.ppf((np.arange(4000) + 0.5) / 4000).astype("f")[:, None]
+
+    def at(latents):
+        return tempered.Walkers(latents, -(latents[:, 0] ** 2) / 2, -50 * (latents[:, 0] - 1) ** 2)
+
+    # Moves that go nowhere leave only the weights to be right.
+    moves = tempered.Moves(at, 1, 1, propose=lambda _, population: population)
+    start = tempered.Tempering(jnp.zeros(()), at(jnp.asarray(latents)), jnp.zeros(4000))
+    after, info = jax.jit(lambda now: tempered.stage(keys.PILOT, now, moves))(start)
+    precision, found = 1 + 100 * float(after.temperature), after.walkers.latents
+    assert info.ess == pytest.approx(2000, rel=0.01)
+    assert [found.mean(), found.var()] == pytest.approx(
+        [1 - 1 / precision, 1 / precision], abs=0.01
+    )

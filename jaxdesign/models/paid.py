@@ -17,8 +17,9 @@ from jaxdesign.core.struct import PyTree
 from jaxdesign.models.external import ExternalCall
 
 _SAME_THETA, _SAME_DATA = 1e-6, 1e-4  # relative differences that are only rounding
-_NUM_CHECKED = (4, 32)  # simulations that are run again, to see that the simulator is the same
-_BY_CHANCE = 1e-4  # that all of them would agree with another simulator's
+# Simulations that are run again, to see that the simulator is the same. With one seed, an edit
+# changes every real reading but only a few of the discrete ones.
+_CHECKED_REAL, _CHECKED_DISCRETE = 4, 32
 OWN_GENERATOR = (
     "cannot confirm that the simulator is unchanged, because it gives other data at each call "
     "with one seed. Its simulations are used again. If you have edited it, give another path."
@@ -117,9 +118,8 @@ class PaidSimulations:
 
 def _to_check(table: np.ndarray, num_inputs: int) -> np.ndarray:
     """Rows from all along the table, and more of them if the data take few values."""
-    counts = np.unique(table[:, num_inputs:], axis=0, return_counts=True)[1]
-    chance = (counts * (counts - 1)).sum() / len(table) ** 2  # that two agree
-    count = int(np.clip(np.ceil(np.log(_BY_CHANCE) / np.log(chance + 1e-300)), *_NUM_CHECKED))
+    has_repeats = len(np.unique(table[:, num_inputs:], axis=0)) < len(table)
+    count = _CHECKED_DISCRETE if has_repeats else _CHECKED_REAL
     return table[np.unique(np.linspace(0, len(table) - 1, count).astype(int))]
 
 

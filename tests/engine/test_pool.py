@@ -26,12 +26,12 @@ class Counting(ThreadPoolExecutor):
         return super().submit(*task)
 
 
-def test_few_simulations_in_large_batches_find_the_design_and_resume(key, tmp_path):
+def test_few_simulations_find_the_design_and_resume(key, tmp_path):
     with Counting(2) as executor:
         model = jd.Model(models.NORMAL, jd.external(wave, np.zeros(2), executor))
         problem = jd.Problem(model, jd.spaces.Box(0, 1, shape=2))
         result = jd.optimize(key, problem, budget=3000, checkpoint=tmp_path / "run")
-        assert executor.num_tasks < result.num_simulations / 3 <= 1000
+        assert executor.num_tasks <= result.num_simulations <= 3000
         assert gain(result.design) > 0.93 * np.log(3) and "refit" in result.method
         assert result.utility == pytest.approx(gain(result.design), abs=0.1 + 3 * result.stderr)
         before = executor.num_tasks

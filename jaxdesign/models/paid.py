@@ -118,8 +118,8 @@ class PaidSimulations:
 
 def _to_check(table: np.ndarray, num_inputs: int) -> np.ndarray:
     """Rows from all along the table, and more of them if the data take few values."""
-    has_repeats = len(np.unique(table[:, num_inputs:], axis=0)) < len(table)
-    count = _CHECKED_DISCRETE if has_repeats else _CHECKED_REAL
+    is_discrete = len(np.unique(table[:, num_inputs:], axis=0)) <= len(table) / 2
+    count = _CHECKED_DISCRETE if is_discrete else _CHECKED_REAL
     return table[np.unique(np.linspace(0, len(table) - 1, count).astype(int))]
 
 

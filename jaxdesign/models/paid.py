@@ -18,8 +18,9 @@ from jaxdesign.models.external import ExternalCall
 
 _SAME_THETA, _SAME_DATA = 1e-6, 1e-4  # relative differences that are only rounding
 # Simulations that are run again, to see that the simulator is the same. With one seed, an edit
-# changes every real reading but only a few of the discrete ones.
-_CHECKED_REAL, _CHECKED_DISCRETE = 4, 32
+# changes nearly all data that take many values, but only some of those that take few.
+_USUALLY_CHECKED, _MOST_CHECKED = 4, 32
+_FEW_VALUES = 10  # in effect
 OWN_GENERATOR = (
     "cannot confirm that the simulator is unchanged, because it gives other data at each call "
     "with one seed. Its simulations are used again. If you have edited it, give another path."
@@ -118,8 +119,9 @@ class PaidSimulations:
 
 def _to_check(table: np.ndarray, num_inputs: int) -> np.ndarray:
     """Rows from all along the table, and more of them if the data take few values."""
-    is_discrete = len(np.unique(table[:, num_inputs:], axis=0)) <= len(table) / 2
-    count = _CHECKED_DISCRETE if is_discrete else _CHECKED_REAL
+    counts = np.unique(table[:, num_inputs:], axis=0, return_counts=True)[1]
+    are_few = len(table) ** 2 < _FEW_VALUES * (counts**2).sum()
+    count = _MOST_CHECKED if are_few else _USUALLY_CHECKED
     return table[np.unique(np.linspace(0, len(table) - 1, count).astype(int))]
 
 

@@ -173,9 +173,9 @@ def test_an_edited_black_box_is_refused(tmp_path):
 
 
 def test_an_edited_black_box_with_binary_data_is_refused(tmp_path):
-    def best(key, end):
+    def best(key, shift):
         def toss(rng, theta, x):
-            return rng.random() < 1 / (1 + np.exp(-theta * 3 * abs(x - end)))
+            return rng.random() < 1 / (1 + np.exp(-theta * 3 * x - 2 * shift))
 
         problem = jd.Problem(jd.Model(models.NORMAL, jd.external(toss, True)), models.UNIT, plain)
         jd.optimize(jax.random.key(key), problem, budget=300, checkpoint=tmp_path / str(key))

@@ -40,6 +40,14 @@ def test_few_simulations_find_the_design_and_resume(key, tmp_path):
     assert executor.num_tasks - before < before / 4
 
 
+def test_without_a_checkpoint_a_task_holds_many_simulations(key):
+    with Counting(2) as executor:
+        model = jd.Model(models.NORMAL, jd.external(wave, np.zeros(2), executor))
+        problem = jd.Problem(model, jd.spaces.Box(0, 1, 2), lambda data, theta, times: data.sum())
+        found = jd.evaluate(key, problem, [0.5, 0.5], num_samples=8192)
+    assert executor.num_tasks < found.num_simulations / 3
+
+
 @pytest.mark.parametrize("height", [0.0, 1.0])
 def test_a_surface_is_within_its_own_error_of_the_truth(height):
     generator = np.random.default_rng(0)

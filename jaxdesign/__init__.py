@@ -11,6 +11,7 @@ from jaxdesign.drivers.campaign import Campaign
 from jaxdesign.drivers.comparing import compare
 from jaxdesign.drivers.emulation import emulate
 from jaxdesign.drivers.evaluation import evaluate
+from jaxdesign.drivers.expectation import expected_utility
 from jaxdesign.drivers.inference.front import posterior
 from jaxdesign.drivers.optimization import optimize
 from jaxdesign.drivers.sampling import sample
@@ -36,10 +37,10 @@ from jaxdesign.storage import load
 __all__ = [
     "Campaign", "DesignError", "DesignWarning", "Evaluation", "Model", "Observed", "Particles",
     "Prior", "Problem", "Proposal", "Result", "Samples", "__version__", "abc", "adaptive",
-    "beliefs", "compare", "emulate", "evaluate", "examples", "external", "from_distribution",
-    "from_numpyro", "load", "mueller", "optimize", "plots", "population", "posterior",
-    "resampling_markov", "rivals", "sample", "sir", "smc", "spaces", "sweep", "utilities",
-    "windows",
+    "beliefs", "compare", "emulate", "evaluate", "examples", "expected_utility", "external",
+    "from_distribution", "from_numpyro", "load", "mueller", "optimize", "plots", "population",
+    "posterior", "resampling_markov", "rivals", "sample", "sir", "smc", "spaces", "sweep",
+    "utilities", "windows",
 ]  # fmt: skip
 
 

@@ -45,16 +45,16 @@ def lowered_for_cuda():
 
     run, lowered = compilation._run, set()
 
-    def lower_then_run(function, static, arguments, is_brief):
+    def lower_then_run(function, static, arguments, effort):
         if function not in lowered:
             leaves, layout = jax.tree.flatten(arguments)
             with hardware.stepping(hardware.WIDE):
                 bound = functools.partial(function, **static)
-                traced = compilation._traced(bound, layout, leaves, is_brief)[1]
+                traced = compilation._traced(bound, layout, leaves, effort)[1]
             if "callback" not in str(traced.jaxpr):  # which needs the device's own runtime
                 assert traced.lower(lowering_platforms=("cuda",)).as_text()
                 lowered.add(function)
-        return run(function, static, arguments, is_brief)
+        return run(function, static, arguments, effort)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compilation, "_run", lower_then_run)

@@ -1,10 +1,12 @@
 """Which entries of a flat theta are real and free, which are discrete, and which follow."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
 from jaxdesign.core import trees
-from jaxdesign.core.struct import Array, Struct
+from jaxdesign.core.struct import Array, PyTree, Struct
 
 _TIED = 1e-4  # of an entry's sd: what is left of it, given the others, if they determine it
 _FEW_VALUES = 256  # an entry with no more is discrete, if they recur
@@ -36,6 +38,19 @@ class Entries(Struct):
         self.tied = tuple(np.setdiff1d(others, real).tolist())
         known = np.column_stack([self.reals(rows), np.ones(len(rows))])
         self.completion = np.linalg.lstsq(known, rows[:, list(self.tied)], rcond=None)[0]
+
+    @classmethod
+    def by_type(cls, theta: PyTree, last: tuple[int, ...] = ()) -> "Entries":
+        """For draws that are being traced, whose values cannot be read."""
+        leaves = jax.tree.leaves(theta)
+        is_real = np.concatenate([np.full(leaf.size, leaf.dtype.kind == "f") for leaf in leaves])
+        real = sorted(np.flatnonzero(is_real).tolist(), key=lambda entry: entry in last)
+        return cls.__new__(cls)._replace(
+            real=tuple(real),
+            discrete=tuple(np.flatnonzero(~is_real).tolist()),
+            tied=(),
+            completion=jnp.zeros((len(real) + 1, 0)),
+        )
 
     def reals(self, rows: Array) -> Array:
         return rows[..., np.array(self.real, int)]

@@ -17,14 +17,14 @@ from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, check_option
 from jaxdesign.core.held import current
-from jaxdesign.core.modes import find_modes
+from jaxdesign.core.modes import Modes, Search, anywhere
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief, Unweighted, as_prior, draw_many
 from jaxdesign.models.programs import in_blocks
 
 _DEGREES_OF_FREEDOM = 7
-_NUM_STARTS, _MOST_STEPS, _BLOCK = 8, 100, 512
+_NUM_STARTS, _NUM_STEPS, _BLOCK = 8, 100, 512
 _MOST_DOUBLINGS = 24
 _APART = 0.25  # of the prior's sd
 
@@ -103,6 +103,17 @@ def _latents(thetas: PyTree, coordinates: Coordinates) -> Array:
 _log_posteriors = program()(jax.vmap(_log_posterior, (None, None, 0)))
 
 
+@program(effort="none")
+def _modes(evidence: Evidence, coordinates: Coordinates, starts: Array) -> Modes:
+    log_density = jax.vmap(jax.vmap(functools.partial(_log_posterior, evidence, coordinates)))
+
+    def step(_: Array, search: Search) -> Search:
+        return search.advanced(anywhere, log_density(search.stencil(True)), fits_shape=True)
+
+    start = Search.begun(anywhere, starts, is_near=False)
+    return jax.lax.fori_loop(0, _NUM_STEPS, step, start).modes(anywhere)
+
+
 def _best_apart(ranked: np.ndarray) -> np.ndarray:
     """So that the slopes of the highest mode do not crowd out the starts for others."""
     starts: list[np.ndarray] = []
@@ -132,18 +143,15 @@ def _laplace(evidence: Evidence, coordinates: Coordinates, heavy: bool) -> Lapla
             'use jd.posterior(method="tempered").'
         )
 
-    def log_density(points: np.ndarray, _: Any = None) -> np.ndarray:
+    def log_density(points: np.ndarray) -> np.ndarray:
         rows = points.reshape(-1, points.shape[-1]).astype(trees.real_dtype())
         logs = in_blocks(functools.partial(_log_posteriors, evidence, coordinates), _BLOCK, rows)
         return logs.reshape(points.shape[:-1]).astype(float)
 
     latents = _latents(draw_many(evidence.model.prior, keys.PILOT, count=4096)[0], coordinates)
     starts = _best_apart(latents[np.argsort(-log_density(latents))].astype(float))
-    with np.errstate(invalid="ignore"):
-        modes = find_modes(
-            log_density, lambda x, _: x, starts, most_steps=_MOST_STEPS, is_near=False
-        )
-    mode, root, height = trees.take(modes, modes.heights.argmax())
+    modes = _modes(evidence, coordinates, starts.astype(latents.dtype))
+    mode, (root, *_), height = trees.take(modes, modes.log_densities.argmax())
     if not np.isfinite(height):
         raise DesignError(
             "No posterior mode with a finite Hessian was found. Pass your own proposal, or use "
@@ -152,7 +160,7 @@ def _laplace(evidence: Evidence, coordinates: Coordinates, heavy: bool) -> Lapla
     root = _widened(log_density, mode, root)
     laplace = Laplace(coordinates, mode.astype(latents.dtype), root.astype(latents.dtype), heavy)
     sds_apart = np.linalg.norm(np.linalg.solve(root, (modes.centres - mode).T), axis=0)
-    if ((modes.heights > height - 5) & (sds_apart > 5)).any():
+    if ((modes.log_densities > height - 5) & (sds_apart > 5)).any():
         laplace.warnings = [
             (
                 "The posterior has several modes, and these draws come from only one of them. "

@@ -6,8 +6,8 @@ import contextvars
 import functools
 import re
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any, cast
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxdesign.core import fingerprint, hardware, host_errors, keys, tracing, trees
 from jaxdesign.core.batching import batch_last
 from jaxdesign.core.errors import DesignError, check_count
-from jaxdesign.core.struct import Array, hashable
+from jaxdesign.core.struct import Array, PyTree, hashable
 
 _MESH: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("mesh", default=None)
+_IS_TRACING = contextvars.ContextVar("tracing", default=False)
 # Each holds up to a few hundred memory maps, and Linux kills a process that has 65,530.
 _MOST_PROGRAMS = 128
+
+# Of the CPU's optimiser. With "none" a program compiles in a quarter of the time and runs four times
+# as long, which suits a pilot or a few small arrays. With "light" it compiles in two thirds of the
+# time, and only a long chain of arithmetic runs slower.
+Effort = Literal["none", "light", "full"]
+_LEVELS = {"none": 0, "light": 1}
 
 
 def _are_known(options: dict[str, Any]) -> bool:
@@ -33,18 +40,19 @@ def _are_known(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def _cpu_options() -> dict[str, Any] | None:
+def _cpu_options() -> dict[str, Any]:
+    """Those that this version of XLA knows."""
     options: dict[str, Any] = {
         # Library fusions of exp-and-sum are several times slower than XLA's own loops.
         "xla_cpu_experimental_ynn_fusion_type": "",
         # This pass removes optimisation barriers before fusion, which is what they are for here.
         "xla_disable_hlo_passes": "cse_barrier_expander",
+        # The older code generator takes half the time to compile, and its code is as fast.
+        "xla_cpu_use_fusion_emitters": False,
     }
-    # The older code generator takes half the time to compile, and its code is as fast.
-    quicker = {**options, "xla_cpu_use_fusion_emitters": False}
-    if jax.default_backend() != "cpu":
-        return None
-    return next(filter(_are_known, (quicker, options)), None)
+    if _are_known(options):
+        return options
+    return {name: value for name, value in options.items() if _are_known({name: value})}
 
 
 @contextlib.contextmanager
@@ -142,43 +150,56 @@ class _Recent:
 _PROGRAMS, _SIGNATURES = _Recent(_MOST_PROGRAMS), _Recent(2 * _MOST_PROGRAMS)
 
 
-def _traced(function: Callable[..., Any], layout: Any, leaves: list[Any], is_brief: bool) -> Any:
+@contextlib.contextmanager
+def as_one_program() -> Iterator[None]:
+    """For a trace, of which every `piece` becomes a part."""
+    token = _IS_TRACING.set(True)
+    try:
+        with hardware.full_precision():
+            yield
+    finally:
+        _IS_TRACING.reset(token)
+
+
+def _traced(function: Callable[..., Any], layout: Any, leaves: list[Any], effort: Effort) -> Any:
     """A `jit` of `function` on flat arguments, its trace, and the layout of its output."""
-    mesh, tuning, outputs = _MESH.get(), _cpu_options(), []
+    mesh, outputs = _MESH.get(), []
+    tuning = _cpu_options() if hardware.device().platform == "cpu" else None
 
     # A new function object each time, so that JAX's own caches let go of it when ours does.
     def flat(*leaves: Any) -> list[Any]:
         args, kwargs = layout.unflatten(leaves)
-        is_last = tuning is not None and not hardware.steps().is_wide
-        with batch_last(is_last), hardware.full_precision():
+        is_last = "xla_disable_hlo_passes" in (tuning or {}) and not hardware.steps().is_wide
+        with batch_last(is_last), as_one_program():
             arrays, output = jax.tree.flatten(function(*args, **kwargs))
         outputs.append(output)
         return arrays
 
-    options: dict[str, Any] = {"compiler_options": tuning, "keep_unused": True}
-    if tuning and is_brief:
-        options["compiler_options"] = {**tuning, "xla_backend_optimization_level": 0}
+    options: dict[str, Any] = {"compiler_options": tuning or None, "keep_unused": True}
+    if tuning and effort in _LEVELS:
+        options["compiler_options"] = {**tuning, "xla_backend_optimization_level": _LEVELS[effort]}
     if mesh is not None:
         options["out_shardings"] = NamedSharding(mesh, PartitionSpec())
     jitted = jax.jit(flat, **options)
     return jitted, jitted.trace(*leaves), outputs[0]
 
 
-def _run(function: Callable[..., Any], static: Any, arguments: Any, is_brief: bool) -> Any:
+def _run(function: Callable[..., Any], static: Any, arguments: Any, effort: Effort) -> Any:
     leaves, layout = jax.tree.flatten(arguments)
-    setting = (function, _MESH.get(), hardware.steps(), jax.config.read("jax_enable_x64"))
+    place = (_MESH.get(), hardware.device().platform, hardware.steps())
+    setting = (function, place, jax.config.read("jax_enable_x64"))
     types = tuple((getattr(x, "shape", None), getattr(x, "dtype", type(x))) for x in leaves)
     signature = (setting, tuple(static.items()), layout, types)
     identity, output = _SIGNATURES.get(signature) or (None, None)
     if (jitted := _PROGRAMS.get(identity)) is None:
         bound = functools.partial(function, **static)
-        jitted, traced, output = _traced(bound, layout, leaves, is_brief)
+        jitted, traced, output = _traced(bound, layout, leaves, effort)
         callbacks = tuple(map(hashable, tracing.callbacks(traced.jaxpr)))
         identity = (setting, types, fingerprint.of_program(traced), callbacks)
         jitted = _PROGRAMS.get(identity) or jitted
         _PROGRAMS.put(identity, jitted)
         _SIGNATURES.put(signature, (identity, output))
-    return jax.tree.unflatten(cast(Any, output), jax.device_get(jitted(*leaves)))
+    return jax.tree.unflatten(cast(Any, output), jitted(*leaves))
 
 
 @functools.lru_cache(maxsize=64)
@@ -187,32 +208,91 @@ def kernel(function: Callable[..., Any], *static: str) -> Any:
 
     @functools.wraps(function)
     def traced(*args: Any, **kwargs: Any) -> Any:
-        with hardware.full_precision():
+        with as_one_program():
             return function(*args, **kwargs)
 
     return jax.jit(traced, static_argnames=static)
 
 
-def program(
-    *static: str, is_brief: bool = False
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Like `jax.jit` for a driver's entry into compiled code. Results come back as NumPy.
+def _compiled(
+    function: Callable[..., Any], static: tuple[str, ...], effort: Effort, args: Any, kwargs: Any
+) -> Any:
+    fixed = {name: kwargs[name] for name in static}
+    others = {name: value for name, value in kwargs.items() if name not in static}
+    # Pilots also run when a kernel is built under jit.
+    with jax.core.eval_context(), _in_users_terms():
+        return _run(function, fixed, (args, others), effort)
 
-    A brief program, such as a pilot, runs for less time than it would take to optimise.
+
+def fetched(tree: PyTree) -> PyTree:
+    """As NumPy arrays. This waits for the device, so it is where a model's own error shows."""
+    with _in_users_terms():
+        return jax.device_get(tree)
+
+
+def program(
+    *static: str, effort: Effort = "full"
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Like `jax.jit` for a driver's entry into compiled code. Results come back as NumPy."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            return fetched(_compiled(function, static, effort, args, kwargs))
+
+        return call
+
+    return decorate
+
+
+def piece(
+    *static: str, effort: Effort = "light"
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A part of a pure function, whose results stay on the device.
+
+    Called from the host it is a program of its own, so every size of the whole function shares its
+    compilation. Within a trace it is plain code.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            fixed = {name: kwargs[name] for name in static}
-            others = {name: value for name, value in kwargs.items() if name not in static}
-            # Pilots also run when a kernel is built under jit.
-            with jax.core.eval_context(), _in_users_terms():
-                return _run(function, fixed, (args, others), is_brief)
+            if _IS_TRACING.get():
+                return function(*args, **kwargs)
+            return _compiled(function, static, effort, args, kwargs)
 
         return call
 
     return decorate
+
+
+def mapped(function: Callable[[PyTree], PyTree], items: Sequence[PyTree]) -> list[PyTree]:
+    """A function that calls pieces, for each item. A trace holds only one copy of it."""
+    if not _IS_TRACING.get() or len(items) < 2:
+        return [function(item) for item in items]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *items)
+    return trees.rows_of(hardware.each(function, stacked))
+
+
+def iterated(step: Callable[[PyTree], PyTree], state: PyTree, count: int) -> PyTree:
+    """A function that calls pieces, `count` times over."""
+    if _IS_TRACING.get():
+        return jax.lax.fori_loop(0, count, lambda _, state: step(state), state)
+    return functools.reduce(lambda state, _: step(state), range(count), state)
+
+
+def summed(function: Callable[[Array], PyTree], add: Callable[..., PyTree], count: int) -> PyTree:
+    """A function that calls pieces, at each index below `count`. Only the total is kept."""
+    if not _IS_TRACING.get() or count < 2:
+        return functools.reduce(add, map(function, np.arange(count, dtype=np.int32)))
+
+    def step(index: Array, total: PyTree) -> PyTree:
+        found = once(index)
+        return trees.select(index == 0, found, add(total, found))
+
+    once = jax.jit(lambda index: function(index))  # traced once for both the shapes and the loop
+    blank = trees.zeros_like(once.eval_shape(np.int32(0)))
+    return jax.lax.scan(lambda x, i: (step(i, x), None), blank, np.arange(count, dtype=np.int32))[0]
 
 
 def as_algorithm(

@@ -20,19 +20,29 @@ class Steps(NamedTuple):
     inner_block: int  # thetas in one block of a contrastive sum
     call_elements: int  # of the arrays that the batches in one call make, which bounds its memory
     widening: int = 1  # of the blocks in which the model is called
-    widths: tuple[int, ...] = ()  # that a set of jobs is padded to, so that few programs compile
 
 
 NARROW = Steps(is_wide=False, inner_block=256, call_elements=2**23)
-WIDE = Steps(is_wide=True, inner_block=4096, call_elements=2**26, widening=8, widths=(8, 64))
+WIDE = Steps(is_wide=True, inner_block=4096, call_elements=2**26, widening=8)
 _CHOSEN: contextvars.ContextVar[Steps | None] = contextvars.ContextVar("steps", default=None)
 
 
 _BLAS_LOCK = threading.RLock()  # the limit is the whole process's, so it is set by one at a time
 
 
+def device() -> Any:
+    """Where programs run. Unlike `jax.default_backend`, this follows `jax.default_device`."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else _first_device(chosen)
+
+
+@functools.cache
+def _first_device(platform: str | None) -> Any:
+    return jax.local_devices(backend=platform)[0]
+
+
 def steps() -> Steps:
-    return _CHOSEN.get() or (NARROW if jax.default_backend() == "cpu" else WIDE)
+    return _CHOSEN.get() or (NARROW if device().platform == "cpu" else WIDE)
 
 
 @contextlib.contextmanager

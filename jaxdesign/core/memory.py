@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import psutil
 
+from jaxdesign.core import hardware
 from jaxdesign.core.errors import check_count
 from jaxdesign.core.trees import real_dtype
 
@@ -41,7 +41,7 @@ def _host_capacity() -> float:
 
 
 def _device_capacity() -> float:
-    device = jax.local_devices()[0]
+    device = hardware.device()
     if device.platform == "cpu":
         return _host_capacity()
     return (device.memory_stats() or {}).get("bytes_limit", math.inf)

@@ -176,6 +176,11 @@ def depends_on_argument(function: Callable[..., Any], first: Any, *others: Any) 
     return arguments_needed(function, first, *others)[0]
 
 
+def closes_over_tracer(function: Callable[..., Any], *arguments: Any) -> bool:
+    constants = jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments).consts
+    return any(isinstance(constant, jax.core.Tracer) for constant in constants)
+
+
 def draws_without(function: Callable[..., Any], key: Any) -> bool:
     """Whether some output of `function(key)` is random, but not through that key."""
     traced = jax.make_jaxpr(lambda key: function(key))(key)

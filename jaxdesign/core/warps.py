@@ -56,9 +56,32 @@ class Warp(NamedTuple):
         inner = warped * self.scale + self.centre
         return (xp.logaddexp(inner, -inner) + xp.log(self.width * self.scale / 2)).sum(axis=-1)
 
+    def log_stretch_at(self, values: Array) -> Array:
+        """The same less a constant, from the values themselves. It is the quicker."""
+        return jnp.log(1 + ((values - self.anchor) / self.width) ** 2).sum(axis=-1) / 2
+
     def smeared(self, values: Array, levels: Array) -> Array:
         """`forward`, with whole numbers spread by uniform `levels` so that they have a density."""
         return self.forward(values + self.whole * 0.7 * (levels - 0.5))
+
+
+class Scaling(NamedTuple):
+    """A `Warp` that does not bend, and so costs next to nothing."""
+
+    centre: Array
+    scale: Array
+
+    def forward(self, values: Array) -> Array:
+        return (values - self.centre) / self.scale
+
+    def inverse(self, warped: Array) -> Array:
+        return self.centre + self.scale * warped
+
+    def log_stretch(self, warped: Array) -> Array:
+        return trees.namespace(warped, self.scale).log(self.scale).sum()
+
+    def log_stretch_at(self, values: Array) -> Array:
+        return 0.0
 
 
 def _fit_column(groups: list[np.ndarray], bend: bool) -> tuple[float, ...]:

@@ -140,7 +140,7 @@ def search(
         units = points.everywhere(space, keys.generator(keys.PILOT), 64)
         purpose: Purpose = "chain" if method in anneal.OPTIONS else "search"
         scorer = build_scorer(inspect(belief_key, problem, units, ledger, purpose))
-        if not any(term.is_free for term in scorer.terms):
+        if not scorer.is_free:
             ledger.require(_LEAST_BATCHES * scorer.simulations)
         run = plan.Search(search_key, scorer, method, options)
         try:

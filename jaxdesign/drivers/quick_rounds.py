@@ -25,7 +25,6 @@ from jaxdesign.estimators.scoring import standard_error
 from jaxdesign.likelihoods.emulator.network import Readings
 from jaxdesign.live import rounds, search
 from jaxdesign.live.filter import History, State
-from jaxdesign.live.gains import Judged
 from jaxdesign.live.setup import Setup
 from jaxdesign.models.model import Observed
 from jaxdesign.models.particles import Particles
@@ -58,7 +57,7 @@ _update = program()(rounds.update)
 _finals = program()(search.finals)
 
 
-@program(is_brief=True)
+@program(effort="none")
 def _example_data(setup: Setup, state: State, design: PyTree) -> PyTree:
     return setup.model.draw_data(
         keys.PILOT, trees.take(state.particles, state.log_weights.argmax()), design
@@ -216,13 +215,15 @@ class QuickRounds:
                 return None  # the full search looks harder for a run that is left
             raise all_failed(f"design = {trees.show(trees.take(designs, 0))}")
         is_judged = any(
-            isinstance(x, Judged) and isinstance(x.criterion, Precision) for x in setup.gains
+            isinstance(getattr(term, "criterion", None), Precision) for term in setup.terms
         )
         if is_judged and figures.collapse[0].mean() > _UNRELIABLE:
             return None
         # The first batches picked the winner, so only the others are reported.
         own = trees.take(figures, (0, slice(half, None)))
-        utility, error = float(own.value.mean()), math.sqrt(own.variance.mean() / half)
+        # The batches' scatter counts what their replicates share, but so few may understate it.
+        variance = max(figures.value[0].astype(float).var(ddof=1), own.variance.mean())
+        utility, error = float(own.value.mean()), math.sqrt(variance / half)
         gaps = (figures.rank[0] - figures.rank).astype(float)
         gaps = np.where(np.isfinite(gaps), gaps, np.nan)
         shortfalls, errors = gaps.mean(axis=1), standard_error(gaps)
@@ -246,12 +247,12 @@ class QuickRounds:
             )
         )
         bound_gap, bounds = float(own.bound_gap.mean()), None
-        if setup.likelihood.is_exact and any(gain.is_bound for gain in setup.gains):
+        if setup.likelihood.is_exact and any(term.has_bounds for term in setup.terms):
             bounds = (
                 utility - 2 * error + min(bound_gap, 0),
                 utility + 2 * error + max(bound_gap, 0),
             )
-        estimator = " and ".join(dict.fromkeys(gain.label for gain in setup.gains))
+        estimator = " and ".join(dict.fromkeys(term.label for term in setup.terms))
         method, num_simulations = (
             "list" if setup.is_listed else "jitter",
             search.num_simulations(setup),
@@ -274,7 +275,7 @@ class QuickRounds:
                 [{"stage": method, "simulations": num_simulations, "utility": utility}]
             ),
             num_simulations=num_simulations,
-            num_failed=round(float(own.failed.sum()) * search.RACING.outer),
+            num_failed=round(float(own.failed @ own.count)),
             warnings=announce([*setup.doubts, *_doubts(own, is_flat)]),
             plan=Plan(
                 [

@@ -144,7 +144,7 @@ def _particles(
     )
     settings = population.Settings(target, **options)
     width = scorer.traits.profile.data_size + trees.size(target.belief.template()) + 8
-    inner = sum(min(getattr(term, "num_inner", 0), 256) for term in target.estimator.terms)
+    inner = sum(term.elements_per_replicate for term in target.estimator.terms)
     memory.require(
         "Lower num_particles or num_replicates.",
         on_device=settings.num_particles * target.num_replicates * (8 * width + inner),

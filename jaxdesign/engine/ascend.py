@@ -1,23 +1,24 @@
-"""Stochastic ascent with Adam (Kingma and Ba 2015) from several starts, on common random numbers.
+"""Stochastic ascent from several starts, on common random numbers.
 
-The gradient is the scorer's, or failing that by simultaneous perturbation (SPSA; Spall 1992). A
-round ends at the average of its last designs (Polyak and Juditsky 1992). The steps are taken on the
-host, so one compiled program serves every start, constraint and kind of gradient.
+A round ends at the average of its last designs (Polyak and Juditsky 1992).
 """
 
 import dataclasses
+import math
 
+import jax
 import numpy as np
 
-from jaxdesign.core import keys
+from jaxdesign.core import hardware, keys, trees
+from jaxdesign.core.compilation import fetched
+from jaxdesign.engine.ascent_steps import STEPS_PER_CALL, Course, climbed, climbers_at
 from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.estimators.choice import choose_gradient
-from jaxdesign.estimators.scoring import SLOPE_JOBS, Scorer, standard_error
+from jaxdesign.estimators.scoring import Scorer, standard_error
 from jaxdesign.estimators.terms import Training
 from jaxdesign.spaces import points
 
-_MOMENTUM, _MEMORY = 0.8, 0.98
-_LEAST_STEPS = 8
+_BATCHES_PER_STEP = 2  # SPSA's, and what one with its gradient counts as
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -36,9 +37,8 @@ class Ascend(Stage):
     tail_share: float = 0.4  # of a round, which is averaged
     steps_per_check: int = 4  # for each batch that tests what a round gained
     use_spsa: bool = False
-    rehearsal: Training = Training(
-        512, first_rate=0.3, last_rate=0.3
-    )  # at each step, if it must follow
+    # For each step, if the estimator must learn as the designs move.
+    rehearsal: Training = Training(512, first_rate=0.3, last_rate=0.3)
 
     def title(self, scorer: Scorer) -> str:
         return "spsa" if self.use_spsa or scorer.gradient is None else "gradient"
@@ -54,58 +54,50 @@ class Ascend(Stage):
         }
         return f"{self.reason}{names[gradient]}, because {reason}"
 
-    def _perturbed(
-        self, key: keys.Key, scorer: Scorer, units: np.ndarray, reach: np.ndarray, step: int
+    def _paths(
+        self, key: keys.Key, scorer: Scorer, starts: np.ndarray, course: Course
     ) -> tuple[np.ndarray, Scorer]:
-        space, generator = scorer.space, keys.generator(keys.derive(key, step))
-        # Wider perturbations would smooth the surface enough to merge nearby points.
-        width = np.clip(0.1 / space.continuous.sum() ** 0.5, 0.03, 0.06)
-        nudges = width * reach * generator.choice([-1, 1], space.dimension) * space.continuous
-        up, down = (
-            points.projected(space, generator, units + side, units) for side in (nudges, -nudges)
-        )
-        scorer = self._rehearsed(key, scorer, np.concatenate([up, down]))
-        values = scorer.values(key, np.concatenate([up, down]), 1, step).reshape(2, -1, 1)
-        return (values[0] - values[1]) * (up - down) / (2 * width * reach) ** 2, scorer
-
-    def _rehearsed(self, key: keys.Key, scorer: Scorer, units: np.ndarray) -> Scorer:
-        if not scorer.learns:
-            return scorer
-        return scorer.trained(keys.derive(key, -1), scorer.space.decode(units), self.rehearsal)
+        """With axes (start, step, coordinate)."""
+        space, is_wide = scorer.space, hardware.steps().is_wide
+        gradient = None if self.use_spsa else scorer.gradient
+        # On a CPU one program serves any number of starts. An accelerator takes them together.
+        groups = np.split(starts, 1 if is_wide else len(starts))
+        climbers, stretches = [climbers_at(space, course, group) for group in groups], []
+        steps = STEPS_PER_CALL * len(starts)
+        for first in np.arange(0, course.num_steps, STEPS_PER_CALL, dtype=np.int32):
+            if scorer.learns:
+                designs = space.decode(np.concatenate(fetched([x.unit for x in climbers])))
+                count = STEPS_PER_CALL * self.rehearsal.num_simulations
+                schedule = self.rehearsal._replace(num_simulations=count)
+                scorer = scorer.trained(keys.derive(key, -1 - first), designs, schedule)
+            simulations = steps * scorer.simulations * (1 if gradient else _BATCHES_PER_STEP)
+            scorer.ledger.spend(simulations, steps * _BATCHES_PER_STEP)
+            problem = (scorer.estimator.with_fixed_counts(), space, key, course)
+            moved = [climbed(*problem, x, first, gradient=gradient) for x in climbers]
+            climbers, found = map(list, zip(*moved))
+            stretches.append(found if is_wide else fetched(found))
+        paths, batches = trees.concatenate([*map(trees.concatenate, fetched(stretches))], axis=1)
+        by_step = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), (paths, batches))
+        scorer.note_failures(by_step[1], space.decode(by_step[0]))
+        return paths.astype(float), scorer
 
     def _round(
-        self, key: keys.Key, scorer: Scorer, starts: np.ndarray, steps: int, rate: float
+        self, key: keys.Key, scorer: Scorer, starts: np.ndarray, course: Course
     ) -> tuple[np.ndarray, Scorer]:
-        space, generator = scorer.space, keys.generator(key)
-        units, tail = starts, []
-        momentum, energy = np.zeros_like(starts), np.zeros_like(starts)
-        for step in range(steps):
-            reach = points.reach(space, units, starts)
-            if self.title(scorer) == "spsa":
-                slopes, scorer = self._perturbed(key, scorer, units, reach, step)
-            else:
-                scorer = self._rehearsed(key, scorer, units)
-                slopes = scorer.slopes(key, units, 1, step)[:, 0].astype(float)
-            slopes = np.where(np.isfinite(slopes) & space.continuous, slopes * reach, 0)
-            # Scaling each coordinate on its own would turn the gradient, and stall at a constraint.
-            squares = (slopes**2).mean(axis=1, keepdims=True) if space.is_constrained else slopes**2
-            momentum = momentum + (1 - _MOMENTUM) * (slopes - momentum)
-            energy = energy + max(1 - _MEMORY, 1 / (step + 1)) * (squares - energy)
-            left = 1 - step / steps
-            change = rate * (0.05 + left**2) * reach * momentum / (np.sqrt(energy) + 1e-300)
-            units = points.projected(space, generator, units + change, units)
-            if left <= self.tail_share:
-                tail.append(units)
+        with hardware.small_matrices():
+            paths, scorer = self._paths(key, scorer, starts, course)
+        tail = paths[:, -math.ceil(self.tail_share * course.num_steps) :]
         # A coordinate that keeps returning to a bound belongs there.
-        middle = np.median(tail, axis=0)
-        averaged = np.where((middle == 0) | (middle == 1), middle, np.mean(tail, axis=0))
-        return np.where(
-            points.allowed(space, space.decode(averaged))[:, None], averaged, units
-        ), scorer
+        middle = np.median(tail, axis=1)
+        averaged = np.where((middle == 0) | (middle == 1), middle, tail.mean(axis=1))
+        # A kernel rounds otherwise than the host, so even its last point may lie over an edge.
+        last = points.pulled_inside(scorer.space, paths[:, -1], starts)
+        is_allowed = points.allowed(scorer.space, scorer.space.decode(averaged))
+        return np.where(is_allowed[:, None], averaged, last), scorer
 
     def _affordable_steps(self, scorer: Scorer, count: int) -> int:
         checks = (count + 2) / self.steps_per_check
-        batches = SLOPE_JOBS * count + checks  # SPSA takes as many, at two designs
+        batches = _BATCHES_PER_STEP * count + checks
         simulated = batches if self.title(scorer) == "spsa" else count + checks
         rehearsed = self.rehearsal.num_simulations if scorer.learns else 0
         return scorer.ledger.affords(
@@ -123,12 +115,18 @@ class Ascend(Stage):
         for index in range(self.most_rounds):
             wanted = round(self.first_steps * self.lengthening**index)
             steps = min(wanted, self._affordable_steps(scorer, len(units)))
-            if steps < (wanted / 2 if index else _LEAST_STEPS):
+            steps -= steps % STEPS_PER_CALL
+            if steps < max(wanted / 2 if index else 0, STEPS_PER_CALL):
                 break
             climb_key, check_key = keys.split(keys.derive(key, index), 2)
-            moved, scorer = self._round(
-                climb_key, scorer, units, steps, self.first_rate * self.slowing**index
+            scale, floor = candidates.scale(scorer), scorer.ledger.failures.floor
+            course = Course(
+                num_steps=np.int32(steps),
+                rate=self.first_rate * self.slowing**index,
+                scale=float(scale) if scale > 0 else 1.0,
+                floor=math.inf if floor is None else floor,
             )
+            moved, scorer = self._round(climb_key, scorer, units, course)
             values = scorer.values(
                 check_key, np.concatenate([moved, units[:1]]), max(steps // self.steps_per_check, 2)
             )

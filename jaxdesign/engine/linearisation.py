@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdesign.core import trees
+from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.information import roots as sources
 from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.information.laplace import FirstOrderGain, NormalCriterion, grams
 from jaxdesign.estimators.information.table import RunTable
-from jaxdesign.estimators.sampling.term import PosteriorSampling
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.estimators.traits import Traits
 from jaxdesign.models.model import is_of_rivals
+from jaxdesign.models.programs import ModelCalls
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.classical import Fisher
 
@@ -68,21 +69,21 @@ def _roots(scorer: Scorer, term: object) -> tuple[sources.Roots, Criterion] | No
         if traits.noise is None or traits.noise.draws is None or is_whole:
             return sources.MatrixRoots(traits, stencils, term), term.part
         return sources.ReadingSlopes(traits, stencils, traits.noise), term.part
-    if not isinstance(term, PosteriorSampling) or not traits.coordinates().dimension:
+    if not isinstance(term, ImportanceSampling) or not traits.coordinates().dimension:
         return None
     stencils = sources.standard_stencils(traits.coordinates(), rows[:MOST_THETAS])
     if (fit := term.likelihood.fit) is not None:
         if fit.emulator.is_markov:
             return None
         return sources.EmulatorScores(traits, stencils, fit.emulator), term.criterion
-    noise = traits.noise
+    noise, calls = traits.noise, ModelCalls(term.model, traits.problem.space.template())
     if noise is not None and noise.draws is not None:
         return sources.ReadingSlopes(traits, stencils, noise), term.criterion
     if noise is None and (values := _few_values(traits)) is not None:
-        listed = sources.ListedChances(traits, stencils, term.calls, term.likelihood, values)
+        listed = sources.ListedChances(traits, stencils, calls, term.likelihood, values)
         return listed, term.criterion
     kind = sources.ScoreSpread if noise is None else sources.ScoreShift
-    return kind(traits, stencils, term.calls, term.likelihood), term.criterion
+    return kind(traits, stencils, calls, term.likelihood), term.criterion
 
 
 def linearised(scorer: Scorer) -> Linearisation | None:

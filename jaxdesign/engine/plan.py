@@ -21,11 +21,12 @@ from jaxdesign.engine.refit import Refit
 from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.engine.table_search import TableSearch
 from jaxdesign.estimators.fitted.pooled import Pooled
+from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.information.laplace import FirstOrderGain
-from jaxdesign.estimators.sampling.term import PosteriorSampling
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.models.defaults import Scoring
+from jaxdesign.models.profile import profile_of
 from jaxdesign.results.plan import ESTIMATOR, Step
 
 _FEW_COORDINATES = 2  # which a dense scatter and exchange settle faster than a gradient compiles
@@ -45,7 +46,7 @@ def _climb(scorer: Scorer, is_spsa: bool) -> list[Stage]:
         )
     # Discrete data leave posteriors far from normal, so the table's optimum is a little off.
     is_needed = scorer.traits.profile.is_discrete and any(
-        isinstance(term, PosteriorSampling) and not term.is_free for term in scorer.terms
+        isinstance(term, ImportanceSampling) and not term.is_free for term in scorer.terms
     )
     closing = Ascend(
         share=0.7,
@@ -87,6 +88,10 @@ def _refine(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]
     return _climb(scorer, is_spsa=method == "spsa")
 
 
+def _has_matrix(scorer: Scorer) -> bool:
+    return any(isinstance(t, ImportanceSampling | Classical | FirstOrderGain) for t in scorer.terms)
+
+
 def _starts(scorer: Scorer, method: str) -> list[Stage]:
     """The stages that look over the whole space."""
     stages: list[Stage] = []
@@ -107,10 +112,7 @@ def _starts(scorer: Scorer, method: str) -> list[Stage]:
             else dataclasses.replace(table, is_rough=True, reason=reason)
         )
         stages.append(Refit(reason="the emulator matters most near the best designs"))
-    has_matrix = any(
-        isinstance(t, PosteriorSampling | Classical | FirstOrderGain) for t in scorer.terms
-    )
-    if has_matrix and method not in anneal.OPTIONS:
+    if _has_matrix(scorer) and method not in anneal.OPTIONS:
         stages.append(table)
         stages += [Sharpen(), Confirm(share=0.3)] if method == "auto" else []
     is_small = scorer.space.num_coordinates <= _FEW_COORDINATES
@@ -147,17 +149,16 @@ def estimator_steps(scorer: Scorer) -> list[Step]:
 
 def _cap_batches(scorer: Scorer) -> None:
     """From now on. A budget is the cap instead, unless it does not pay for the batches."""
-    ledger, terms, batches = scorer.ledger, scorer.terms, math.inf
-    if ledger.budget == math.inf or any(term.is_free for term in terms):
+    ledger, batches = scorer.ledger, math.inf
+    if ledger.budget == math.inf or scorer.is_free:
         scoring: Scoring = "fitted"
         if scorer.is_plain:
             scoring = "plain"
-        elif any(isinstance(t, PosteriorSampling | Classical | FirstOrderGain) for t in terms):
+        elif scorer.traits.purpose != "chain" and _has_matrix(scorer):
             scoring = "sampled"
         sizes = (scorer.space.num_coordinates, scorer.batch_size, scorer.num_compared)
-        emulators = (t.calls for t in terms if isinstance(t, PosteriorSampling) and t.is_free)
-        scored_model = next(emulators, scorer.traits.calls)
-        batches = scored_model.profile.defaults.search_batches(scoring, *sizes)
+        defaults = profile_of(scorer.model, scorer.space.template()).defaults
+        batches = defaults.search_batches(scoring, *sizes)
     ledger.limit = ledger.limit._replace(batches=ledger.spent.batches + batches)
 
 

@@ -23,7 +23,7 @@ from jaxdesign.engine.surface import Surface, fit_surface
 from jaxdesign.estimators.estimator import Estimator
 from jaxdesign.estimators.fitted.pooled import Pooled, Rows
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.estimators.terms import Trial
+from jaxdesign.estimators.terms import Outcomes
 from jaxdesign.likelihoods.emulator.simulations import (
     Simulations,
     around,
@@ -46,13 +46,13 @@ def _encoded(
 ) -> _Draws:
     def one(key: keys.Key, row: tuple[PyTree, ...]) -> _Draws:
         thetas, designs, data = jax.tree.map(lambda leaf: leaf[None], row)
-        trial = Trial(
+        outcomes = Outcomes(
             estimator.model, estimator.belief, trees.take(designs, 0), key[None], thetas, data
         )
         pairs = enumerate(zip(estimator.factors, estimator.terms))
-        others = sum(f * term.scores(key, trial).values for i, (f, term) in pairs if i != index)
+        others = sum(f * term.scores(key, outcomes).values for i, (f, term) in pairs if i != index)
         pooled: Any = estimator.terms[index]
-        found = pooled.encoded(trial)
+        found = pooled.encoded(outcomes)
         return trees.take(_Draws(found, others + 0.0 * found.usable, thetas), 0)
 
     return jax.vmap(one)(subkeys, rows)

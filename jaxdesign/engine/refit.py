@@ -9,9 +9,8 @@ from jaxdesign.core import keys
 from jaxdesign.core.errors import design_doubt
 from jaxdesign.engine.stage import Candidates, Stage
 from jaxdesign.estimators.assembly import build_scorer
-from jaxdesign.estimators.sampling.term import PosteriorSampling
+from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.estimators.terms import Job
 from jaxdesign.likelihoods.base import Likelihood
 from jaxdesign.likelihoods.emulator.fitting import (
     MOST_DEPENDENCE,
@@ -43,14 +42,9 @@ class Refit(Stage):
 
     def _doubts(self, key: keys.Key, scorer: Scorer, fit: Fit, leader: np.ndarray) -> list[str]:
         """What the emulator's own error may cost the design."""
-        term = next(t for t in scorer.terms if isinstance(t, PosteriorSampling)).for_gain()
-        design = scorer.space.decode(leader)
-        jobs = [
-            Job(keys.derive(key, index), index, term.batch_size, design)
-            for index in np.arange(self.gauging_batches, dtype=np.int32)
-        ]
-        with np.errstate(all="ignore"):
-            gain = float(np.nanmean([scored.scores.values for scored in term.score(jobs)]))
+        term = next(t for t in scorer.terms if isinstance(t, ImportanceSampling)).for_gain()
+        gauge = scorer.replace(terms=(term,), factors=(1.0,), offset=0.0)
+        gain = float(gauge.values(key, leader[None], self.gauging_batches).mean())
         found = [_DEPENDENT] if misses_dependence(fit) else []
         error = relative_error(fit, gain, scorer.traits.target_size(term.criterion))
         if error > self.most_error:
@@ -92,7 +86,7 @@ class Refit(Stage):
             return candidates.replace(note=note), other
         likelihood = Likelihood.emulated(traits.problem.model, fit)
         terms = (
-            t.with_likelihood(likelihood) if isinstance(t, PosteriorSampling) else t
+            t.with_likelihood(likelihood) if isinstance(t, ImportanceSampling) else t
             for t in scorer.terms
         )
         note = (

@@ -52,8 +52,7 @@ class Candidates:
 
     def tolerance(self, scorer: Scorer) -> float:
         """A gain in utility that is too small to work for."""
-        is_emulated = any(term.is_free for term in scorer.terms)
-        return (_EMULATED_TOLERANCE if is_emulated else _TOLERANCE) * self.scale(scorer)
+        return (_EMULATED_TOLERANCE if scorer.is_free else _TOLERANCE) * self.scale(scorer)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -6,18 +6,13 @@ from jaxdesign.core import keys, trees
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.caveats import warnings_for
 from jaxdesign.estimators.choice import choose_estimator
-from jaxdesign.estimators.estimator import Estimator
 from jaxdesign.estimators.fitted.divergence import divergence
-from jaxdesign.estimators.nested.monte_carlo import Nested
 from jaxdesign.estimators.scoring import USUAL_BATCH, Scorer
-from jaxdesign.estimators.terms import Direct, FusedTerm
 from jaxdesign.estimators.traits import Traits
-from jaxdesign.problem import Problem
-from jaxdesign.utilities.base import Plain
 from jaxdesign.utilities.information import Information
 
 TRAINING_DRAWS = 2**19
-_MOST_SHARPENINGS = 8
+_MOST_SHARPENINGS = 9
 _LEAST_JOBS = 6  # that must be affordable with a sharper term
 
 
@@ -41,7 +36,7 @@ def build_scorer(traits: Traits) -> Scorer:
         for factor, part in traits.problem.utility.summands()
         for choice in [choose_estimator(part, traits)]
     ]
-    factors, terms, reasons = zip(*sorted(chosen, key=lambda entry: not entry[1].is_fused))
+    factors, terms, reasons = zip(*chosen)
     offset, error = _offset(traits)
     return Scorer(
         traits,
@@ -77,29 +72,3 @@ def sharpened(scorer: Scorer, designs: PyTree) -> Scorer:
             break
         scorer = sharper
     return scorer
-
-
-def plain_estimator(problem: Problem) -> Estimator | None:
-    """The estimator of a utility that needs no pilot, as when the problem is being traced."""
-    terms: list[FusedTerm] = []
-    for _, part in problem.utility.summands():
-        if isinstance(part, Plain):
-            terms.append(Direct(part))
-        elif not trees.is_traced(problem):
-            return None
-        elif (
-            isinstance(part, Information)
-            and part.is_about_everything
-            and part.method in ("auto", "likelihood")
-            and part.relative_to == "belief"
-            and problem.model.log_likelihood is not None
-            and not problem.belief.is_weighted
-        ):
-            terms.append(Nested(part.option("num_inner", 1024)))
-        else:
-            raise TypeError(
-                "This utility is set up by pilot runs, which need a problem with concrete arrays. "
-                "Build the kernel outside jit and vmap, and call its init and step inside."
-            )
-    factors = [factor for factor, _ in problem.utility.summands()]
-    return Estimator(problem.model, problem.belief, terms, factors, USUAL_BATCH)

@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxdesign.estimators.fitted.kernel_reweighting import KernelReweighted
 from jaxdesign.estimators.fitted.learned import Learned
 from jaxdesign.estimators.fitted.mixture import Mixture
 from jaxdesign.estimators.fitted.pooled import Pooled
+from jaxdesign.estimators.importance.exact_sum import ExactSum
+from jaxdesign.estimators.importance.marginal_entropy import MarginalEntropy
+from jaxdesign.estimators.importance.neighbours import NearestNeighbours
+from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.information.laplace import FirstOrderGain
 from jaxdesign.estimators.information.matrices import count_subject_normals
-from jaxdesign.estimators.nested.monte_carlo import MarginalEntropy, Nested
-from jaxdesign.estimators.nested.reweighting import KernelReweighted, Reweighted
-from jaxdesign.estimators.sampling.term import PosteriorSampling
 from jaxdesign.estimators.terms import Direct, Gradient, Term
 from jaxdesign.estimators.traits import AMPLE, Traits
 from jaxdesign.utilities.base import Criterion, Utility
@@ -89,23 +91,29 @@ def _without_likelihood(part: Criterion, traits: Traits, because: str) -> Choice
     return _fitted(part, traits, because)
 
 
+def _is_about_part(part: Criterion, traits: Traits) -> bool:
+    return isinstance(part, Information) and traits.nuisances(part) != ()
+
+
 def choose_estimator(part: Utility, traits: Traits) -> Choice:
     if not isinstance(part, Criterion):
         return Choice(Direct, "the utility is a function of each draw")
-    if part.method in _ASKED_FOR:
+    is_round = traits.purpose == "round"  # which has a likelihood, and no time for another method
+    if part.method in _ASKED_FOR and not is_round:
         return Choice(_ASKED_FOR[part.method], "it was asked for")
     if isinstance(part, Fisher):
         return Choice(Classical, "the criterion is a function of that matrix")
+    if not (part.options or _is_about_part(part, traits)) and ExactSum.serves(part, traits):
+        return Choice(ExactSum, "the outcomes are few")
+    if is_round:
+        term = NearestNeighbours if _is_about_part(part, traits) else ImportanceSampling
+        return Choice(term, "a round must be quick")
     is_gain = isinstance(part, Information)
     if traits.purpose == "chain" or part.options:
         if not traits.has_likelihood:
             return _fitted(part, traits, "there is no likelihood")
-        if isinstance(part, Information) and traits.nuisances(part) != ():
+        if part.options and _is_about_part(part, traits):
             return _fitted(part, traits, "the gain is about a part of theta")
-        return Choice(
-            Nested if is_gain else Reweighted,
-            "the sampler or the utility's options fix the number of draws",
-        )
     if not _can_integrate(part, traits):
         return _without_likelihood(part, traits, "the rest of theta cannot be integrated out")
     if (
@@ -119,7 +127,7 @@ def choose_estimator(part: Utility, traits: Traits) -> Choice:
         return _fitted(part, traits, "there is no likelihood")
     if traits.likelihood is None:
         return _without_likelihood(part, traits, traits.why_no_likelihood)
-    return Choice(PosteriorSampling, _SOURCES[traits.likelihood.source])
+    return Choice(ImportanceSampling, _SOURCES[traits.likelihood.source])
 
 
 def choose_gradient(terms: Sequence[Term], traits: Traits) -> tuple[Gradient | None, str]:
@@ -131,7 +139,7 @@ def choose_gradient(terms: Sequence[Term], traits: Traits) -> tuple[Gradient | N
         return None, "many draws fail"
     if not any(term.reads_data for term in terms):
         return "pathwise", "the utility moves smoothly with the design"
-    is_sampled = [isinstance(term, PosteriorSampling) for term in terms if term.reads_data]
+    is_sampled = [isinstance(term, ImportanceSampling) for term in terms if term.reads_data]
     if any(is_sampled) and traits.exact_likelihood is None:
         assert traits.emulation is not None
         if all(is_sampled) and traits.emulation.emulator.law.is_smooth:
@@ -139,7 +147,7 @@ def choose_gradient(terms: Sequence[Term], traits: Traits) -> tuple[Gradient | N
         if all(is_sampled):
             return "score", "the emulator's likelihood is smooth in the design"
         return None, "the simulator has no derivative that all of the utility can use"
-    if all(isinstance(term, PosteriorSampling) for term in terms):
+    if traits.purpose == "search" and all(isinstance(t, ImportanceSampling) for t in terms):
         # The search checks each round by its values, so a jump that these miss costs time only.
         if traits.noise is not None and traits.is_differentiable("pathwise"):
             return (

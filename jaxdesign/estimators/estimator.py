@@ -1,30 +1,30 @@
-"""A utility bound to a model and a belief: the fused terms' sum, in pure JAX."""
+"""The estimator: a utility's terms, bound to a model and a belief, in pure JAX."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
 from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
-from jaxdesign.core.compilation import batch_keys
+from jaxdesign.core.compilation import batch_keys, piece
 from jaxdesign.core.ledger import Ledger
-from jaxdesign.core.struct import PyTree, Struct
+from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.estimators import failures
 from jaxdesign.estimators.terms import (
-    FusedTerm,
+    Differentiation,
     Gradient,
+    Outcomes,
     Scores,
+    Term,
     Training,
-    Trial,
     shielded,
-    simulate_trial,
 )
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief
+
+WIDEST_GAP = 16.0  # nats between the bounds, beyond which the upper one says nothing
 
 
 class Batch(NamedTuple):
@@ -39,6 +39,81 @@ class Batch(NamedTuple):
     culprit: PyTree  # a theta that failed, if any did
 
 
+class Truths(NamedTuple):
+    """What a batch draws before it knows the design."""
+
+    shared_key: keys.Key
+    subkeys: keys.Key
+    thetas: PyTree
+
+
+@piece("count", effort="none")
+def _truths(belief: Belief, key: keys.Key, *, count: int) -> Truths:
+    own_key, shared_key, theta_key = keys.split(key, 3)
+    thetas = belief.draws_at(theta_key, jnp.arange(count))
+    return Truths(shared_key, batch_keys(own_key, count), thetas)
+
+
+@piece()
+def _data(model: Model, truths: Truths, design: PyTree) -> PyTree:
+    return model.draw_data_rows(keys.derive(truths.subkeys, 1), truths.thetas, design)
+
+
+@piece()
+def _scores(term: Term, key: keys.Key, outcomes: Outcomes) -> Scores:
+    return term.scores(key, outcomes)
+
+
+@piece(effort="none")
+def _mean_spreads(spreads: Array) -> Array:
+    return jnp.nanmean(spreads, axis=0)
+
+
+def _summed(factors: list[float], offset: float, parts: list[Scores], data: PyTree) -> Scores:
+    values = offset + sum(factor * part.values for factor, part in zip(factors, parts))
+    zeros = jnp.zeros(trees.length(values))
+    return Scores(
+        values=failures.marked(values, data),
+        bound_gap=jnp.stack([zeros + part.bound_gap for part in parts], axis=1),
+        collapse=jnp.stack([zeros + part.collapse for part in parts], axis=1),
+    )
+
+
+def summary(scores: Scores, thetas: PyTree) -> Batch:
+    worked = jnp.isfinite(scores.values)
+    count = jnp.maximum(worked.sum(), 1).astype(scores.values.dtype)
+    # Summing differences keeps the digits that a large offset would round away.
+    origin = jnp.where(worked.any(), scores.values[jnp.argmax(worked)], 0)
+
+    def mean(array: PyTree) -> Array:
+        return trees.select(worked, array, 0.0).sum(axis=0) / count
+
+    return Batch(
+        mean=origin + mean(scores.values - origin),
+        bound_gap=mean(jnp.minimum(scores.bound_gap, WIDEST_GAP)),
+        collapse=mean(scores.collapse),
+        worst=jnp.where(worked, scores.values, jnp.inf).min(),
+        best=jnp.where(worked, scores.values, -jnp.inf).max(),
+        failed=(~worked).astype(origin.dtype).mean(),
+        culprit=trees.take(thetas, jnp.argmin(worked)),
+    )
+
+
+@piece(effort="none")
+def _summarised(
+    factors: list[float], offset: float, parts: list[Scores], data: PyTree, thetas: PyTree
+) -> Batch:
+    return summary(_summed(factors, offset, parts, data), thetas)
+
+
+def _have_atoms(data: PyTree) -> Array:
+    """Whether some reading takes single values with positive chance, as counts and limits do."""
+    rows = jnp.sort(trees.flatten_rows(data), axis=0)
+    # Rounding can make two real readings equal, but hardly three.
+    is_varied, is_repeated = rows[0] < rows[-1], (rows[2:] == rows[:-2]).any(axis=0)
+    return (is_varied & is_repeated).any() | (is_varied.any() & (rows % 1 == 0).all())
+
+
 class Estimator(Struct):
     """A weighted sum of terms, computed in batches of replicates."""
 
@@ -48,7 +123,7 @@ class Estimator(Struct):
         self,
         model: Model,
         belief: Belief,
-        terms: Sequence[FusedTerm],
+        terms: Sequence[Term],
         factors: Sequence[float],
         batch_size: int,
         *,
@@ -69,6 +144,10 @@ class Estimator(Struct):
     def reads_data(self) -> bool:
         return any(term.reads_data for term in self.terms)
 
+    @property
+    def is_in_pieces(self) -> bool:
+        return any(term.is_in_pieces for term in self.terms)
+
     def simulations(self, count: int) -> int:
         """How many it takes to score `count` replicates at one design."""
         own = sum(term.simulations(count) for term in self.terms)
@@ -85,80 +164,74 @@ class Estimator(Struct):
     def with_fixed_counts(self) -> Self:
         return self._replace(terms=[term.with_fixed_counts() for term in self.terms])
 
-    def _summed(self, parts: Sequence[Scores], trial: Trial) -> Scores:
-        values = self.offset + sum(f * part.values for f, part in zip(self.factors, parts))
-        zeros = jnp.zeros(trees.length(values))
-        return Scores(
-            values=failures.marked(values, trial.data if self.reads_data else None),
-            bound_gap=jnp.stack([zeros + part.bound_gap for part in parts], axis=1),
-            collapse=jnp.stack([zeros + part.collapse for part in parts], axis=1),
-        )
+    def draw_truths(self, key: keys.Key, index: Array) -> Truths:
+        return _truths((self.truths or self.belief).for_batch(index), key, count=self.batch_size)
 
-    def scores(self, key: keys.Key, trial: Trial) -> Scores:
+    def outcomes(self, truths: Truths, design: PyTree, index: Array, data: PyTree) -> Outcomes:
+        """The data are simulated, unless they are given or not needed."""
+        if data is None and self.reads_data:
+            data = _data(self.model._replace(log_likelihood=None), truths, design)
+        return Outcomes(self.model, self.belief, design, *truths[1:], data, index)
+
+    def _parts(self, key: keys.Key, outcomes: Outcomes) -> list[Scores]:
+        return [
+            term.scores(key, outcomes) if term.is_in_pieces else _scores(term, key, outcomes)
+            for term in self.terms
+        ]
+
+    def scores(self, key: keys.Key, outcomes: Outcomes) -> Scores:
         """NaN marks a replicate whose data or utility were not finite."""
-        return self._summed([term.scores(key, trial) for term in self.terms], trial)
+        data = outcomes.data if self.reads_data else None
+        return _summed(self.factors, self.offset, self._parts(key, outcomes), data)
 
-    def _draws(self, key: keys.Key, index: Array) -> tuple[keys.Key, keys.Key, PyTree]:
-        own_key, shared_key = keys.split(key, 2)
-        subkeys = batch_keys(own_key, self.batch_size)
-        thetas = over_rows(
-            (self.truths or self.belief).for_batch(index).draw_theta, keys.derive(subkeys, 0)
-        )
-        return shared_key, subkeys, thetas
+    def batch(self, truths: Truths, design: PyTree, index: Array, data: PyTree = None) -> Batch:
+        outcomes = self.outcomes(truths, design, index, data)
+        parts = self._parts(truths.shared_key, outcomes)
+        return _summarised(self.factors, self.offset, parts, outcomes.data, truths.thetas)
 
-    def batch(self, key: keys.Key, design: PyTree, index: Array) -> Batch:
-        shared_key, subkeys, thetas = self._draws(key, index)
-        trial = simulate_trial(self.model, self.belief, design, subkeys, thetas)
-        return summary(self.scores(shared_key, trial), thetas)
-
-    def spreads(self, key: keys.Key, design: PyTree, index: Array) -> Array:
+    def spreads(self, truths: Truths, design: PyTree, index: Array, data: PyTree = None) -> Array:
         """The first term's posterior sds, averaged over one batch."""
-        shared_key, subkeys, thetas = self._draws(key, index)
-        trial = simulate_trial(self.model, self.belief, design, subkeys, thetas)
-        return jnp.nanmean(self.terms[0].spreads(shared_key, trial), axis=0)
+        outcomes = self.outcomes(truths, design, index, data)
+        return _mean_spreads(self.terms[0].spreads(truths.shared_key, outcomes))
 
-    def climb(
-        self, key: keys.Key, design: PyTree, index: Array, gradient: Gradient
-    ) -> tuple[Array, Batch]:
-        """A number whose gradient in the design is the utility's, and the same as `batch`."""
-        shared_key, subkeys, thetas = self._draws(key, index)
-        data_keys, may_fail = keys.derive(subkeys, 1), self.may_fail and self.reads_data
+    def _moving_data(self, truths: Truths, design: PyTree, gradient: Gradient | None) -> PyTree:
         if gradient == "score":
-            data = self.model.draw_data_rows(data_keys, thetas, jax.lax.stop_gradient(design))
-        elif may_fail:
-            designs = shielded(trees.repeated(design, self.batch_size))
-            data = shielded(over_rows(self.model.draw_data, data_keys, thetas, designs))
-        else:
-            data = self.model.draw_data_rows(data_keys, thetas, design)
-        if may_fail:  # a failed row borrows another's data, and is left out below
+            return jax.lax.stop_gradient(_data(self.model, truths, jax.lax.stop_gradient(design)))
+        if not self.may_fail:
+            return _data(self.model, truths, design)
+        designs = shielded(trees.repeated(jax.tree.map(jnp.asarray, design), self.batch_size))
+        rows = (keys.derive(truths.subkeys, 1), truths.thetas, designs)
+        return shielded(over_rows(self.model.draw_data, *rows))
+
+    def surrogate(
+        self, truths: Truths, design: PyTree, index: Array, gradient: Gradient | None
+    ) -> tuple[Array, Batch]:
+        """A number whose gradient is the utility's, and the same as `batch`.
+
+        Where no pilot could choose the `gradient` the data do, and it reaches the belief too.
+        """
+        data = None
+        reaches_belief = gradient is None and self.belief.has_density
+        how = Differentiation(gradient == "score", reaches_belief, self.may_fail)
+        if reaches_belief:  # through its density, so not through its draws as well
+            truths = jax.lax.stop_gradient(truths)
+        worked = jnp.ones(self.batch_size, bool)
+        if self.reads_data:
+            data = self._moving_data(truths, design, gradient)
+            if gradient is None and self.model.log_likelihood is not None:
+                how = how._replace(holds_data=_have_atoms(jax.lax.stop_gradient(data)))
+                data = trees.select(how.holds_data, jax.lax.stop_gradient(data), data)
             worked = trees.finite_rows(data)
-            data = trees.take(data, jnp.where(worked, jnp.arange(len(worked)), jnp.argmax(worked)))
-        trial = Trial(self.model, self.belief, design, subkeys, thetas, data)
-        parts, heights = zip(*(term.climb(shared_key, trial, gradient) for term in self.terms))
-        scores = jax.lax.stop_gradient(self._summed(parts, trial))
-        if may_fail:
-            scores = scores._replace(values=jnp.where(worked, scores.values, jnp.nan))
-        height = sum(factor * part for factor, part in zip(self.factors, heights))
-        return jnp.where(jnp.isnan(scores.values), 0, height).mean(), summary(scores, thetas)
-
-
-def summary(scores: Scores, thetas: PyTree) -> Batch:
-    """In JAX, or on the host."""
-    xp = trees.namespace(scores.values)
-    worked = xp.isfinite(scores.values)
-    count = xp.maximum(worked.sum(), 1).astype(scores.values.dtype)
-    # Summing differences keeps the digits that a large offset would round away.
-    origin = xp.where(worked.any(), scores.values[xp.argmax(worked)], 0)
-
-    def mean(array: PyTree) -> Array:
-        return trees.select(worked, array, 0.0).sum(axis=0) / count
-
-    return Batch(
-        mean=origin + mean(scores.values - origin),
-        bound_gap=mean(scores.bound_gap),
-        collapse=mean(scores.collapse),
-        worst=xp.where(worked, scores.values, np.inf).min(),
-        best=xp.where(worked, scores.values, -np.inf).max(),
-        failed=(~worked).astype(origin.dtype).mean(),
-        culprit=trees.take(thetas, xp.argmin(worked)),
-    )
+        if self.may_fail and self.reads_data:  # a failed row borrows another, and is left out
+            borrowed = jnp.where(worked, jnp.arange(len(worked)), jnp.argmax(worked))
+            data, thetas = trees.take((data, truths.thetas), borrowed)
+            outcomes = self.outcomes(truths._replace(thetas=thetas), design, index, data)
+        else:
+            outcomes = self.outcomes(truths, design, index, data)
+        parts, surrogates = zip(
+            *(t.surrogate(truths.shared_key, outcomes, how) for t in self.terms)
+        )
+        scores = jax.lax.stop_gradient(_summed(self.factors, self.offset, list(parts), None))
+        scores = scores._replace(values=jnp.where(worked, scores.values, jnp.nan))
+        total = sum(factor * part for factor, part in zip(self.factors, surrogates))
+        return jnp.where(jnp.isnan(scores.values), 0, total).mean(), summary(scores, truths.thetas)

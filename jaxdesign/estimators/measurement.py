@@ -68,7 +68,7 @@ def _sample_error(scorer: Scorer, value: np.ndarray) -> tuple[np.ndarray, list[s
     return error * scorer.factors[0], [doubt] if is_unsure else []
 
 
-def _doubts(scorer: Scorer, batch: Batch, value: np.ndarray) -> list[str]:
+def doubts_of(scorer: Scorer, batch: Batch, value: np.ndarray) -> list[str]:
     belief = scorer.traits.belief
     collapse, bound_gap = batch.collapse.mean(axis=1), batch.bound_gap.mean(axis=1)
     found = []
@@ -121,7 +121,7 @@ def _summarised(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
         kind="lower bound" if is_lower else "estimate",
         bounds=bounds,
         batch_means=means,
-        doubts=[*scorer.doubts, *_doubts(scorer, batch, value), *sample_doubts],
+        doubts=[*scorer.doubts, *doubts_of(scorer, batch, value), *sample_doubts],
     )
 
 

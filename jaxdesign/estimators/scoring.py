@@ -7,108 +7,28 @@ bank, so the spread of their means is an honest error.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable
-from typing import Any, Self, cast
+from collections.abc import Iterable
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxdesign.core import hardware, keys, memory, trees
-from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import all_failed, describe_draw
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators import failures
-from jaxdesign.estimators.estimator import Batch, Estimator, summary
-from jaxdesign.estimators.terms import (
-    Direct,
-    FusedTerm,
-    Gradient,
-    HostTerm,
-    Job,
-    Scores,
-    Term,
-    Training,
-)
+from jaxdesign.estimators import failures, jobs
+from jaxdesign.estimators.estimator import Batch, Estimator
+from jaxdesign.estimators.importance.term import ImportanceSampling
+from jaxdesign.estimators.terms import Direct, Gradient, Term, Training
 from jaxdesign.estimators.traits import Traits
+from jaxdesign.models.model import Model
 from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
 
 USUAL_BATCH = 256
-SLOPE_JOBS = 2  # that a batch counts as, with its gradient
 _EMULATED_BATCHES = 100  # in a budget, of which a search leaves a sixth for the winner's score
-_CAPACITY = 64  # jobs in one call
 _FLOOR_DESIGNS = 16  # in the pilot that finds the utility of a failed draw
-
-
-def _for_each(one: Callable[[PyTree], PyTree], jobs: PyTree, count: Array) -> PyTree:
-    """The first `count` jobs. Side by side, the others are computed too."""
-    if hardware.steps().is_wide:
-        return jax.vmap(one)(jobs)
-    one = jax.jit(one)  # traced once for both the shapes and the loop
-    blank = trees.zeros_like(jax.eval_shape(one, trees.take(jobs, 0)), _CAPACITY)
-    fill = lambda job, rows: trees.set_row(rows, job, one(trees.take(jobs, job)))  # noqa: E731
-    return jax.lax.fori_loop(jnp.zeros((), jnp.int32), count, fill, blank)
-
-
-def _width(size: int, most: int, is_repeated: bool) -> int:
-    """How many jobs a call is padded to. An ascent repeats one size, which is worth compiling."""
-    steps = hardware.steps()
-    if not steps.is_wide:
-        return _CAPACITY
-    return size if is_repeated else min(next(w for w in steps.widths if w >= size), most)
-
-
-@program()
-def _batches(estimator: Estimator, key: keys.Key, jobs: PyTree, count: Array) -> tuple[Batch, None]:
-    return _for_each(
-        lambda job: (estimator.batch(keys.derive(key, job[1]), *job), None), jobs, count
-    )
-
-
-@program("gradient")
-def _slopes(
-    estimator: Estimator,
-    space: Space,
-    key: keys.Key,
-    jobs: PyTree,
-    count: Array,
-    *,
-    gradient: Gradient,
-) -> tuple[Batch, Array]:
-    def height(unit: Array, index: Array) -> tuple[Array, Batch]:
-        return estimator.climb(keys.derive(key, index), space.decode(unit), index, gradient)
-
-    return _for_each(lambda job: jax.grad(height, has_aux=True)(*job)[::-1], jobs, count)
-
-
-def _scored_on_host(factor: float, term: HostTerm, jobs: list[Job]) -> tuple[Batch, Any]:
-    def summarised(scores: Scores, thetas: PyTree, slope: Any) -> tuple[Batch, Any]:
-        columns = (np.broadcast_to(x, len(scores.values))[:, None] for x in scores[1:])
-        batch = summary(Scores(factor * scores.values.astype(float), *columns), thetas)
-        # More digits than the values have would pass their rounding off as a Monte Carlo error.
-        batch = batch._replace(mean=np.asarray(batch.mean, scores.values.dtype))
-        return batch, None if jobs[0].gradient is None else factor * slope
-
-    with np.errstate(all="ignore"):
-        return trees.stack([summarised(*scored) for scored in term.score(jobs)])
-
-
-def _added(first: tuple[Batch, Any], second: tuple[Batch, Any]) -> tuple[Batch, Any]:
-    """Two parts of a utility, on the same jobs."""
-    (one, slopes), (other, more) = first, second
-    batch = Batch(
-        mean=one.mean + other.mean,
-        bound_gap=np.hstack([one.bound_gap, other.bound_gap]),
-        collapse=np.hstack([one.collapse, other.collapse]),
-        worst=one.worst + other.worst,
-        best=one.best + other.best,
-        failed=np.maximum(one.failed, other.failed),
-        culprit=trees.select(one.failed > 0, one.culprit, other.culprit),
-    )
-    return batch, None if slopes is None else slopes + more
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +36,7 @@ class Scorer:
     """A weighted sum of terms at work. Stages that improve it return a new one."""
 
     traits: Traits
-    terms: tuple[Term, ...]  # the fused ones first
+    terms: tuple[Term, ...]
     factors: tuple[float, ...]
     reasons: tuple[str, ...] = ()  # why each was chosen
     gradient: Gradient | None = None
@@ -147,49 +67,63 @@ class Scorer:
     def learns(self) -> bool:
         return any(term.learns for term in self.terms)
 
-    @functools.cached_property
-    def _fused(self) -> Estimator:
-        traits, terms = self.traits, [cast(FusedTerm, t) for t in self.terms if t.is_fused]
-        factors = self.factors[: len(terms)]
-        return Estimator(
-            traits.problem.model,
-            traits.belief,
-            terms,
-            factors,
-            USUAL_BATCH,
-            offset=self.offset,
-            may_fail=traits.may_fail,
-            truths=traits.truths,
-        )
+    @property
+    def _samplers(self) -> list[ImportanceSampling]:
+        return [term for term in self.terms if isinstance(term, ImportanceSampling)]
+
+    @property
+    def is_free(self) -> bool:
+        """Whether an emulator makes the data, so that no budget limits the batches."""
+        reading = [term for term in self.terms if term.reads_data]
+        return bool(reading) and all(term.is_free for term in reading)
+
+    @property
+    def model(self) -> Model:
+        """The source of the outcomes."""
+        if self.is_free:
+            return next(term.model for term in self._samplers if term.is_free)
+        return self.traits.problem.model
+
+    def _simulations(self, batch_size: int) -> int:
+        own = 0 if self.is_free or not any(t.reads_data for t in self.terms) else batch_size
+        return own + sum(term.simulations(batch_size) for term in self.terms)
 
     @functools.cached_property
     def batch_size(self) -> int:
-        traits, simulations = self.traits, self._fused.simulations
+        traits = self.traits
         size = min((t.batch_size for t in self.terms if t.batch_size), default=USUAL_BATCH)
         size = memory.rows_per_chunk(16 * traits.profile.data_size, size)
-        if (
-            all(term.is_free or not term.reads_data for term in self.terms)
-            and traits.num_samples == math.inf
-        ):
+        if not self._simulations(size) and traits.num_samples == math.inf:
             return size
-        if traits.purpose == "search" and all(t.is_emulated for t in self.terms if t.reads_data):
+        if traits.purpose == "search" and any(term.is_emulated for term in self.terms):
             return memory.power_of_two(traits.affordable / _EMULATED_BATCHES, 1, size)
         size = memory.power_of_two(traits.most_replicates, 1, size)
-        while size > 32 and simulations(size) > traits.job_size > simulations(32):
+        # What a likelihood that is read from the simulator spends does not shrink with the batch.
+        fitted = [term for term in self.terms if not isinstance(term, ImportanceSampling)]
+        cost = lambda size: size + sum(term.simulations(size) for term in fitted)  # noqa: E731
+        while size > 32 and cost(size) > traits.job_size > cost(32):
             size //= 2
         return size
 
     @functools.cached_property
     def estimator(self) -> Estimator:
-        """Of the fused terms."""
-        return self._fused._replace(batch_size=self.batch_size)
+        # Proposals are weighed by a density, so the truths must be draws of that density too.
+        dense = (term.standard.belief for term in self._samplers if term.standard)
+        return Estimator(
+            self.model,
+            next(dense, self.traits.belief),
+            self.terms,
+            self.factors,
+            self.batch_size,
+            offset=self.offset,
+            may_fail=self.traits.may_fail,
+            truths=self.traits.truths,
+        )
 
     @functools.cached_property
     def simulations(self) -> int:
         """In one batch at one design."""
-        on_host = self.terms[len(self.estimator.terms) :]
-        size = self.batch_size
-        return self.estimator.simulations(size) + sum(term.simulations(size) for term in on_host)
+        return self._simulations(self.batch_size)
 
     @property
     def num_compared(self) -> int:
@@ -206,14 +140,14 @@ class Scorer:
         return self.ledger.affords(self.simulations)
 
     @functools.cached_property
-    def _jobs_per_call(self) -> int:
+    def jobs_per_call(self) -> int:
         """Few enough for their arrays to fit, and for Ctrl-C to respond."""
         traits, size = self.traits, self.batch_size
         width = traits.profile.data_size + trees.size(traits.problem.model.prior.template())
         elements = (size + self.num_compared) * width + size * self.num_compared
         fitting = hardware.steps().call_elements // elements
         responsive = traits.profile.defaults.simulations_per_call // max(self.simulations, 1)
-        return max(min(fitting, responsive, _CAPACITY), 1)
+        return max(min(fitting, responsive, jobs.CAPACITY), 1)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -242,74 +176,38 @@ class Scorer:
     def trained(self, key: keys.Key, designs: PyTree, schedule: Training) -> Self:
         if not self.learns:
             return self
-        fused = self.estimator.trained(key, designs, self.ledger, schedule).terms
-        return self.with_terms([*fused, *self.terms[len(fused) :]])
+        return self.with_terms(self.estimator.trained(key, designs, self.ledger, schedule).terms)
 
-    def _jobs(
-        self, key: keys.Key, designs: PyTree, units: Any, indices: np.ndarray, width: int
-    ) -> tuple[Batch, Any]:
-        """With a row for each job, and with gradients if there are `units`."""
-        count, estimator, parts = len(indices), self.estimator, []
-        if estimator.terms:
-            if units is not None or hardware.steps().is_wide:
-                estimator = estimator.with_fixed_counts()
-            padded = np.minimum(np.arange(width), count - 1)
-            if units is None:
-                found = _batches(
-                    estimator, key, trees.take((designs, indices), padded), np.int32(count)
-                )
-            else:
-                jobs = trees.take((units, indices), padded)
-                found = _slopes(
-                    estimator, self.space, key, jobs, np.int32(count), gradient=self.gradient
-                )
-            parts.append(jax.tree.map(lambda leaf: leaf[:count].copy(), found))
-        for factor, term in list(zip(self.factors, self.terms))[len(estimator.terms) :]:
-            assert isinstance(term, HostTerm)
-            jobs = [
-                Job(keys.derive(key, index), index, self.batch_size, trees.take(designs, row))
-                for row, index in enumerate(indices)
-            ]
-            if units is not None:
-                jobs = [job._replace(unit=x, gradient=self.gradient) for job, x in zip(jobs, units)]
-            parts.append(_scored_on_host(factor, term, jobs))
-        batch, slopes = functools.reduce(_added, parts)
-        if not estimator.terms:
-            shifted = {
-                name: getattr(batch, name) + self.offset for name in ("mean", "worst", "best")
-            }
-            batch = batch._replace(**shifted)
-        return batch, slopes
+    @functools.cached_property
+    def _runner(self) -> jobs.Runner:
+        is_black_box = self.traits.profile.external and not self.is_free
+        return jobs.Runner(self.estimator, self.traits.calls if is_black_box else None)
 
-    def _run(
-        self, key: keys.Key, designs: PyTree, units: Any, count: int, first: int
-    ) -> tuple[Batch, np.ndarray]:
+    def _run(self, method: Any, key: keys.Key, designs: PyTree, count: int, first: int) -> PyTree:
+        """What a method of the estimator gives, with axes (design, batch)."""
         rows, columns = np.divmod(np.arange(trees.length(designs) * count, dtype=np.int32), count)
-        indices, step, pieces = (first + columns).astype(np.int32), self._jobs_per_call, []
+        indices, step, found = (first + columns).astype(np.int32), self.jobs_per_call, []
         for start in range(0, len(rows), step):
             own = slice(start, start + step)
-            size = len(rows[own])
-            width = _width(size, step, is_repeated=units is not None)
-            some, places = trees.take((designs, units), rows[own])
-            self.ledger.spend(size * self.simulations, size * (1 if units is None else SLOPE_JOBS))
-            pieces.append(self._jobs(key, some, places, indices[own], width))
-        (*figures, culprit), slopes = jax.tree.map(
-            lambda leaf: leaf.reshape(-1, count, *leaf.shape[1:]), trees.concatenate(pieces)
+            self.ledger.spend(len(rows[own]) * self.simulations, len(rows[own]))
+            found.append(self._runner(method, key, trees.take(designs, rows[own]), indices[own]))
+        return jax.tree.map(
+            lambda leaf: leaf.reshape(-1, count, *leaf.shape[1:]), trees.concatenate(found)
         )
-        return Batch._make([*(figure.astype(float) for figure in figures), culprit]), slopes
+
+    def _batches(self, key: keys.Key, designs: PyTree, count: int, first: int) -> Batch:
+        *figures, culprit = self._run(Estimator.batch, key, designs, count, first)
+        return Batch._make([*(figure.astype(float) for figure in figures), culprit])
 
     def batches(self, key: keys.Key, designs: PyTree, count: int, first: int = 0) -> Batch:
         """Batches `first` onwards at every design, with axes (design, batch)."""
-        batch, _ = self._run(key, designs, None, count, first)
-        self._note(batch, designs)
+        batch = self._batches(key, designs, count, first)
+        self.note_failures(batch, designs)
         return batch
 
-    def slopes(self, key: keys.Key, units: np.ndarray, count: int, first: int) -> np.ndarray:
-        """The gradients at points of the cube, with axes (design, batch, coordinate)."""
-        designs = self.space.decode(units)
-        batch, slopes = self._run(key, designs, units.astype(trees.real_dtype()), count, first)
-        self._note(batch, designs)
-        return slopes
+    def spreads(self, key: keys.Key, designs: PyTree, count: int) -> np.ndarray:
+        """The first term's mean posterior sds, with axes (design, batch, parameter)."""
+        return self._run(Estimator.spreads, key, designs, count, 0).astype(float)
 
     def values(self, key: keys.Key, units: np.ndarray, count: int, first: int = 0) -> np.ndarray:
         """The mean utility of each batch, with axes (design, batch)."""
@@ -328,12 +226,13 @@ class Scorer:
         worst = math.inf
         if count := min(_FLOOR_DESIGNS, self.jobs_in_budget // 4):
             units = points.everywhere(self.space, keys.generator(keys.PILOT), count)
-            worst = self._run(keys.PILOT, self.space.decode(units), None, 1, 0)[0].worst.min()
+            worst = self._batches(keys.PILOT, self.space.decode(units), 1, 0).worst.min()
         if not math.isfinite(floor := worst if math.isfinite(worst) else batch.worst.min()):
             raise all_failed(self.ledger.failures.example)
         return float(floor)
 
-    def _note(self, batch: Batch, designs: PyTree) -> None:
+    def note_failures(self, batch: Batch, designs: PyTree) -> None:
+        """For batches with axes (design, batch)."""
         so_far, size = self.ledger.failures, self.batch_size
         is_first_failure = batch.failed.any() and not so_far.example
         self.ledger.failures = so_far._replace(

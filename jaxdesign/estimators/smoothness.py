@@ -55,7 +55,7 @@ def _outputs(
     return jnp.stack([vector @ (0.5 + keys.uniform(key, vector.shape)) for vector in flat])
 
 
-@program("gradient", is_brief=True)
+@program("gradient", effort="none")
 def _mismatches(
     problem: Problem, starts: Array, ends: Array, *, gradient: Gradient
 ) -> tuple[Array, Array]:

@@ -3,20 +3,16 @@
 import numpy as np
 
 from jaxdesign.core import keys, trees
-from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators import assembly
 from jaxdesign.estimators.choice import choose_estimator
-from jaxdesign.estimators.estimator import Estimator
-from jaxdesign.estimators.sampling.term import PosteriorSampling
+from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.scoring import Scorer, standard_error
-from jaxdesign.estimators.terms import HostTerm, Job, Training
+from jaxdesign.estimators.terms import Training
 from jaxdesign.utilities.information import Information
 from jaxdesign.utilities.moments import Spreads
 
 _FREE_DRAWS = 2048  # from an emulator, whose batches are small: a skewed sd to about 1%
-
-_spreads = program()(Estimator.spreads)
 
 
 def _for_spreads(key: keys.Key, scorer: Scorer, designs: PyTree) -> Scorer:
@@ -26,38 +22,22 @@ def _for_spreads(key: keys.Key, scorer: Scorer, designs: PyTree) -> Scorer:
         return scorer.with_terms([term])
     traits, criterion = scorer.traits, Spreads(None, "auto", {})
     term = choose_estimator(criterion, traits).term.build(criterion, traits).for_report()
-    if isinstance(term, PosteriorSampling):
+    if type(term) is ImportanceSampling:
         # How narrow the posteriors are shows in the gain, which is one number.
-        gain = PosteriorSampling.build(Information(None, "belief", "auto", {}), traits).for_report()
+        gain = ImportanceSampling.build(
+            Information(None, "belief", "auto", {}), traits
+        ).for_report()
         return _for_spreads(key, assembly.sharpened(scorer.with_terms([gain]), designs), designs)
     schedule = Training(min(assembly.TRAINING_DRAWS, traits.affordable))
     return scorer.with_terms([term]).trained(key, designs, schedule)
-
-
-def _mean_sds(key: keys.Key, scorer: Scorer, design: PyTree, index: np.int32) -> np.ndarray:
-    (term,) = scorer.terms
-    if term.is_fused or not isinstance(term, HostTerm):
-        return _spreads(scorer.estimator, key, design, index)
-    with np.errstate(all="ignore"):
-        return np.nanmean(
-            term.score([Job(key, index, scorer.batch_size, design)])[0].scores.values, 0
-        )
 
 
 def expected_sds(key: keys.Key, scorer: Scorer, designs: PyTree) -> tuple[np.ndarray, np.ndarray]:
     """And their errors, with axes (design, parameter)."""
     scorer = _for_spreads(keys.derive(key, -1), scorer, designs)
     count = scorer.traits.profile.defaults.spread_batches
-    if scorer.terms[0].is_free:
+    if scorer.is_free:
         count = _FREE_DRAWS // scorer.batch_size
     count = max(min(count, scorer.jobs_in_budget // trees.length(designs)), 2)
-    scorer.ledger.spend(count * trees.length(designs) * scorer.simulations)
-    means = [
-        [
-            _mean_sds(keys.derive(key, index), scorer, design, np.int32(index))
-            for index in range(count)
-        ]
-        for design in trees.rows_of(designs)
-    ]
-    by_parameter = np.swapaxes(np.array(means, float), 1, 2)
+    by_parameter = np.swapaxes(scorer.spreads(key, designs, count), 1, 2)
     return by_parameter.mean(axis=2), standard_error(by_parameter)

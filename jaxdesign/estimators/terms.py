@@ -1,16 +1,15 @@
 """One term of a utility, bound to a way of computing it: the class that an estimator extends."""
 
 import abc
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxdesign.core import keys, trees
+from jaxdesign.core import hardware, keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.ledger import Ledger
-from jaxdesign.core.struct import PyTree, Struct
+from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief
 from jaxdesign.utilities.base import Criterion, Plain
@@ -23,7 +22,7 @@ _LOOSE_NATS, _LOOSE_SHARE = 0.15, 0.1
 _SATURATED = 0.2  # the true draw's share of the sum, at which the upper bound says little
 
 
-class Trial(NamedTuple):
+class Outcomes(NamedTuple):
     """Replicates of the experiment at one design."""
 
     model: Model
@@ -32,6 +31,7 @@ class Trial(NamedTuple):
     subkeys: keys.Key
     thetas: PyTree
     data: PyTree
+    batch_index: Array = None  # if batches must be independent, which shows in their spread
 
     def summaries(self) -> Array:
         return jax.vmap(self.model.summarise)(self.data)
@@ -44,6 +44,14 @@ class Trial(NamedTuple):
         return jax.vmap(lambda key: keys.uniform(key, (width,)))(keys.derive(self.subkeys, stream))
 
 
+class Differentiation(NamedTuple):
+    """How a gradient is taken."""
+
+    holds_data: Array  # True for a score-function gradient; a trace may decide it from the data
+    reaches_belief: bool = False  # whether the belief's own arrays need theirs, by its density
+    may_fail: bool = False  # if so, each draw is shielded from the others' NaNs
+
+
 def targets_of(
     criterion: Criterion, model: Model, subkeys: keys.Key, thetas: PyTree, design: PyTree
 ) -> Array:
@@ -51,13 +59,13 @@ def targets_of(
     return over_rows(one, keys.derive(subkeys, 2), thetas)
 
 
-def simulate_trial(
+def simulate_outcomes(
     model: Model, belief: Belief, design: PyTree, subkeys: keys.Key, thetas: PyTree = None
-) -> Trial:
+) -> Outcomes:
     if thetas is None:
         thetas = over_rows(belief.draw_theta, keys.derive(subkeys, 0))
     data = model.draw_data_rows(keys.derive(subkeys, 1), thetas, design)
-    return Trial(model, belief, design, subkeys, thetas, data)
+    return Outcomes(model, belief, design, subkeys, thetas, data)
 
 
 @jax.custom_vjp
@@ -114,8 +122,8 @@ def loose_bound(collapse: float, bound_gap: float, value: float) -> bool:
     return collapse > _SATURATED or bound_gap > max(_LOOSE_NATS, _LOOSE_SHARE * abs(value))
 
 
-class Term(abc.ABC):
-    """What the search knows of any estimator. A term is immutable."""
+class Term(Struct, abc.ABC):
+    """An estimator of one summand. `scores` and `surrogate` are pure; the rest choose its sizes."""
 
     label = "Monte Carlo"  # for `Result.estimator`
     kind = "estimate"  # or "lower bound"
@@ -127,14 +135,59 @@ class Term(abc.ABC):
     uses_likelihood = False  # the model's own, which is then checked against the simulator
     smooths_belief = True  # if not, its gain cannot exceed the log of a number of particles
     is_emulated = False  # whether its likelihood is an emulator's
-    is_free = False  # whether that also makes its data, so that no budget limits its batches
-    is_fused = False  # whether it is compiled together with the simulator
+    is_free = False  # whether that may also make its data, so that no budget limits its batches
+    is_in_pieces = False  # whether `scores` calls only pieces, and so can run without a trace
     reads_data = True  # if not, the replicates are thetas alone, and nothing is simulated
 
     @classmethod
     @abc.abstractmethod
     def build(cls, part: Any, traits: Any) -> Self:
         """The term for one summand of a utility, in a problem with these `Traits`."""
+
+    @abc.abstractmethod
+    def scores(self, key: keys.Key, outcomes: Outcomes) -> Scores:
+        """The utility of each replicate. `key` is for the draws that the replicates share."""
+
+    def surrogate(
+        self, key: keys.Key, outcomes: Outcomes, how: Differentiation
+    ) -> tuple[Scores, Array]:
+        """The scores, and for each replicate a number whose mean gradient is the utility's."""
+        scores, model = self.scores(key, outcomes), outcomes.model
+        log_densities: Array = 0.0
+        if self.reads_data and model.log_likelihood is not None and how.holds_data is not False:
+            rows = (outcomes.data, outcomes.thetas, outcomes.design)
+            own = jax.vmap(model.log_prob, (0, 0, None))(*rows)
+            log_densities = jnp.where(how.holds_data, own, 0)
+        if how.reaches_belief:
+            log_densities += jax.vmap(outcomes.belief.log_density)(outcomes.thetas)
+        return scores, scores.values + centred(scores.values) * log_densities
+
+    def spreads(self, key: keys.Key, outcomes: Outcomes) -> Array:
+        """Each replicate's posterior sds. By default they are its scores for `Spreads`."""
+        return self.scores(key, outcomes).values
+
+    def for_round(self, key: keys.Key, outcomes: Outcomes, earlier: PyTree, count: Array) -> Self:
+        """A copy with what all of a live round's designs share, after `count` `earlier` ones.
+
+        The outcomes have their thetas, but no design or data yet.
+        """
+        return self
+
+    def trained(
+        self,
+        key: keys.Key,
+        model: Model,
+        belief: Belief,
+        designs: PyTree,
+        ledger: Ledger,
+        schedule: Training,
+    ) -> Self:
+        """A copy that has learned more about these designs."""
+        return self
+
+    def with_fixed_counts(self) -> Self:
+        """A copy whose loops have fixed counts, as a gradient needs and an accelerator prefers."""
+        return self
 
     @property
     def batch_size(self) -> int | None:
@@ -146,8 +199,13 @@ class Term(abc.ABC):
         """The draws of the belief that each replicate's data are weighed against."""
         return 0
 
+    @property
+    def elements_per_replicate(self) -> int:
+        """Of the arrays that it holds at once."""
+        return min(self.num_compared, hardware.NARROW.inner_block)
+
     def simulations(self, batch_size: int) -> int:
-        """In a batch. A fused term leaves out those of the replicates' own data."""
+        """In a batch, besides those of the replicates' own data."""
         return 0
 
     def stored(self) -> Any:
@@ -186,71 +244,7 @@ class Term(abc.ABC):
         return None
 
 
-class Job(NamedTuple):
-    """One batch at one design."""
-
-    key: keys.Key
-    index: Any
-    size: int
-    design: PyTree
-    unit: Any = None  # the design in the cube, if a gradient is wanted there
-    gradient: Gradient | None = None
-
-
-class Scored(NamedTuple):
-    scores: Scores
-    thetas: PyTree
-    slope: Any
-
-
-class HostTerm(Term):
-    """Array code between calls of the model's own programs. It compiles no copy of the model."""
-
-    @abc.abstractmethod
-    def score(self, jobs: list[Job]) -> list[Scored]:
-        """The utility of each replicate."""
-
-
-class FusedTerm(Term, Struct):
-    """Pure JAX, compiled together with the simulator, as the paper's samplers need."""
-
-    _static: ClassVar[tuple[str, ...]] = ()
-    is_fused = True
-
-    @abc.abstractmethod
-    def scores(self, key: keys.Key, trial: Trial) -> Scores:
-        """The utility of each replicate. `key` is for the draws that the replicates share."""
-
-    def climb(self, key: keys.Key, trial: Trial, gradient: Gradient) -> tuple[Scores, Array]:
-        """The scores, and for each replicate a number whose gradient is that of the utility."""
-        scores = self.scores(key, trial)
-        if gradient == "pathwise" or not self.reads_data:
-            return scores, scores.values
-        own = jax.vmap(trial.model.log_prob, (0, 0, None))(trial.data, trial.thetas, trial.design)
-        return scores, scores.values + centred(scores.values) * own
-
-    def trained(
-        self,
-        key: keys.Key,
-        model: Model,
-        belief: Belief,
-        designs: PyTree,
-        ledger: Ledger,
-        schedule: Training,
-    ) -> Self:
-        """A copy that has learned more about these designs."""
-        return self
-
-    def with_fixed_counts(self) -> Self:
-        """A copy whose loops have fixed counts, as a gradient needs and an accelerator prefers."""
-        return self
-
-    def spreads(self, key: keys.Key, trial: Trial) -> Array:
-        """Each replicate's posterior sds. By default they are its scores for `Spreads`."""
-        return self.scores(key, trial).values
-
-
-class Direct(FusedTerm):
+class Direct(Term):
     """The user's own function of each replicate."""
 
     def __init__(self, utility: Plain) -> None:
@@ -260,9 +254,9 @@ class Direct(FusedTerm):
     def build(cls, part: Plain, traits: Any) -> Self:
         return cls(part)
 
-    def scores(self, key: keys.Key, trial: Trial) -> Scores:
-        one = lambda data, theta: self.utility.value(data, theta, trial.design)  # noqa: E731
-        return Scores(jnp.asarray(jax.vmap(one)(trial.data, trial.thetas)))
+    def scores(self, key: keys.Key, outcomes: Outcomes) -> Scores:
+        one = lambda data, theta: self.utility.value(data, theta, outcomes.design)  # noqa: E731
+        return Scores(jnp.asarray(jax.vmap(one)(outcomes.data, outcomes.thetas)))
 
     @property
     def reads_data(self) -> bool:  # type: ignore[override]

@@ -23,7 +23,12 @@ from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.memory import power_of_two
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators import smoothness
-from jaxdesign.estimators.sampling.standardisation import StandardBelief, Standardisation
+from jaxdesign.estimators.importance.exact_sum import every_outcome
+from jaxdesign.estimators.importance.standardisation import (
+    MOST_CONSTANT_ERROR,
+    StandardBelief,
+    Standardisation,
+)
 from jaxdesign.estimators.terms import Gradient, targets_of
 from jaxdesign.likelihoods.base import Likelihood
 from jaxdesign.likelihoods.emulator.fitting import finished, fit_doubts, fit_emulator, is_refuted
@@ -39,7 +44,7 @@ from jaxdesign.problem import Problem
 from jaxdesign.utilities.base import AboutTheta, Criterion
 from jaxdesign.utilities.classical import includes_fisher
 
-Purpose = Literal["evaluate", "search", "chain"]
+Purpose = Literal["evaluate", "search", "chain", "round", "function"]
 
 AMPLE = 150_000  # simulations; with fewer, each must serve every design
 _ENOUGH_TO_READ = 2_000_000  # a likelihood that is read from the simulator calls it for each theta
@@ -49,10 +54,10 @@ _MOST_READINGS, _ENOUGH_SIMULATIONS = 2**20, 2**15  # for an emulator, whichever
 _LEAST_BATCHES = 32
 _SHAKE = 0.3  # of a parameter's size
 _BELIEF_DRAWS, _TARGET_DRAWS = 2**14, 2**12
-_MOST_CONSTANT_ERROR = 0.2  # nats; a density whose constant is less sure cannot weigh proposals
+_MOST_LISTED_READINGS = 5  # more give too many outcomes to list, even if each is a yes or a no
 _LATE_PILOTS = ("noise", "pathwise_obstacle", "score_obstacle")
 
-_targets = program(is_brief=True)(targets_of)
+_targets = program(effort="none")(targets_of)
 
 
 class Pilot(NamedTuple):
@@ -281,22 +286,35 @@ class Traits:
         return dataclasses.replace(self, problem=self.problem._replace(model=model))
 
     def nuisances(self, part: AboutTheta) -> tuple[int, ...] | None:
-        """The entries of the flat theta that a criterion is not about; None for a function."""
-        if part.function is not None:
-            return None
-        like = self.belief.template()
-        places = np.arange(trees.size(like))
-        whole = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, int), like)
-        picked = jax.tree.leaves(part.picked(trees.unflatten(places, whole)))
-        return tuple(np.setdiff1d(places, np.concatenate([np.ravel(x) for x in picked])).tolist())
+        return part.nuisances(self.belief.template())
 
     @functools.cached_property
+    def _sample(self) -> tuple[float, int | None]:
+        if not isinstance(self.belief, Particles | Resampled):
+            return math.inf, None
+        sample = sample_of(self.belief.for_batch(np.int32(0)))
+        real = Entries(sample.rows).real
+        return (sample.size, real[0]) if real else (math.inf, None)
+
+    @property
     def sample_size(self) -> float:
         """What the belief is worth, if it is a finite sample that stands for a density."""
-        if not isinstance(self.belief, Particles | Resampled):
-            return math.inf
-        sample = sample_of(self.belief.for_batch(np.int32(0)))
-        return sample.size if Entries(sample.rows).real else math.inf
+        return self._sample[0]
+
+    @property
+    def sample_marker(self) -> int | None:
+        """An entry of the flat theta that tells such a sample's draws apart."""
+        return self._sample[1]
+
+    @functools.cached_property
+    def outcomes(self) -> PyTree | None:
+        """All that the experiment can give, if they are few enough to list."""
+        profile = self.profile
+        is_short = profile.is_discrete and profile.data_size <= _MOST_LISTED_READINGS
+        is_affordable = self.affordable >= AMPLE and not profile.external
+        if self.has_likelihood and (self.purpose == "round" or is_short and is_affordable):
+            return every_outcome(self.problem.model, self)
+        return None
 
     @functools.cached_property
     def dense_belief(self) -> Belief | None:
@@ -333,18 +351,13 @@ class Traits:
                 return None
             if nuisances and (coordinates.entries.tied or not set(nuisances) & set(real)):
                 return None
-            found = StandardBelief(
-                self.dense_belief, coordinates, self._dense_thetas if is_fitted else self.thetas
-            )
-            return found if found.error < _MOST_CONSTANT_ERROR else None
+            rows = trees.flatten_rows(self._dense_thetas if is_fitted else self.thetas)
+            num_labels = len(np.unique(coordinates.entries.labels(rows), axis=0))
+            with np.errstate(all="ignore"):
+                found = StandardBelief(self.dense_belief, coordinates, num_labels).normalised(rows)
+            return found if found.error < MOST_CONSTANT_ERROR else None
 
         return functools.cache(made)
-
-    @functools.cached_property
-    def num_labels(self) -> int:
-        """How many values the discrete entries of theta take together."""
-        labels = self.coordinates().entries.labels(trees.flatten_rows(self.thetas))
-        return len(np.unique(labels, axis=0))
 
     def is_differentiable(self, gradient: Gradient) -> bool:
         if self.profile.external and gradient == "pathwise":

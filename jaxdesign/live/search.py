@@ -11,13 +11,13 @@ from jax import Array
 from jaxdesign.core import hardware, keys, trees, weights
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators import failures
-from jaxdesign.estimators.terms import Scores
+from jaxdesign.estimators.importance.posteriors import missed_gain
+from jaxdesign.estimators.terms import Outcomes, Scores
 from jaxdesign.live.filter import State
-from jaxdesign.live.gains import Experiment, Sizes, headroom
-from jaxdesign.live.setup import Setup
+from jaxdesign.live.setup import RACING, SEARCHING, RoundSizes, Setup
+from jaxdesign.models.prior import Unweighted
 from jaxdesign.spaces.runs import is_among
 
-SEARCHING, RACING = Sizes(128, 128), Sizes(128, 512)
 NUM_FINALISTS = 4
 NUM_BATCHES = 4  # for each finalist: half to pick the winner, and half to report on it
 _GENERATION = 48  # candidates
@@ -29,24 +29,38 @@ _SAMPLE = 8192
 _SAMPLE_STRIDE = 5063  # odd, and near the golden section, so that any run of rows is well spread
 
 
+class _Stratified(Unweighted):
+    """Equally weighted particles, of which any run of rows is spread over them all."""
+
+    def __init__(self, values: PyTree) -> None:
+        self.values = values
+
+    def draw_theta(self, key: keys.Key) -> PyTree:
+        return trees.take(self.values, keys.index(key, _SAMPLE))
+
+    def draws_at(self, key: keys.Key, positions: Array) -> PyTree:
+        return trees.take(self.values, positions % _SAMPLE)
+
+
 class Figures(NamedTuple):
     """Of one design on one batch of draws."""
 
     value: Array
-    variance: Array  # of that value
+    variance: Array  # of that value, apart from what the replicates share
+    count: Array  # of the replicates
     bound_gap: Array
     collapse: Array
     failed: Array  # the share of the replicates
     worst: Array  # of those that worked
-    rank: Array  # the value with its headroom, or -inf where the design is not allowed
+    rank: Array  # the value with what its bound misses, or -inf where the design is not allowed
 
-    def floored(self, floor: Array, sizes: Sizes) -> "Figures":
+    def floored(self, floor: Array) -> "Figures":
         """With the failed replicates, which the figures have left out so far, at the floor."""
         value, rank = (failures.floored(x, self.failed, floor) for x in (self.value, self.rank))
         drop = jnp.where(self.failed > 0, jnp.maximum(self.value - floor, 0), 0)
         return self._replace(
             value=value,
-            variance=self.variance + self.failed * (1 - self.failed) * drop**2 / sizes.outer,
+            variance=self.variance + self.failed * (1 - self.failed) * drop**2 / self.count,
             rank=jnp.where((self.rank > -jnp.inf) & jnp.isfinite(rank), rank, -jnp.inf),
         )
 
@@ -70,13 +84,13 @@ def _num_generations(setup: Setup) -> int:
 def num_simulations(setup: Setup) -> int:
     candidates = len(setup.bank) if setup.is_listed else _GENERATION * _num_generations(setup)
     jobs = {SEARCHING: candidates, RACING: NUM_BATCHES * (NUM_FINALISTS + 1)}
-    return sum(n * gain.num_simulations(sizes) for sizes, n in jobs.items() for gain in setup.gains)
+    estimators = {sizes: setup.estimator(setup.model.prior, sizes) for sizes in jobs}
+    return sum(jobs[sizes] * x.simulations(x.batch_size) for sizes, x in estimators.items())
 
 
-def _figures(factor: float, scores: Scores) -> Figures:
+def _figures(scores: Scores, factors: Array) -> Figures:
     """Of the replicates that worked."""
-    values = factor * scores.values
-    worked = jnp.isfinite(values)
+    values, worked = scores.values, jnp.isfinite(scores.values)
     count = jnp.maximum(worked.astype(values.dtype).sum(), 1)
 
     def mean(each: Array) -> Array:
@@ -85,30 +99,33 @@ def _figures(factor: float, scores: Scores) -> Figures:
     return Figures(
         value=mean(values),
         variance=mean((values - mean(values)) ** 2) / len(values),
-        bound_gap=factor * mean(scores.bound_gap),
-        collapse=mean(scores.collapse),
+        count=jnp.asarray(len(values)),
+        bound_gap=mean((scores.bound_gap * factors).sum(axis=1)),
+        collapse=mean(scores.collapse.sum(axis=1)),
         failed=(~worked).astype(values.dtype).mean(),
         worst=jnp.where(worked, values, jnp.inf).min(),
-        rank=mean(values) + factor * mean(headroom(scores.bound_gap)),
+        rank=mean(values + (missed_gain(scores.bound_gap) * factors).sum(axis=1)),
     )
 
 
 def _scorer(
-    key: keys.Key, setup: Setup, state: State, sample: PyTree, sizes: Sizes, excluded: Array | None
+    key: keys.Key,
+    setup: Setup,
+    state: State,
+    sample: PyTree,
+    sizes: RoundSizes,
+    excluded: Array | None,
 ) -> Callable[[Array], Figures]:
-    history = (setup.model, state.history.designs, state.num_rounds)
-    draws = [
-        gain.with_history(gain.draws(key, setup.model, sample, sizes), *history)
-        for gain in setup.gains
-    ]
+    estimator = setup.estimator(_Stratified(sample), sizes)
+    truths = estimator.draw_truths(key, None)
+    before = Outcomes(setup.model, estimator.belief, None, truths.subkeys, truths.thetas, None)
+    history = (state.history.designs, state.num_rounds)
+    estimator.terms = [term.for_round(key, before, *history) for term in estimator.terms]
 
     def figures(unit: Array) -> Figures:
         design = setup.space.decode(unit)
-        experiment, parts = Experiment(setup.model, design), []
-        for factor, gain, own in zip(setup.factors, setup.gains, draws):
-            parts.append(_figures(factor, gain.scores(experiment, own)))
-        total = jax.tree.map(lambda *terms: sum(terms), *parts)
-        total = total._replace(failed=jnp.stack([part.failed for part in parts]).max())
+        scores = estimator.scores(truths.shared_key, estimator.outcomes(truths, design, None, None))
+        total = _figures(scores, jnp.array(setup.factors))
         is_fit = jnp.isfinite(total.rank) & setup.space.allowed(design)
         if excluded is not None:
             is_fit &= ~is_among(design, excluded)
@@ -154,7 +171,7 @@ def _evolved(
         figures = hardware.each(score, children)
         # The first generation is scattered over the space, so it serves as the pilot.
         floor = jnp.where(floor < jnp.inf, floor, figures.worst.min())
-        found = figures.floored(floor, SEARCHING).rank
+        found = figures.floored(floor).rank
         poorest = jnp.where(found > -jnp.inf, found, jnp.inf)
         worst = jnp.where(poorest.min() < lowest, children[poorest.argmin()], worst)
         units, ranks = jnp.concatenate([parents, children]), jnp.concatenate([ranks, found])
@@ -172,7 +189,7 @@ def _listed(setup: Setup, score: Callable[[Array], Figures]) -> tuple[Array, Arr
     bank = jnp.asarray(setup.bank)
     figures = hardware.each(score, bank)
     floor = figures.worst.min()
-    ranks = figures.floored(floor, SEARCHING).rank
+    ranks = figures.floored(floor).rank
     worst = jnp.where(ranks > -jnp.inf, ranks, jnp.inf).argmin()
     return bank[jnp.argsort(-ranks)[jnp.arange(NUM_FINALISTS) % len(bank)]], bank[worst], floor
 
@@ -199,7 +216,7 @@ def finals(key: keys.Key, setup: Setup, state: State, excluded: Array | None = N
         )
 
     figures = jax.tree.map(jnp.transpose, hardware.each(race, jnp.arange(NUM_BATCHES)))
-    figures = figures.floored(floor, RACING)
+    figures = figures.floored(floor)
     ranks = figures.rank[:NUM_FINALISTS, : NUM_BATCHES // 2].mean(axis=1)
     order = jnp.append(jnp.argsort(-ranks), NUM_FINALISTS)
     return Finals(units[order], trees.take(figures, order))

@@ -1,6 +1,7 @@
 """What is settled before the first round: a likelihood, coordinates, and where to look."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,25 +10,29 @@ from jaxdesign.beliefs.conflict import prior_tails
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.errors import check_count
 from jaxdesign.core.ledger import Ledger
-from jaxdesign.core.struct import PyTree, Struct
+from jaxdesign.core.struct import Struct
 from jaxdesign.estimators.caveats import warnings_for
+from jaxdesign.estimators.choice import choose_estimator
+from jaxdesign.estimators.estimator import Estimator
+from jaxdesign.estimators.importance.exact_sum import ExactSum
+from jaxdesign.estimators.importance.sizing import Sizes
+from jaxdesign.estimators.importance.term import ImportanceSampling
+from jaxdesign.estimators.terms import Direct, Term
 from jaxdesign.estimators.traits import Traits, inspect
 from jaxdesign.likelihoods.base import Likelihood
 from jaxdesign.likelihoods.emulator.fitting import fit_emulator
-from jaxdesign.live.gains import Gain, gain_of
 from jaxdesign.models.model import Model
+from jaxdesign.models.prior import Belief
 from jaxdesign.models.profile import profile_of
-from jaxdesign.models.programs import ModelCalls
 from jaxdesign.problem import Problem
 from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
+from jaxdesign.utilities.base import Criterion, Utility
+from jaxdesign.utilities.classical import Fisher
 
 _BANK = 1024  # feasible designs, from which each round draws its first candidates
 # The designs of a finite space that are all scored: usually, and if outcomes are listed too.
 _MOST_LISTED, _MOST_SUMMED = 256, 1024
-_MOST_OUTCOMES = 32  # beyond which drawing outcomes is cheaper than listing them
-_OUTCOME_DRAWS = 4096
-_MOST_UNLISTED = 1e-3  # the chance of an outcome that the list lacks
 _MOST_READINGS = 64  # that a likelihood is learned for; a round pays for each
 
 
@@ -64,19 +69,22 @@ def _emulated(traits: Traits) -> Likelihood:
     return Likelihood.emulated(traits.problem.model, fit)
 
 
-def _every_outcome(model: Model, traits: Traits, designs: PyTree) -> PyTree | None:
-    """All that a round can give, if they are few and the likelihood sums to one over them."""
-    rows, calls = np.arange(_OUTCOME_DRAWS), ModelCalls(model, traits.problem.space.template())
-    thetas, designs = trees.take(traits.thetas, rows), trees.take(designs, rows % _BANK)
-    data = calls.simulate(keys.derive(keys.PILOT, rows), thetas, designs)
-    distinct = points.first_of_each(trees.flatten_rows(data))
-    if len(distinct) > _MOST_OUTCOMES or not trees.finite_rows(data).all():
-        return None
-    outcomes = trees.take(data, distinct)
-    logs = calls.grouped(
-        trees.repeated(outcomes, len(rows)), trees.take(thetas, rows[:, None]), designs
-    )
-    return outcomes if (np.abs(np.exp(logs).sum(axis=2) - 1) < _MOST_UNLISTED).all() else None
+class RoundSizes(NamedTuple):
+    outer: int  # simulated experiments
+    inner: int  # thetas that each is set against
+
+
+SEARCHING, RACING = RoundSizes(128, 128), RoundSizes(128, 512)
+
+
+def _term(part: Utility, traits: Traits) -> Term:
+    if isinstance(part, Fisher):
+        part = part._replace(checks_rank=False)  # as the first rounds are singular by nature
+    elif isinstance(part, Criterion):
+        part = part._replace(options=())
+    term = choose_estimator(part, traits).term.build(part, traits)
+    # Each round hands it the model, whose emulator may have been fitted again.
+    return term._replace(model=None) if isinstance(term, ImportanceSampling) else term
 
 
 def _every_design(problem: Problem, bank: np.ndarray, most: int) -> np.ndarray | None:
@@ -109,17 +117,34 @@ class Setup(Struct):
         self.model, self.space, self.num_particles = self.likelihood.model, space, num_particles
         self.doubts = warnings_for(traits, traits.has_likelihood)
         self.tails = prior_tails(problem.model.prior)
-        if not traits.has_likelihood:
-            traits = dataclasses.replace(traits, problem=problem._replace(model=self.model))
         self.source = source_of(problem.model.prior, problem.belief)
-        designs = space.decode(bank)
-        outcomes = _every_outcome(self.model, traits, designs)
+        given = problem._replace(model=self.model)
+        traits = dataclasses.replace(traits, problem=given, units=bank, purpose="round")
         self.factors, parts = map(list, zip(*problem.utility.summands()))
-        self.gains: list[Gain] = [gain_of(part, traits, outcomes) for part in parts]
-        listed = _every_design(problem, bank, _MOST_LISTED if outcomes is None else _MOST_SUMMED)
+        self.terms = [_term(part, traits) for part in parts]
+        most = _MOST_LISTED if traits.outcomes is None else _MOST_SUMMED
+        listed = _every_design(problem, bank, most)
         self.is_listed = listed is not None
         self.bank = (bank if listed is None else listed).astype(trees.real_dtype())
         self.names = problem.names.get("design")
+
+    def estimator(self, belief: Belief, sizes: RoundSizes) -> Estimator:
+        """The one that every caller uses, at a round's sizes."""
+
+        def sized(term: Term) -> Term:
+            if not isinstance(term, ImportanceSampling):
+                return term
+            term = term._replace(model=self.model)
+            return term if isinstance(term, ExactSum) else term.with_sizes(Sizes(sizes.inner))
+
+        # A replicate with no inner sample of its own is cheap, so there can be more of them.
+        counts = [
+            term.batch_size if isinstance(term, ExactSum) else sizes.outer
+            for term in self.terms
+            if not isinstance(term, Direct)
+        ]
+        terms = [sized(term) for term in self.terms]
+        return Estimator(self.model, belief, terms, self.factors, min(counts, default=sizes.inner))
 
     @property
     def summarises(self) -> bool:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxdesign.core import frames, keys, tracing, trees
 from jaxdesign.core.batching import over_rows
-from jaxdesign.core.compilation import batch_keys, program
+from jaxdesign.core.compilation import batch_keys, program, spread
 from jaxdesign.core.held import Held, hold_function, hold_optional
 from jaxdesign.core.protocols import LogDensity, Sampler
 from jaxdesign.core.struct import Array, PyTree, Struct
@@ -52,6 +52,10 @@ class Belief(Struct, abc.ABC):
     def draw_theta(self, key: keys.Key) -> PyTree:
         """One theta of a belief that is not weighted."""
         return self.weighted_draw(key)[0]
+
+    def draws_at(self, key: keys.Key, positions: Array) -> PyTree:
+        """Some places in a sequence of draws. A belief may spread them more evenly than chance."""
+        return over_rows(self.draw_theta, spread(keys.derive(key, positions)))
 
     def log_density(self, theta: PyTree) -> Array:
         """Of the distribution that theta is drawn from, before weighting, up to a constant."""

@@ -12,7 +12,7 @@ from jaxdesign.core.errors import check_type
 from jaxdesign.core.held import current
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators.terms import simulate_trial
+from jaxdesign.estimators.terms import simulate_outcomes
 from jaxdesign.models.model import Model, Observed
 from jaxdesign.models.prior import Belief, draw_many
 from jaxdesign.models.profile import profile_of
@@ -84,7 +84,7 @@ def predictive(
     def curves(thetas: PyTree, at: Any) -> Any:
         if response is not None:
             return jax.vmap(response, (0, None))(thetas, at)
-        data = simulate_trial(problem.model, problem.belief, at, subkeys, thetas).data
+        data = simulate_outcomes(problem.model, problem.belief, at, subkeys, thetas).data
         subjects = problem.model.subjects
         return (
             data

@@ -11,7 +11,8 @@ from jaxdesign.core.errors import check_option, check_type
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.estimators.assembly import TRAINING_DRAWS, build_scorer, plain_estimator, sharpened
+from jaxdesign.estimators import without_pilots
+from jaxdesign.estimators.assembly import TRAINING_DRAWS, build_scorer, sharpened
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.estimators.terms import Training
 from jaxdesign.estimators.traits import inspect
@@ -22,6 +23,7 @@ from jaxdesign.problem import Problem
 from jaxdesign.search.target import NEGATIVE_RULES, Target
 from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
+from jaxdesign.utilities.base import Plain
 
 
 def made_positive(target: Target, scorer: Scorer, designs: PyTree, rescale: bool) -> Target:
@@ -62,8 +64,10 @@ def build_target(
     resamples = (
         resamples and weights.effective_size(draw_many(belief, keys.PILOT, count=1024)[1]) < 512
     )
-    is_redrawn, estimator = on_negative == "redraw", plain_estimator(problem)
-    if estimator is not None and on_negative != "shift" and not resamples:
+    is_redrawn = on_negative == "redraw"
+    is_plain = all(isinstance(part, Plain) for _, part in problem.utility.summands())
+    if (traced or is_plain) and on_negative != "shift" and not resamples:
+        estimator = without_pilots.estimator_without_pilots(problem, may_propose=False)
         if space.is_constrained and not traced:
             points.scatter(space, keys.generator(keys.PILOT), 1)  # raises if nothing is feasible
         doubts = [

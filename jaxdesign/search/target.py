@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxdesign.core import keys, trees
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.estimators.estimator import Estimator
-from jaxdesign.estimators.terms import simulate_trial
+from jaxdesign.estimators.terms import simulate_outcomes
 from jaxdesign.models.prior import Belief
 from jaxdesign.spaces.base import Space
 
@@ -73,11 +73,11 @@ class Target(Struct):
 
     def utilities(self, design: PyTree, subkeys: keys.Key, thetas: PyTree) -> tuple[Array, Array]:
         model = self.estimator.model
-        trial = simulate_trial(model, self.estimator.belief, design, subkeys, thetas)
-        values = (self.estimator.scores(self.shared_key, trial).values + self.shift) / self.scale
+        outcomes = simulate_outcomes(model, self.estimator.belief, design, subkeys, thetas)
+        values = (self.estimator.scores(self.shared_key, outcomes).values + self.shift) / self.scale
         if not self.temper_densities:
             return values, jnp.zeros_like(values)
-        of_data = jax.vmap(model.log_prob, (0, 0, None))(trial.data, thetas, design)
+        of_data = jax.vmap(model.log_prob, (0, 0, None))(outcomes.data, thetas, design)
         return values, of_data + jax.vmap(self.belief.log_density)(thetas)
 
     def _redrawn(self, design: PyTree, replicates: Replicates, values: Array) -> tuple[Array, ...]:

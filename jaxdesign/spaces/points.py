@@ -1,12 +1,13 @@
 """Sets of points in a space, handled on the host."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import memory, trees
+from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.spaces.base import Space
@@ -54,7 +55,7 @@ def _piece_by_piece(
     return np.hstack(found)
 
 
-@program(is_brief=True)
+@program(effort="none")
 def _encoded(space: Space, designs: PyTree) -> Array:
     return jax.vmap(space.encode)(designs)
 
@@ -159,12 +160,27 @@ def stretched(space: Space, units: np.ndarray) -> np.ndarray:
 
 def reach(space: Space, units: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """The share of each range that steps should assume, which is small near an origin."""
-    origin, finest = space.scales()
-    distances = np.abs(starts - origin)
-    least = np.where(distances > 0, distances, _LEAST_DISTANCE).min(axis=-1, keepdims=True)
-    floor = np.where(distances > 0, distances, least) / 2
-    is_scaled = (finest < 1) & space.continuous
-    return np.where(is_scaled, np.minimum(_REACH * (np.abs(units - origin) + floor), 1), 1)
+    return Reach.of(space, starts).at(units)
+
+
+class Reach(NamedTuple):
+    """The same in two steps, of which a kernel can take the second."""
+
+    origin: Array
+    floor: Array  # infinite along an axis with no orders of magnitude
+
+    @classmethod
+    def of(cls, space: Space, starts: np.ndarray) -> "Reach":
+        origin, finest = space.scales()
+        distances = np.abs(starts - origin)
+        least = np.where(distances > 0, distances, _LEAST_DISTANCE).min(axis=-1, keepdims=True)
+        floor = np.where(distances > 0, distances, least) / 2
+        is_scaled = (finest < 1) & space.continuous
+        return cls(np.broadcast_to(origin, floor.shape), np.where(is_scaled, floor, np.inf))
+
+    def at(self, units: Array) -> Array:
+        xp = trees.namespace(units)
+        return xp.minimum(_REACH * (xp.abs(units - self.origin) + self.floor), 1)
 
 
 def _exchanged(space: Space, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
@@ -202,28 +218,27 @@ def cornered(generator: np.random.Generator, units: np.ndarray) -> np.ndarray:
     return np.where(is_sent, units.round(), units)
 
 
-def projected(
-    space: Space, generator: np.random.Generator, wanted: np.ndarray, fallback: np.ndarray
-) -> np.ndarray:
-    """For each row, a feasible point near `wanted`. Those of `fallback` are feasible."""
-    wanted = np.clip(wanted, 0, 1)
-    if allowed(space, space.decode(wanted)).all():
+def projected(key: keys.Key, space: Space, wanted: Array, fallback: Array) -> Array:
+    """In a kernel: a feasible point near `wanted`, given that `fallback` is feasible."""
+    wanted = jnp.clip(wanted, 0, 1)
+    if not space.is_constrained:
         return wanted
     if space.pieces():
-        return _piece_by_piece(
-            space, lambda piece, *rows: projected(piece, generator, *rows), wanted, fallback
-        )
-    lengths = np.linalg.norm(wanted - fallback, axis=1, keepdims=True) / space.dimension**0.5
-    noise = generator.normal(size=(_PROJECTION_TRIES, *wanted.shape)) * space.continuous
-    depths = generator.random((2, _PROJECTION_TRIES, 1, 1))
-    tries = wanted + depths[0] ** 2 * (fallback - wanted) + depths[1] * lengths * noise
-    tries = np.concatenate([wanted[None], np.clip(tries, 0, 1), fallback[None]])
-    is_allowed = allowed(space, space.decode(tries.reshape(-1, space.dimension))).reshape(
-        len(tries), -1
-    )
-    is_allowed[-1] = True
-    nearest = np.where(is_allowed, np.linalg.norm(tries - wanted, axis=2), np.inf).argmin(axis=0)
-    return tries[nearest, np.arange(len(wanted))]
+        found, start = [], 0
+        for piece, count in space.pieces():
+            end = start + count * piece.dimension
+            rows = (x[start:end].reshape(count, -1) for x in (wanted, fallback))
+            subkeys = keys.derive(key, start + jnp.arange(count))
+            found.append(jax.vmap(projected, (0, None, 0, 0))(subkeys, piece, *rows).ravel())
+            start = end
+        return jnp.concatenate(found)
+    length = jnp.linalg.norm(wanted - fallback) / len(wanted) ** 0.5
+    noise = keys.normal(keys.derive(key, 0), (_PROJECTION_TRIES, len(wanted))) * space.continuous
+    depths = keys.uniform(keys.derive(key, 1), (2, _PROJECTION_TRIES, 1))
+    tries = wanted + depths[0] ** 2 * (fallback - wanted) + depths[1] * length * noise
+    tries = jnp.concatenate([wanted[None], jnp.clip(tries, 0, 1), fallback[None]])
+    is_allowed = jax.vmap(space.allowed)(space.decode(tries)).at[-1].set(True)
+    return tries[jnp.where(is_allowed, jnp.linalg.norm(tries - wanted, axis=1), jnp.inf).argmin()]
 
 
 def pulled_inside(space: Space, units: np.ndarray, anchors: np.ndarray) -> np.ndarray:

@@ -198,8 +198,15 @@ class Criterion(Utility):
     def judge(
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
     ) -> Array:
-        """Score a posterior given as weighted points. `trust` in [0, 1] is that in its spread."""
+        """Score a posterior given as weighted points. `trust` in [0, 1] is that in its spread.
+
+        The first point may have no weight, but it lies among those that do.
+        """
         raise NotImplementedError
+
+    def jackknifed(self, value: Array, of_halves: Array, shares: Array, trust: Array) -> Array:
+        """Less the bias of few points, given its values on two halves with these `shares`."""
+        return value
 
     def judge_classes(self, log_posterior: Array, log_prior: Array, label: Array) -> Array:
         """Score a posterior over `num_classes` labels, of which `label` is the true one."""
@@ -245,6 +252,15 @@ class AboutTheta(Criterion):
         return [
             getattr(theta, p) if is_named and isinstance(p, str) else theta[p] for p in self.picks
         ]
+
+    def nuisances(self, like: PyTree) -> tuple[int, ...] | None:
+        """The entries of the flat theta that it is not about; None for a function."""
+        if self.function is not None:
+            return None
+        places = np.arange(trees.size(like))
+        whole = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, int), like)
+        picked = jax.tree.leaves(self.picked(trees.unflatten(places, whole)))
+        return tuple(np.setdiff1d(places, np.concatenate([np.ravel(x) for x in picked])).tolist())
 
     def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
         if self.function is not None:

@@ -14,7 +14,7 @@ from jaxdesign.utilities.base import AboutTheta, Utility
 class Fisher(AboutTheta):
     _static = (*AboutTheta._static, "criterion")
     _host = ("checks_rank",)
-    checks_rank = True  # a campaign's first rounds are singular by nature
+    checks_rank = True
 
     def __init__(self, criterion: str, about: Any) -> None:
         super().__init__(about, "auto", {})

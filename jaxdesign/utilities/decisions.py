@@ -41,11 +41,6 @@ class Assurance(Criterion):
     def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
         return trees.flatten(jnp.asarray(self.event(theta)))
 
-    def judge(
-        self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
-    ) -> Array:
-        return (weights @ points[:, 0] > self.level).astype(truth.dtype)
-
     def judge_classes(self, log_posterior: Array, log_prior: Array, label: Array) -> Array:
         return (jnp.exp(log_posterior[1]) > self.level).astype(log_posterior.dtype)
 

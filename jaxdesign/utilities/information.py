@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import jax.numpy as jnp
-
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import check_option
 from jaxdesign.core.struct import Array, PyTree
@@ -66,15 +64,6 @@ class Discrimination(Criterion):
 
     def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
         return trees.flatten(theta["model"])
-
-    def judge(
-        self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
-    ) -> Array:
-        same = points[:, 0] == truth[0]
-        # The true draw counts as one more point, so a rare model never gets probability zero.
-        own = (weights**2).sum() * (1 - trust)
-        posterior = ((weights * same).sum() + own) / (1 + own)
-        return jnp.log(posterior) - jnp.log((same.sum() + 1) / (len(same) + 1))
 
     def check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
         if not is_of_rivals(theta):

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from jaxdesign.core.struct import Array, PyTree
@@ -10,9 +11,9 @@ from jaxdesign.utilities.base import AboutTheta, Utility
 
 
 def centred(points: Array, weights: Array) -> tuple[Array, Array]:
-    """The posterior mean, and the points less their plain mean, which float32 can square."""
-    origin = points.mean(axis=0)
-    return origin + weights @ (points - origin[None]), points - origin[None]
+    """The posterior mean, and the points less the first, which float32 can square."""
+    offsets = points - points[:1]
+    return points[0] + weights @ offsets, offsets
 
 
 def squared_errors(points: Array, weights: Array, trust: Array, truth: Array) -> Array:
@@ -46,7 +47,7 @@ class Precision(AboutTheta):
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
     ) -> Array:
         _, offsets = centred(points, weights)
-        scale = jnp.abs(offsets).mean(axis=0)
+        scale = weights @ jnp.abs(offsets)
         offsets = offsets / scale[None]
         offsets = offsets - (weights @ offsets)[None]
         covariance = (weights[:, None, None] * offsets[:, :, None] * offsets[:, None]).sum(axis=0)
@@ -57,6 +58,12 @@ class Precision(AboutTheta):
             log_precision -= jnp.log(pivot)
             covariance = covariance[1:, 1:] - covariance[1:, :1] * covariance[:1, 1:] / pivot
         return log_precision if self.log else jnp.exp(log_precision)
+
+    def jackknifed(self, value: Array, of_halves: Array, shares: Array, trust: Array) -> Array:
+        # As a ratio, a precision stays positive.
+        bias = shares @ of_halves - value if self.log else jnp.log(shares @ of_halves / value)
+        bias = jax.lax.stop_gradient(trust * jnp.where(jnp.isfinite(bias), bias, 0))
+        return value - bias if self.log else value * jnp.exp(-bias)
 
 
 def posterior_precision(
@@ -93,6 +100,10 @@ class Spreads(AboutTheta):
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
     ) -> Array:
         return jnp.sqrt(squared_errors(points, weights, jnp.ones(()), truth))
+
+    def jackknifed(self, value: Array, of_halves: Array, shares: Array, trust: Array) -> Array:
+        # The halves' sds cannot exceed the whole's on average, so this at most doubles it.
+        return value + trust * jnp.clip(value - shares @ of_halves, 0, value)
 
 
 def posterior_variance(about: Any = None, *, method: str = "auto", **options: Any) -> Utility:

@@ -43,7 +43,7 @@ def programs(monkeypatch):
     calls, run = [], compilation._run
 
     def counted(function, *others):
-        if function.__name__ in ("_batches", "_slopes", "run_chains", "_steps", "_step"):
+        if function.__name__ in ("_in_turn", "climbed", "run_chains", "_steps", "_step"):
             calls.append(function)
         return run(function, *others)
 

@@ -63,16 +63,14 @@ def test_an_emulators_scores_give_it_too():
 def test_the_slope_of_fisher_is_that_of_the_closed_form():
     theta = np.array([[0.3, 1.2]])
     problem = jd.Problem(LOGISTIC, SPACE, jd.utilities.fisher("D"), belief=jd.Particles(theta))
-    scorer, unit = scorer_of(problem).replace(gradient="pathwise"), (DOSES + 2) / 4
 
-    def height(unit):
-        basis = jax.numpy.column_stack([np.ones(3), 4 * unit - 2])
+    def log_determinant(doses):
+        basis = jax.numpy.column_stack([np.ones(3), doses])
         chances = jax.nn.sigmoid(basis @ theta[0])
         return jax.numpy.linalg.slogdet(basis.T * chances * (1 - chances) @ basis)[1]
 
-    assert not scorer.terms[0].is_fused
-    slope = scorer.slopes(keys.PILOT, unit[None], 1, 0)[0, 0]
-    assert slope == pytest.approx(np.asarray(jax.grad(height)(unit)), rel=0.01, abs=0.01)
+    slope = jax.grad(jd.expected_utility(problem), 1)(jax.random.key(0), DOSES)
+    assert slope == pytest.approx(np.asarray(jax.grad(log_determinant)(DOSES)), rel=0.01, abs=0.01)
 
 
 def test_an_exchange_that_stops_at_its_cap_says_so(key, monkeypatch):

@@ -8,11 +8,6 @@ from jax.scipy import stats as jstats
 from scipy import special, stats
 
 import jaxdesign as jd
-from jaxdesign.core import keys
-from jaxdesign.core.ledger import Ledger
-from jaxdesign.estimators.assembly import build_scorer, sharpened
-from jaxdesign.estimators.traits import inspect
-from jaxdesign.problem import up_to_date
 from tests import models
 
 WIDE = jd.spaces.Box(0, 1e4)
@@ -95,41 +90,6 @@ def test_lost_readings_from_the_simulator_alone(key):
     exact = stats.binom.pmf(kept, 8, 0.6) @ np.log1p(4 * kept) / 2
     assert exact - 0.03 - 4 * found.stderr < found.value < exact + 4 * found.stderr
     assert "learned likelihood" in found.estimator
-
-
-def coin_gain(design):
-    nodes, shares = np.polynomial.hermite_e.hermegauss(60)
-    entropies = stats.bernoulli.entropy(special.expit(design * nodes))
-    return np.log(2) - shares @ entropies / shares.sum()
-
-
-COIN = jd.Model(
-    models.NORMAL,
-    lambda key, theta, design: jax.random.bernoulli(key, jax.nn.sigmoid(design * theta)),
-    lambda data, theta, design: data * design * theta - jax.nn.softplus(design * theta),
-)
-
-
-@pytest.mark.parametrize(
-    ("model", "gradient", "design", "gain"),
-    [
-        (models.SLOPE_WITH_LIKELIHOOD, "pathwise", 2.0, lambda d: np.log1p(d**2) / 2),
-        (COIN, "score", 2.0, coin_gain),
-        (DIRECT, "pathwise", 30.0, lambda d: SIZE * np.log1p(d**2) / 2),
-    ],
-    ids=["nested", "discrete", "proposed"],
-)
-def test_the_gradient_is_that_of_the_true_gain(model, gradient, design, gain):
-    problem, units = (
-        up_to_date(jd.Problem(model, jd.spaces.Box(0, 100))),
-        np.array([[design / 100]]),
-    )
-    scorer = build_scorer(inspect(keys.PILOT, problem, units, Ledger(), "search"))
-    scorer = sharpened(scorer, problem.space.decode(units))
-    slopes = scorer.replace(gradient=gradient).slopes(keys.PILOT, units, 128, 0).ravel() / 100
-    exact = (gain(design + 0.01) - gain(design - 0.01)) / 0.02
-    # A search climbs a lower bound on few inner draws, which is a little flatter than the gain.
-    assert 0.9 * exact - 4 * stats.sem(slopes) < slopes.mean() < exact + 4 * stats.sem(slopes)
 
 
 def test_noise_that_grows_with_theta_from_the_simulator_alone(key):

@@ -54,7 +54,7 @@ def _visits(cohort: Cohort, kept: np.ndarray) -> Cohort:
     return jax.tree.map(picked, cohort)
 
 
-@program(is_brief=True)
+@program(effort="none")
 def _log_likelihoods(subjects: Subjects, theta: PyTree, row: PyTree, parts: list[Cohort]) -> Any:
     effects = subjects.draw_effects(keys.PILOT, theta, row)
     firsts = (trees.take(part, 0) for part in parts)

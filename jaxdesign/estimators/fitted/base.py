@@ -12,7 +12,7 @@ from jaxdesign.core import hardware, keys, trees
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import Warp, fit_codes, fit_warp
-from jaxdesign.estimators.terms import FusedTerm, Trial
+from jaxdesign.estimators.terms import Outcomes, Term
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.information import Information
 from jaxdesign.utilities.moments import Precision
@@ -29,7 +29,7 @@ def _cubature(count: int, dimension: int) -> np.ndarray:
     return nodes @ np.linalg.inv(np.linalg.cholesky(nodes.T @ nodes / count)).T
 
 
-class Fitted(FusedTerm):
+class Fitted(Term):
     _static: ClassVar[tuple[str, ...]] = ("num_classes", "num_components")
     num_components: int
 
@@ -50,12 +50,12 @@ class Fitted(FusedTerm):
     def measures_information(self) -> bool:
         return isinstance(self.criterion, Information)
 
-    def warped(self, trial: Trial) -> tuple[Array, Array, Array]:
+    def warped(self, outcomes: Outcomes) -> tuple[Array, Array, Array]:
         """Inputs, warped targets and raw targets; NaN marks a failed row."""
-        seen, truths = self.codes.moved(trial.summaries()), trial.targets(self.criterion)
+        seen, truths = self.codes.moved(outcomes.summaries()), outcomes.targets(self.criterion)
 
         def by_column(warp: Warp, rows: Array, stream: int) -> Array:
-            subkeys = keys.derive(trial.subkeys, stream)
+            subkeys = keys.derive(outcomes.subkeys, stream)
 
             def one(column: tuple[Warp, Array, Array]) -> Array:
                 levels = jax.vmap(keys.uniform)(keys.derive(subkeys, column[2]))

@@ -19,10 +19,9 @@ from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.networks import TrainState, layer, residual
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import fit_views
-from jaxdesign.estimators.fitted import training
+from jaxdesign.estimators.fitted import contrast, training
 from jaxdesign.estimators.fitted.base import Fitted
-from jaxdesign.estimators.nested import contrast
-from jaxdesign.estimators.terms import Scores, Training, Trial, refilled, targets_of
+from jaxdesign.estimators.terms import Outcomes, Scores, Training, refilled, targets_of
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief
 from jaxdesign.utilities.base import Criterion
@@ -252,11 +251,11 @@ class Learned(Fitted):
         log_jacobian = jnp.log(jnp.diagonal(self.start["belief"])).sum()
         return self._log_density(network["head"][:, :, None], white) + log_jacobian
 
-    def _fit(self, network: Any, trial: Trial) -> _Fit:
-        inputs, targets, truths = self.warped(trial)
+    def _fit(self, network: Any, outcomes: Outcomes) -> _Fit:
+        inputs, targets, truths = self.warped(outcomes)
         usable = trees.finite_rows((inputs, targets))
         inputs, targets = trees.select(usable, (inputs, targets), (0.0, 0.0))
-        heads, centres = self._forward(network, inputs, trial.design)
+        heads, centres = self._forward(network, inputs, outcomes.design)
         if self.num_classes:
             labels = truths[:, 0].astype(jnp.int32)
             after = jax.nn.log_softmax(heads[:, 0], axis=0)[labels, jnp.arange(len(labels))]
@@ -270,17 +269,17 @@ class Learned(Fitted):
             )
         return _Fit(heads, centres, truths, after, before, usable)
 
-    def loss(self, network: Any, trial: Trial) -> Array:
-        fit = self._fit(network, trial)
+    def loss(self, network: Any, outcomes: Outcomes) -> Array:
+        fit = self._fit(network, outcomes)
         return -jnp.where(fit.usable, fit.after + fit.before, 0).mean()
 
-    def _contrasted(self, key: keys.Key, trial: Trial, fit: _Fit) -> Scores:
+    def _contrasted(self, key: keys.Key, outcomes: Outcomes, fit: _Fit) -> Scores:
         whitener, direct = self.start["posterior"], fit.after - fit.before
 
         def inner(indices: Array) -> tuple[Array, Array]:
             subkeys = keys.derive(key, indices)
-            thetas = over_rows(trial.belief.draw_theta, subkeys)
-            points = targets_of(self.criterion, trial.model, subkeys, thetas, trial.design)
+            thetas = over_rows(outcomes.belief.draw_theta, subkeys)
+            points = targets_of(self.criterion, outcomes.model, subkeys, thetas, outcomes.design)
             points = self.warp.smeared(points, keys.uniform(subkeys[0], points.shape))
             return whitener @ points.T, self._log_belief(self.train_state.network, points)
 
@@ -291,14 +290,14 @@ class Learned(Fitted):
         # The direct bound has no ceiling, but leans on the learned density of the belief.
         return Scores(jnp.where(jnp.mean(bounded.collapse) > _SATURATED, direct, bounded.values))
 
-    def scores(self, key: keys.Key, trial: Trial) -> Scores:
-        fit = self._fit(self.train_state.network, trial)
+    def scores(self, key: keys.Key, outcomes: Outcomes) -> Scores:
+        fit = self._fit(self.train_state.network, outcomes)
 
         def judged(head: Array, centre: Array, truth: Array) -> Array:
-            return self.judge(*self._posterior(head, centre), truth, trial.design)
+            return self.judge(*self._posterior(head, centre), truth, outcomes.design)
 
         if self.num_inner:
-            scores = self._contrasted(key, trial, fit)
+            scores = self._contrasted(key, outcomes, fit)
         elif self.num_classes:
             posteriors = jax.nn.log_softmax(fit.heads[:, 0], axis=0).T
             prior = jax.nn.log_softmax(self.train_state.network["head"][:, 0])

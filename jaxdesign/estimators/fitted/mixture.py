@@ -18,9 +18,9 @@ from jaxdesign.core.compilation import batch_keys
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.memory import power_of_two
 from jaxdesign.core.struct import Array
+from jaxdesign.estimators.fitted import contrast
 from jaxdesign.estimators.fitted.base import Fitted
-from jaxdesign.estimators.nested import contrast
-from jaxdesign.estimators.terms import Scores, Trial, simulate_trial
+from jaxdesign.estimators.terms import Outcomes, Scores, simulate_outcomes
 from jaxdesign.utilities.base import Criterion
 
 _NORMALISED, _CONTRASTS = 512, 4096
@@ -177,14 +177,16 @@ class Mixture(Fitted):
         logs, log_priors = jax.vmap(log_density)(jnp.arange(self.num_classes))
         return jax.nn.log_softmax(logs.T + log_priors[None], axis=1), log_priors
 
-    def scores(self, key: keys.Key, trial: Trial) -> Scores:
+    def scores(self, key: keys.Key, outcomes: Outcomes) -> Scores:
         # The fit is held fixed under a gradient: at its optimum, its own change adds nothing.
-        design = jax.lax.stop_gradient(trial.design)
-        bank = simulate_trial(trial.model, trial.belief, design, batch_keys(key, self.num_inner))
+        design = jax.lax.stop_gradient(outcomes.design)
+        bank = simulate_outcomes(
+            outcomes.model, outcomes.belief, design, batch_keys(key, self.num_inner)
+        )
         bank_inputs, bank_targets, labels = self.warped(bank)
         pairs = jnp.concatenate([bank_inputs, bank_targets], axis=1)
         usable = trees.finite_rows(pairs).astype(pairs.dtype)
-        inputs, targets, truths = self.warped(trial)
+        inputs, targets, truths = self.warped(outcomes)
         width = inputs.shape[1]
         if self.num_classes:
             posteriors, prior = self._classify(bank_inputs, labels[:, 0], usable, inputs)
@@ -208,6 +210,6 @@ class Mixture(Fitted):
             roots = posterior.roots()
             if not self.criterion.needs_covariance:
                 roots = jnp.linalg.norm(roots, axis=-1)
-            return self.judge(posterior, roots, truth, trial.design)
+            return self.judge(posterior, roots, truth, outcomes.design)
 
         return Scores(jax.vmap(one)(inputs, truths))

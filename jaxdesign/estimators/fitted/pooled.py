@@ -23,9 +23,9 @@ from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.networks import TrainState, layer, residual, weight_penalty
 from jaxdesign.core.struct import PyTree
 from jaxdesign.core.warps import fit_views, fit_warp
+from jaxdesign.estimators.fitted import contrast
 from jaxdesign.estimators.fitted.base import Fitted
-from jaxdesign.estimators.nested import contrast
-from jaxdesign.estimators.terms import Scores, Trial, refilled, targets_of
+from jaxdesign.estimators.terms import Outcomes, Scores, refilled, targets_of
 from jaxdesign.likelihoods.arrangement import design_rows, likely_num_rows
 from jaxdesign.utilities.base import Criterion
 
@@ -132,11 +132,11 @@ class Pooled(Fitted):
             "jd.evaluate."
         )
 
-    def encoded(self, trial: Trial) -> Rows:
-        count = len(trial.subkeys)
-        _, targets, truths = self.warped(trial)
-        readings = self.codes.moved(trial.summaries()).reshape(count, self.num_runs, -1)
-        rows = self.row_views.forward(design_rows(trial.design, self.num_runs))
+    def encoded(self, outcomes: Outcomes) -> Rows:
+        count = len(outcomes.subkeys)
+        _, targets, truths = self.warped(outcomes)
+        readings = self.codes.moved(outcomes.summaries()).reshape(count, self.num_runs, -1)
+        rows = self.row_views.forward(design_rows(outcomes.design, self.num_runs))
         runs = jnp.concatenate(
             [self.reading_warp.forward(readings), trees.repeated(rows, count)], axis=2
         )
@@ -145,7 +145,7 @@ class Pooled(Fitted):
             usable, (jnp.clip(runs, -_FARTHEST, _FARTHEST), targets), (0.0, 0.0)
         )
         return Rows(
-            runs, targets @ self.whitener.T, truths, trees.repeated(trial.design, count), usable
+            runs, targets @ self.whitener.T, truths, trees.repeated(outcomes.design, count), usable
         )
 
     def _forecast(self, network: Any, runs: Array) -> tuple[Array, Array, Array]:
@@ -216,8 +216,8 @@ class Pooled(Fitted):
         joined = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), members)
         return joined._replace(log_weights=joined.log_weights - math.log(_NUM_MEMBERS))
 
-    def scores(self, key: keys.Key, trial: Trial) -> Scores:
-        rows = self.encoded(trial)
+    def scores(self, key: keys.Key, outcomes: Outcomes) -> Scores:
+        rows = self.encoded(outcomes)
         posteriors = jax.vmap(self._committee)(rows.runs)
         if not self.measures_information:
             values = jax.vmap(self._judged)(posteriors, rows)
@@ -230,8 +230,8 @@ class Pooled(Fitted):
 
         def ratios(indices: Array) -> Array:
             subkeys = keys.derive(key, indices)
-            thetas = over_rows(trial.belief.draw_theta, subkeys)
-            points = targets_of(self.criterion, trial.model, subkeys, thetas, trial.design)
+            thetas = over_rows(outcomes.belief.draw_theta, subkeys)
+            points = targets_of(self.criterion, outcomes.model, subkeys, thetas, outcomes.design)
             points = self.warp.smeared(points, keys.uniform(subkeys[0], points.shape))
             table = jax.vmap(jax.vmap(critic, (0, None)), (None, 0))
             return contrast.ratios(table(posteriors, points @ self.whitener.T) - own)

@@ -12,7 +12,7 @@ from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.networks import TrainState
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators.terms import Training, Trial, simulate_trial
+from jaxdesign.estimators.terms import Outcomes, Training, simulate_outcomes
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief
 
@@ -27,7 +27,7 @@ class Learner(Protocol):
     train_state: TrainState
     draws_per_step: int
 
-    def loss(self, network: Any, trial: Trial) -> Array: ...
+    def loss(self, network: Any, outcomes: Outcomes) -> Array: ...
 
     def _replace(self, **changes: Any) -> Any: ...
 
@@ -49,7 +49,7 @@ def stepped(
     def loss(network: Any) -> Array:
         def at(subkey: keys.Key, design: PyTree) -> Array:
             subkeys = keys.derive(subkey, jnp.arange(learner.draws_per_step // DESIGNS_PER_STEP))
-            return learner.loss(network, simulate_trial(model, belief, design, subkeys))
+            return learner.loss(network, simulate_outcomes(model, belief, design, subkeys))
 
         picks = keys.index(keys.derive(key, 0), trees.length(designs), (DESIGNS_PER_STEP,))
         subkeys = keys.derive(keys.derive(key, 1), jnp.arange(DESIGNS_PER_STEP))

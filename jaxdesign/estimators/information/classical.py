@@ -12,17 +12,13 @@ from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.information.matrices import Expected, FirstOrder, Matrix
 from jaxdesign.estimators.terms import (
-    FusedTerm,
-    HostTerm,
-    Job,
-    Scored,
+    Outcomes,
     Scores,
-    Trial,
+    Term,
     shielded,
 )
 from jaxdesign.models.model import Model, is_of_rivals
-from jaxdesign.models.programs import draws, in_blocks
-from jaxdesign.spaces.base import Space
+from jaxdesign.models.programs import in_blocks
 from jaxdesign.utilities.classical import Fisher
 
 _BATCH, _BLOCK = 32, 256
@@ -47,16 +43,14 @@ def _own_parameters(theta: PyTree) -> Array:
     return np.concatenate([[-1], *owners]) == theta["model"]
 
 
-class Classical(FusedTerm, HostTerm):
-    """It is fused for a Markov chain. Elsewhere one program serves its checks and its scores."""
-
-    _host = ("is_local", "is_smooth", "is_fused", "is_report", "traits")
-    traits: Any = None
+class Classical(Term):
+    _host = ("is_local", "is_smooth")
     reads_data = False
-    is_local = is_report = False
+    is_local = False
 
     def __init__(self, part: Fisher, matrix: Matrix) -> None:
         self.part, self.matrix = part, matrix
+        self.earlier: Array | None = None  # for each replicate, a root of what is already known
 
     @classmethod
     def build(cls, part: Fisher, traits: Any) -> Self:
@@ -70,8 +64,6 @@ class Classical(FusedTerm, HostTerm):
                 raise refusal
         is_fixed = not np.ptp(trees.flatten_rows(traits.thetas), axis=0).any()
         return term._replace(
-            traits=traits,
-            is_fused=traits.purpose == "chain",
             is_local=is_fixed and not term.matrix.is_random,
             # A gradient does not pass through discrete draws.
             is_smooth=not (term.matrix.is_random and traits.profile.is_discrete),
@@ -125,52 +117,35 @@ class Classical(FusedTerm, HostTerm):
             triangle=triangle * sizes,
         )
 
-    def _each(self, function: Any, trial: Trial) -> Any:
-        """`function(key, model, theta, design)` for each replicate."""
-        designs = shielded(
-            trees.repeated(jax.tree.map(jnp.asarray, trial.design), len(trial.subkeys))
-        )
-        rows = (keys.derive(trial.subkeys, 6), trial.model, trial.thetas, designs)
-        return jax.vmap(function, (0, None, 0, 0))(*rows)
+    def _each(self, outcomes: Outcomes) -> Inverse:
+        design = jax.tree.map(jnp.asarray, outcomes.design)
+        designs = shielded(trees.repeated(design, len(outcomes.subkeys)))
+        rows = (keys.derive(outcomes.subkeys, 6), outcomes.model, outcomes.thetas, designs)
+        return jax.vmap(self.inverted, (0, None, 0, 0, 0))(*rows, self.earlier)
 
-    def scores(self, key: keys.Key, trial: Trial) -> Scores:
-        found = self._each(self.inverted, trial)
+    def scores(self, key: keys.Key, outcomes: Outcomes) -> Scores:
+        found = self._each(outcomes)
         return Scores(found.value, collapse=jnp.where(found.is_singular, 1.0, 0.0))
 
-    def for_report(self) -> Self:
-        return self._replace(is_report=True)
+    def for_round(self, key: keys.Key, outcomes: Outcomes, earlier: PyTree, count: Array) -> Self:
+        """The particles hold what earlier rounds taught, but this criterion leaves them out."""
 
-    def _thetas(self, job: Job) -> PyTree:
-        """A search reuses the pilot's draws, as new ones would cost more than their matrices."""
-        key, known = keys.derive(job.key, 0), self.traits.thetas
-        if self.is_report and not self.is_local:
-            return draws(self.traits.belief.for_batch(job.index), key, job.size)
-        return trees.take(known, keys.generator(key).integers(trees.length(known), size=job.size))
+        def root(key: keys.Key, theta: PyTree) -> Array:
+            def add(index: Array, known: Array) -> Array:
+                new = self.matrix.root(key, outcomes.model, theta, trees.take(earlier, index))
+                return jnp.linalg.qr(jnp.vstack([known, new]), mode="r")
 
-    def score(self, jobs: list[Job]) -> list[Scored]:
-        problem, size = self.traits.problem, jobs[0].size
-        thetas = [self._thetas(job) for job in jobs]
-        subkeys = [keys.derive(keys.derive(job.key, 1), np.arange(size)) for job in jobs]
-        designs = [trees.repeated(job.design, size) for job in jobs]
-        found = self._in_blocks(problem.model, *map(trees.concatenate, (subkeys, thetas, designs)))
-        values, collapses = (x.reshape(len(jobs), size) for x in (found.value, found.is_singular))
-        slopes: list[Any] = [None] * len(jobs)
-        if jobs[0].gradient is not None:
-            slopes = [
-                _slope(self, problem.model, problem.space, job.unit, *own)
-                for job, *own in zip(jobs, subkeys, thetas)
-            ]
-        return [
-            Scored(Scores(value, collapse=collapse.astype(float)), own, slope)
-            for value, collapse, own, slope in zip(values, collapses, thetas, slopes)
-        ]
+            nothing = jnp.zeros((trees.size(theta),) * 2)
+            return jax.lax.fori_loop(jnp.zeros_like(count), count, add, nothing)
+
+        return self._replace(earlier=jax.vmap(root)(outcomes.subkeys, outcomes.thetas))
 
     def for_spreads(self) -> Self:
-        return self._replace(is_fused=True)
+        return self
 
-    def spreads(self, key: keys.Key, trial: Trial) -> Array:
+    def spreads(self, key: keys.Key, outcomes: Outcomes) -> Array:
         whole = self._replace(part=Fisher("A", None)._replace(earlier=self.part.earlier))
-        return jnp.linalg.norm(self._each(whole.inverted, trial).root, axis=2)
+        return jnp.linalg.norm(whole._each(outcomes).root, axis=2)
 
     def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
         if not collapse:
@@ -238,15 +213,3 @@ def _inverses(
     term: Classical, model: Model, subkeys: keys.Key, thetas: PyTree, designs: PyTree
 ) -> Inverse:
     return jax.vmap(term.inverted, (0, None, 0, 0))(subkeys, model, thetas, designs)
-
-
-@program()
-def _slope(
-    term: Classical, model: Model, space: Space, unit: Array, subkeys: keys.Key, thetas: PyTree
-) -> Array:
-    def height(unit: Array) -> Array:
-        designs = shielded(trees.repeated(space.decode(unit), len(subkeys)))
-        values = jax.vmap(term.inverted, (0, None, 0, 0))(subkeys, model, thetas, designs).value
-        return jnp.where(jnp.isfinite(values), values, 0).mean()
-
-    return jax.grad(height)(unit)

@@ -1,24 +1,29 @@
 """Criteria of a normal posterior whose precision is the information matrix, and their updates."""
 
-import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import keys, trees
+from jaxdesign.core.compilation import program
+from jaxdesign.core.struct import Array, Struct
 from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.information.matrices import FirstOrder
 from jaxdesign.estimators.information.roots import MatrixRoots, differences, standard_stencils
-from jaxdesign.estimators.sampling.criteria import targets
-from jaxdesign.estimators.terms import HostTerm, Job, Scored, Scores
+from jaxdesign.estimators.terms import Outcomes, Scores, Term, targets_of
 from jaxdesign.utilities.base import AboutTheta, Criterion
 from jaxdesign.utilities.classical import Fisher
 
 _FIRST_ORDER_THETAS = 64
 
 
-def grams(roots: np.ndarray) -> np.ndarray:
-    return np.swapaxes(roots, -1, -2) @ roots
+_targets = program(effort="none")(targets_of)
+
+
+def grams(roots: Array) -> Array:
+    return roots.swapaxes(-1, -2) @ roots
 
 
 def _eliminated(covariances: np.ndarray, roots: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -33,14 +38,16 @@ def _eliminated(covariances: np.ndarray, roots: np.ndarray) -> list[tuple[np.nda
     return found
 
 
-class NormalCriterion(NamedTuple):
+class NormalCriterion(Struct):
     """Half the log precision of the targets, or minus their total variance.
 
     Matrices have axes (design, theta, axis, axis). The slopes are the targets', or None for theta.
     """
 
-    is_trace: bool
-    slopes: np.ndarray | None  # (theta, target, axis)
+    _static = ("is_trace",)
+
+    def __init__(self, is_trace: bool, slopes: np.ndarray | None) -> None:
+        self.is_trace, self.slopes = is_trace, slopes  # (theta, target, axis)
 
     @classmethod
     def of(cls, part: Criterion, traits: Any, stencils: np.ndarray) -> "NormalCriterion":
@@ -49,9 +56,11 @@ class NormalCriterion(NamedTuple):
         if part.normal_form is None or (is_whole and not is_trace):
             return cls(False, None)
         space, model = traits.problem.space, traits.problem.model
-        design = space.decode(traits.units[0])
+        design, like = space.decode(traits.units[0]), model.prior.template()
         traits.ledger.spend(stencils[..., 0].size if part.simulates_target else 0)
-        values = targets(part, model, keys.PILOT[None], stencils, model.prior.template(), design)
+        rows = stencils.reshape(-1, stencils.shape[2])
+        subkeys, thetas = np.tile(keys.PILOT, (len(rows), 1)), trees.unflatten(rows, like)
+        values = _targets(part, model, subkeys, thetas, design).reshape(*stencils.shape[:2], -1)
         slopes = np.nan_to_num(differences(values), posinf=0, neginf=0)
         if slopes.shape[1] > slopes.shape[2]:
             slopes = np.linalg.qr(slopes, mode="r")
@@ -60,14 +69,15 @@ class NormalCriterion(NamedTuple):
     def with_thetas(self, count: int) -> "NormalCriterion":
         return self if self.slopes is None else self._replace(slopes=self.slopes[:count])
 
-    def each(self, precisions: np.ndarray) -> np.ndarray:
+    def each(self, precisions: Array) -> Array:
         """With axes (design, theta)."""
+        xp = trees.namespace(precisions)
         if self.slopes is None:
-            return np.linalg.slogdet(precisions)[1] / 2
-        covariances = self.slopes @ np.linalg.inv(precisions) @ np.swapaxes(self.slopes, 1, 2)
+            return xp.linalg.slogdet(precisions)[1] / 2
+        covariances = self.slopes @ xp.linalg.inv(precisions) @ self.slopes.swapaxes(1, 2)
         if self.is_trace:
-            return -np.trace(covariances, axis1=2, axis2=3)
-        return -np.linalg.slogdet(covariances)[1] / 2
+            return -xp.trace(covariances, axis1=2, axis2=3)
+        return -xp.linalg.slogdet(covariances)[1] / 2
 
     def in_nats(self, precisions: np.ndarray) -> np.ndarray:
         """A scale on which a shortfall means the same in any units."""
@@ -90,38 +100,37 @@ class NormalCriterion(NamedTuple):
         return np.log(ratios[:, :, 0]).mean(axis=1) / 2
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class FirstOrderGain(HostTerm):
+class FirstOrderGain(Term):
     """The information gain about a population, were its posterior normal.
 
     Its cost does not grow with the number of subjects. It steers a search, and is never reported.
     """
 
-    part: Criterion
-    roots: MatrixRoots
-    criterion: NormalCriterion
-
+    _host = ("roots",)
     label = "Laplace approximation on the first-order information matrix"
     is_smooth = reads_data = False
+    batch_size = _FIRST_ORDER_THETAS
+
+    def __init__(self, part: Criterion, traits: Any) -> None:
+        rows = trees.flatten_rows(traits.thetas)[:_FIRST_ORDER_THETAS]
+        stencils = standard_stencils(traits.coordinates(), rows)
+        self.part, self.matrix = part, FirstOrder.build(traits)
+        self.roots = MatrixRoots(traits, stencils, Classical(Fisher("D", None), self.matrix))
+        self.criterion = NormalCriterion.of(part, traits, stencils)
+        self.thetas = trees.unflatten(stencils[:, 0], traits.belief.template())
+        self.axes = differences(stencils) / self.matrix.scales[:, None]
 
     @classmethod
     def build(cls, part: Criterion, traits: Any) -> Self:
-        rows = trees.flatten_rows(traits.thetas)[:_FIRST_ORDER_THETAS]
-        stencils = standard_stencils(traits.coordinates(), rows)
-        matrix = Classical(Fisher("D", None), FirstOrder.build(traits))
-        return cls(
-            part, MatrixRoots(traits, stencils, matrix), NormalCriterion.of(part, traits, stencils)
-        )
-
-    @property
-    def batch_size(self) -> int:
-        return _FIRST_ORDER_THETAS
+        return cls(part, traits)
 
     def simulations(self, batch_size: int) -> int:
-        return self.roots.simulations * _FIRST_ORDER_THETAS
+        return self.matrix.simulations * _FIRST_ORDER_THETAS
 
-    def score(self, jobs: list[Job]) -> list[Scored]:
-        roots = self.roots.at(trees.stack([job.design for job in jobs]))
-        values = self.criterion.each(np.eye(self.roots.size) + grams(roots))
-        thetas = trees.take(self.roots.traits.thetas, slice(values.shape[1]))
-        return [Scored(Scores(row), thetas, None) for row in values]
+    def scores(self, key: keys.Key, outcomes: Outcomes) -> Scores:
+        """Every replicate gets the mean over thetas of its own."""
+        each = jax.vmap(self.matrix.root, (None, None, 0, None))
+        roots = each(key, outcomes.model, self.thetas, outcomes.design) @ self.axes
+        roots = jnp.nan_to_num(roots, posinf=0, neginf=0)
+        value = self.criterion.each(jnp.eye(roots.shape[2]) + grams(roots)[None]).mean()
+        return Scores(jnp.full(len(outcomes.subkeys), value))

@@ -222,7 +222,7 @@ class Expected(Matrix):
         return _root_of(found.mean(axis=0)) if self.uses_curvature else found / len(found) ** 0.5
 
 
-@program(is_brief=True)
+@program(effort="none")
 def _pilot(
     base: Expected, exact: Expected, model: Model, thetas: PyTree, designs: PyTree
 ) -> tuple[Array, ...]:

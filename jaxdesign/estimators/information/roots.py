@@ -15,9 +15,9 @@ from scipy import special
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.estimators.importance.standardisation import Standardisation
 from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.information.matrices import scales_of
-from jaxdesign.estimators.sampling.standardisation import Standardisation
 from jaxdesign.likelihoods.base import Likelihood, with_emulator
 from jaxdesign.likelihoods.emulator.network import Emulator, Inputs
 from jaxdesign.likelihoods.emulator.training import run_rows

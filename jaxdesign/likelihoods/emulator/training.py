@@ -86,7 +86,7 @@ def _steps(
     return jax.lax.scan(step, state, (rows, rates))[0]
 
 
-@program(is_brief=True)
+@program(effort="none")
 def _judged(emulator: Emulator, rows: _Rows, levels: Array) -> tuple[Array, Array]:
     given = emulator.parameters(*rows)
     return emulator.law.log_probs(given, rows.readings), emulator.law.normal_scores(

@@ -1,0 +1,1 @@
+"""The default estimator: each simulated outcome's posterior as weighted draws."""

@@ -1,1 +1,0 @@
-"""Estimators on one inner sample of a fixed size, which a Markov chain can run under `jit`."""

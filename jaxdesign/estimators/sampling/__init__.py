@@ -1,1 +1,0 @@
-"""The default estimator: weighted draws of the posterior of each simulated outcome."""

@@ -26,7 +26,7 @@ class Problem(Struct):
 
     Args:
         model: A `Model`.
-        space: One of `jd.spaces`, or a dict of them.
+        space: One of `jd.spaces`, or a dict or other pytree of them.
         utility: A function `(data, theta, design) -> scalar`, or one of `jd.utilities`. By default
             it is the information gain.
         belief: What is known of theta now. By default it is the prior.

@@ -161,6 +161,10 @@ def as_one_program() -> Iterator[None]:
         _IS_TRACING.reset(token)
 
 
+def is_tracing() -> bool:
+    return _IS_TRACING.get()
+
+
 def _traced(function: Callable[..., Any], layout: Any, leaves: list[Any], effort: Effort) -> Any:
     """A `jit` of `function` on flat arguments, its trace, and the layout of its output."""
     mesh, outputs = _MESH.get(), []
@@ -195,7 +199,7 @@ def _run(function: Callable[..., Any], static: Any, arguments: Any, effort: Effo
         bound = functools.partial(function, **static)
         jitted, traced, output = _traced(bound, layout, leaves, effort)
         callbacks = tuple(map(hashable, tracing.callbacks(traced.jaxpr)))
-        identity = (setting, types, fingerprint.of_program(traced), callbacks)
+        identity = (setting, fingerprint.of_program(traced), callbacks)
         jitted = _PROGRAMS.get(identity) or jitted
         _PROGRAMS.put(identity, jitted)
         _SIGNATURES.put(signature, (identity, output))
@@ -257,7 +261,7 @@ def piece(
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            if _IS_TRACING.get():
+            if is_tracing():
                 return function(*args, **kwargs)
             return _compiled(function, static, effort, args, kwargs)
 
@@ -268,7 +272,7 @@ def piece(
 
 def mapped(function: Callable[[PyTree], PyTree], items: Sequence[PyTree]) -> list[PyTree]:
     """A function that calls pieces, for each item. A trace holds only one copy of it."""
-    if not _IS_TRACING.get() or len(items) < 2:
+    if not is_tracing() or len(items) < 2:
         return [function(item) for item in items]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *items)
     return trees.rows_of(hardware.each(function, stacked))
@@ -276,14 +280,14 @@ def mapped(function: Callable[[PyTree], PyTree], items: Sequence[PyTree]) -> lis
 
 def iterated(step: Callable[[PyTree], PyTree], state: PyTree, count: int) -> PyTree:
     """A function that calls pieces, `count` times over."""
-    if _IS_TRACING.get():
+    if is_tracing():
         return jax.lax.fori_loop(0, count, lambda _, state: step(state), state)
     return functools.reduce(lambda state, _: step(state), range(count), state)
 
 
 def summed(function: Callable[[Array], PyTree], add: Callable[..., PyTree], count: int) -> PyTree:
     """A function that calls pieces, at each index below `count`. Only the total is kept."""
-    if not _IS_TRACING.get() or count < 2:
+    if not is_tracing() or count < 2:
         return functools.reduce(add, map(function, np.arange(count, dtype=np.int32)))
 
     def step(index: Array, total: PyTree) -> PyTree:

@@ -1,5 +1,6 @@
 """Pytree classes. Arrays are leaves, so new data of the same shape reuse compiled programs."""
 
+import functools
 import copy
 from typing import Any, ClassVar, Self
 
@@ -7,6 +8,11 @@ import jax
 
 PyTree = Any
 Array = Any  # NumPy on the host, JAX in kernels: much of the code serves both
+
+
+@functools.cache
+def _child_names(kind: Any, fields: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(sorted(set(fields) - {*kind._static, *kind._host}))
 
 
 class Struct:
@@ -20,11 +26,13 @@ class Struct:
 
     def _children(self) -> dict[str, Any]:
         fields = vars(self)
-        return {name: fields[name] for name in sorted(fields.keys() - {*self._static, *self._host})}
+        return {name: fields[name] for name in _child_names(type(self), tuple(fields))}
 
     def _flatten(self) -> tuple[list[Any], Any]:
-        children, static = self._children(), tuple(vars(self)[name] for name in self._static)
-        return list(children.values()), (tuple(children), static)
+        # Every call of a compiled program passes through here, for every node.
+        fields = self.__dict__
+        names, get = _child_names(type(self), tuple(fields)), fields.__getitem__
+        return list(map(get, names)), (names, tuple(map(get, self._static)))
 
     @classmethod
     def _unflatten(cls, layout: Any, children: Any) -> Self:

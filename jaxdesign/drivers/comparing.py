@@ -46,7 +46,7 @@ def _holding(problem: Problem, designs: list[PyTree]) -> Problem:
     is_usual = trees.describe(designs[0]) == trees.describe(space.template())
     if is_usual and all(space.inside(design) for design in designs):
         return problem
-    return problem._replace(space=Choice(designs))
+    return problem._replace(space=Choice.of_batch(trees.stack(designs)))
 
 
 def _scored(

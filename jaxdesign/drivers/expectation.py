@@ -143,6 +143,12 @@ def _without_pilots(problem: Problem, num_samples: int, num_inner: int | None) -
     return expectation
 
 
+def _in_type_of(leaf: Array, like: Any) -> Array:
+    """A fraction stays one, even where the space has whole numbers."""
+    is_fraction = jnp.issubdtype(leaf.dtype, jnp.floating) and like.dtype.kind != "f"
+    return jnp.asarray(leaf, trees.real_dtype() if is_fraction else like.dtype)
+
+
 def expected_utility(
     problem: Problem, *, num_samples: int = 256, num_inner: int | None = None
 ) -> Callable[[Any, PyTree], Array]:
@@ -203,7 +209,7 @@ def expected_utility(
                 f"A design of this space has {trees.describe(like)}; got {trees.describe(design)}. "
                 "Use jax.vmap for a batch."
             )
-        design = jax.tree.map(lambda leaf, to: jnp.asarray(leaf).astype(to.dtype), design, like)
+        design = jax.tree.map(_in_type_of, design, like)
         if not is_traced:
             return kernel(_value)(expectation, keys.from_user(key), design)
         with as_one_program():  # a `jit` would keep the caller's tracers in its cache

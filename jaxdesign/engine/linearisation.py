@@ -7,19 +7,23 @@ import numpy as np
 
 from jaxdesign.core import trees
 from jaxdesign.estimators.importance.term import ImportanceSampling
-from jaxdesign.estimators.information import roots as sources
 from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.information.laplace import FirstOrderGain, NormalCriterion, grams
+from jaxdesign.estimators.information.mean_and_scale import MeanAndScale
+from jaxdesign.estimators.information.score_variance import ScoreVariance
+from jaxdesign.estimators.information.sensitivities import (
+    Sensitivities,
+    scaled_stencils,
+    standard_stencils,
+)
 from jaxdesign.estimators.information.table import RunTable
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.estimators.traits import Traits
 from jaxdesign.models.model import is_of_rivals
-from jaxdesign.models.programs import ModelCalls
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.classical import Fisher
 
 MOST_THETAS = 256
-_MOST_VALUES, _MOST_CHANGES = 8, 128  # of a reading; and over all the readings, as each is a datum
 _PROBE_THETAS = {False: 8, True: 64}  # for exact roots and for noisy ones
 _CONSTANT = 0.01  # of a root: one that changes less with theta needs only one
 _RIDGE = 1e-10  # of a typical design's information, which stands in for the prior under `fisher`
@@ -47,48 +51,41 @@ class Linearisation(NamedTuple):
         return None if own is None else self.factor * own
 
 
-def _few_values(traits: Traits) -> np.ndarray | None:
-    """Those that a reading can take, if they can be listed."""
-    if traits.problem.model.summary is not None:
+def _steering(traits: Traits, term: ImportanceSampling) -> Sensitivities | None:
+    emulator = term.likelihood.fit and term.likelihood.fit.emulator
+    if not traits.coordinates().dimension or (emulator and emulator.is_markov):
         return None
-    values = np.unique(traits.pilot.summaries)
-    is_few = len(values) <= min(_MOST_VALUES, _MOST_CHANGES / traits.profile.data_size + 1)
-    return values if is_few and len(values) > 1 and np.isfinite(values).all() else None
+    rows = trees.flatten_rows(traits.thetas)[:MOST_THETAS]
+    stencils = standard_stencils(traits.coordinates(), rows)
+    if emulator is None and (smooth := MeanAndScale.build(traits, is_steering=True)):
+        simulations = smooth.num_evaluations(stencils.shape[1])
+        return Sensitivities(traits, smooth, traits.problem.model, stencils, simulations)
+    matrix = ScoreVariance.steering(traits, emulator).settled(traits, term.model)
+    of_likelihood = (stencils.shape[1] // 2 + 1) * term.likelihood.simulations_per_theta
+    simulations = 0 if emulator else matrix.num_draws + of_likelihood
+    return Sensitivities(traits, matrix, term.model, stencils, simulations)
 
 
-def _roots(scorer: Scorer, term: object) -> tuple[sources.Roots, Criterion] | None:
-    traits = scorer.traits
-    rows = trees.flatten_rows(traits.thetas)
+def _sensitivities(traits: Traits, term: object) -> tuple[Sensitivities, Criterion] | None:
+    if isinstance(term, ImportanceSampling):
+        found = _steering(traits, term)
+        return found and (found, term.criterion)
     if isinstance(term, FirstOrderGain):
-        return term.roots, term.part
-    if isinstance(term, Classical):
-        if is_of_rivals(traits.belief.template()) or term.part.earlier:
-            return None
-        stencils = sources.scaled_stencils(rows, MOST_THETAS)
-        is_whole = any(x.dtype.kind != "f" for x in trees.named_leaves(traits.thetas, "").values())
-        if traits.noise is None or traits.noise.draws is None or is_whole:
-            return sources.MatrixRoots(traits, stencils, term), term.part
-        return sources.ReadingSlopes(traits, stencils, traits.noise), term.part
-    if not isinstance(term, ImportanceSampling) or not traits.coordinates().dimension:
+        stencils = term.stencils
+    elif isinstance(term, Classical) and not term.part.earlier:
+        stencils = scaled_stencils(trees.flatten_rows(traits.thetas), MOST_THETAS)
+    else:
         return None
-    stencils = sources.standard_stencils(traits.coordinates(), rows[:MOST_THETAS])
-    if (fit := term.likelihood.fit) is not None:
-        if fit.emulator.is_markov:
-            return None
-        return sources.EmulatorScores(traits, stencils, fit.emulator), term.criterion
-    noise, calls = traits.noise, ModelCalls(term.model, traits.problem.space.template())
-    if noise is not None and noise.draws is not None:
-        return sources.ReadingSlopes(traits, stencils, noise), term.criterion
-    if noise is None and (values := _few_values(traits)) is not None:
-        listed = sources.ListedChances(traits, stencils, calls, term.likelihood, values)
-        return listed, term.criterion
-    kind = sources.ScoreSpread if noise is None else sources.ScoreShift
-    return kind(traits, stencils, calls, term.likelihood), term.criterion
+    if is_of_rivals(traits.belief.template()):
+        return None
+    matrix, model = term.matrix.for_table(), traits.problem.model
+    return Sensitivities(traits, matrix, model, stencils, matrix.simulations), term.part
 
 
 def linearised(scorer: Scorer) -> Linearisation | None:
     """Of the utility's first criterion. None if its information is too noisy or too dear."""
-    pairs = [(f, _roots(scorer, term)) for f, term in zip(scorer.factors, scorer.terms) if f > 0]
+    gaining = ((f, term) for f, term in zip(scorer.factors, scorer.terms) if f > 0)
+    pairs = ((f, _sensitivities(scorer.traits, term)) for f, term in gaining)
     factor, found = next(((f, found) for f, found in pairs if found), (0.0, None))
     if found is None:
         return None
@@ -97,7 +94,7 @@ def linearised(scorer: Scorer) -> Linearisation | None:
     if scorer.ledger.affords(few.simulations) < 200 * len(few.stencils):
         return None
     table = RunTable.probed(few)
-    if table.is_whole and not roots.serves_whole:
+    if table.is_whole and not roots.matrix.serves_whole:
         return None
     designs = scorer.space.decode(scorer.traits.units[:8:4])
     typical = grams(table.at(designs)).sum(axis=0)

@@ -12,8 +12,8 @@ from jaxdesign.estimators.importance.marginal_entropy import MarginalEntropy
 from jaxdesign.estimators.importance.neighbours import NearestNeighbours
 from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.information.classical import Classical
+from jaxdesign.estimators.information.first_order import count_subject_normals
 from jaxdesign.estimators.information.laplace import FirstOrderGain
-from jaxdesign.estimators.information.matrices import count_subject_normals
 from jaxdesign.estimators.terms import Direct, Gradient, Term
 from jaxdesign.estimators.traits import AMPLE, Traits
 from jaxdesign.utilities.base import Criterion, Utility

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxdesign.core import keys, trees
+from jaxdesign.core import compilation, keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys, piece
 from jaxdesign.core.ledger import Ledger
@@ -21,6 +21,7 @@ from jaxdesign.estimators.terms import (
     Training,
     shielded,
 )
+from jaxdesign.models import programs
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief
 
@@ -45,18 +46,23 @@ class Truths(NamedTuple):
     shared_key: keys.Key
     subkeys: keys.Key
     thetas: PyTree
+    data_keys: keys.Key
 
 
 @piece("count", effort="none")
 def _truths(belief: Belief, key: keys.Key, *, count: int) -> Truths:
     own_key, shared_key, theta_key = keys.split(key, 3)
     thetas = belief.draws_at(theta_key, jnp.arange(count))
-    return Truths(shared_key, batch_keys(own_key, count), thetas)
+    subkeys = batch_keys(own_key, count)
+    return Truths(shared_key, subkeys, thetas, keys.derive(subkeys, 1))
 
 
-@piece()
 def _data(model: Model, truths: Truths, design: PyTree) -> PyTree:
-    return model.draw_data_rows(keys.derive(truths.subkeys, 1), truths.thetas, design)
+    if compilation.is_tracing():
+        return model.draw_data_rows(truths.data_keys, truths.thetas, design)
+    designs = trees.repeated(design, len(truths.subkeys))  # as the pilots' program takes them
+    simulator = model._replace(log_likelihood=None)
+    return programs.simulated(simulator, truths.data_keys, truths.thetas, designs)
 
 
 @piece()
@@ -170,8 +176,8 @@ class Estimator(Struct):
     def outcomes(self, truths: Truths, design: PyTree, index: Array, data: PyTree) -> Outcomes:
         """The data are simulated, unless they are given or not needed."""
         if data is None and self.reads_data:
-            data = _data(self.model._replace(log_likelihood=None), truths, design)
-        return Outcomes(self.model, self.belief, design, *truths[1:], data, index)
+            data = _data(self.model, truths, design)
+        return Outcomes(self.model, self.belief, design, truths.subkeys, truths.thetas, data, index)
 
     def _parts(self, key: keys.Key, outcomes: Outcomes) -> list[Scores]:
         return [
@@ -200,7 +206,7 @@ class Estimator(Struct):
         if not self.may_fail:
             return _data(self.model, truths, design)
         designs = shielded(trees.repeated(jax.tree.map(jnp.asarray, design), self.batch_size))
-        rows = (keys.derive(truths.subkeys, 1), truths.thetas, designs)
+        rows = (truths.data_keys, truths.thetas, designs)
         return shielded(over_rows(self.model.draw_data, *rows))
 
     def surrogate(

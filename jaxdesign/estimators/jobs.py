@@ -62,9 +62,9 @@ class Runner:
         data: Any = [None] * len(indices)
         if self.black_box is not None and estimator.reads_data:
             # All at once, for an executor's sake.
-            _, subkeys, thetas = trees.concatenate(fetched(truths))
+            *_, thetas, subkeys = trees.concatenate(fetched(truths))
             each = trees.take(jobs[0], np.repeat(np.arange(len(indices)), estimator.batch_size))
-            rows = self.black_box.simulate(keys.derive(subkeys, 1), thetas, each)
+            rows = self.black_box.simulate(subkeys, thetas, each)
             data = [
                 trees.take(rows, own) for own in np.arange(len(subkeys)).reshape(len(indices), -1)
             ]

@@ -99,7 +99,3 @@ class Defaults:
     def simulations_per_call(self) -> int:
         """In one compiled call, after which Ctrl-C can respond."""
         return self.simulations // 8
-
-    def block_rows(self, most: int) -> int:
-        """In one call of the model: enough to hide its overhead, without wasting its padding."""
-        return self._scaled(2**12, 256, most)

@@ -13,26 +13,29 @@ import numpy as np
 
 from jaxdesign.core import hardware, keys, memory, trees
 from jaxdesign.core.batching import over_rows
-from jaxdesign.core.compilation import program, spread
+from jaxdesign.core.compilation import fetched, piece, program, spread
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.models.external import External
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief, draw_many
 from jaxdesign.models.profile import profile_of
 
+BLOCK = 128  # rows in one call of the model; pilots and estimators share it, and so its programs
 _DRAWS = 4096  # of a belief, in one call
-_COLUMNS, _FEW = 128, 32  # data in one call of a table
 
 
 def in_blocks(call: Callable[..., PyTree], block: int, *rows: PyTree) -> PyTree:
-    """`call` on blocks of these rows. The last block is filled up with copies."""
+    """A program or piece on blocks of these rows. The last block is filled up with copies."""
     leaves, layout = jax.tree.flatten(rows)
     count, pieces = len(leaves[0]), []
+    while hardware.steps().is_wide and block >= 4 * count:  # whose blocks are mostly padding
+        block //= 4
     for start in range(0, count, block):
         picks: Any = slice(start, start + block)
         if start + block > count:
             picks = np.minimum(np.arange(start, start + block), count - 1)
         pieces.append(call(*jax.tree.unflatten(layout, [leaf[picks] for leaf in leaves])))
+    pieces = fetched(pieces)
     joined = pieces[0] if len(pieces) == 1 else trees.concatenate(pieces)
     return jax.tree.map(lambda leaf: leaf[:count], joined)
 
@@ -58,8 +61,9 @@ def log_densities(belief: Belief, thetas: PyTree) -> np.ndarray:
     return in_blocks(functools.partial(_log_densities, belief), block, thetas).astype(float)
 
 
-@program()
-def _simulate(model: Model, subkeys: keys.Key, thetas: PyTree, designs: PyTree) -> PyTree:
+@piece()
+def simulated(model: Model, subkeys: keys.Key, thetas: PyTree, designs: PyTree) -> PyTree:
+    """With a row of each argument for each simulation. Leave out the model's likelihood."""
     return over_rows(model.draw_data, *_sharded(subkeys, thetas, designs))
 
 
@@ -68,12 +72,11 @@ def _summarise(model: Model, data: PyTree) -> Array:
     return jax.vmap(model.summarise)(data)
 
 
-@program()
-def _paired(model: Model, design: PyTree, data: PyTree, thetas: PyTree) -> Array:
-    return over_rows(lambda y, theta: model.log_prob(y, theta, design), *_sharded(data, thetas))
-
-
-_crossed = program()(Model.log_prob_table)
+@piece()
+def paired(model: Model, design: PyTree, data: PyTree, thetas: PyTree) -> Array:
+    """The log likelihood of each row of data under its own theta. No gradient passes."""
+    logs = over_rows(lambda y, theta: model.log_prob(y, theta, design), *_sharded(data, thetas))
+    return jax.lax.stop_gradient(logs)
 
 
 @program()
@@ -90,19 +93,18 @@ class ModelCalls:
         self.external = getattr(model.simulate, "original", None)
         self.row_size = self.profile.data_size + trees.size(like)
 
-    def _block(self, row_elements: int, most: int) -> int:
-        rows = self.profile.defaults.block_rows(most) * hardware.steps().widening
-        return memory.rows_per_chunk(row_elements, rows)
+    def _block(self, row_elements: int) -> int:
+        return memory.rows_per_chunk(row_elements, BLOCK * hardware.steps().widening ** 2)
 
     def simulate(self, subkeys: keys.Key, thetas: PyTree, designs: PyTree) -> PyTree:
         """With a row of each argument for each simulation."""
         if isinstance(self.external, External):
             return self.external.simulate_rows((keys.as_seeds(subkeys), thetas, designs))
-        block = self._block(self.row_size, most=1024)
+        block = self._block(self.row_size)
         if self.profile.external:  # whose padding would be paid for
             block = len(subkeys)
         return in_blocks(
-            functools.partial(_simulate, self.simulator), block, subkeys, thetas, designs
+            functools.partial(simulated, self.simulator), block, subkeys, thetas, designs
         )
 
     def summaries(self, data: PyTree) -> np.ndarray:
@@ -113,25 +115,11 @@ class ModelCalls:
 
     def paired(self, data: PyTree, thetas: PyTree, design: PyTree) -> np.ndarray:
         """The log likelihood of each row of data under its own theta."""
-        block = self._block(self.profile.data_size, most=4096)
-        return in_blocks(functools.partial(_paired, self.model, design), block, data, thetas)
-
-    def crossed(self, data: PyTree, thetas: PyTree, design: PyTree) -> np.ndarray:
-        """That of every row of data under every theta, with axes (theta, data)."""
-        columns = memory.rows_per_chunk(
-            16 * self.profile.data_size, _COLUMNS if trees.length(data) > _FEW else _FEW
-        )
-        block = memory.rows_per_chunk(
-            columns * self.profile.data_size, hardware.steps().inner_block
-        )
-
-        def under_all(some: PyTree) -> np.ndarray:
-            return in_blocks(lambda rows: _crossed(self.model, some, rows, design), block, thetas).T
-
-        return in_blocks(under_all, columns, data).T
+        block = self._block(self.profile.data_size)
+        return in_blocks(functools.partial(paired, self.model, design), block, data, thetas)
 
     def grouped(self, data: PyTree, thetas: PyTree, designs: PyTree) -> np.ndarray:
-        """`crossed` within each group, which is the first axis of every argument."""
+        """That of all the data under all the thetas, for each group along the first axis."""
         size = trees.size(trees.take(data, 0)) * jax.tree.leaves(thetas)[0].shape[1]
         block = memory.rows_per_chunk(16 * size, 256 * hardware.steps().widening)
         return in_blocks(functools.partial(_grouped, self.model), block, data, thetas, designs)

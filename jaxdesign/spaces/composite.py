@@ -5,6 +5,7 @@ import operator
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -94,6 +95,50 @@ class Product(Space):
         return changed
 
 
+class Tree(Product):
+    """Any other pytree of spaces, such as a tuple or a network's layers."""
+
+    _static = ("structure",)
+    labels = None
+
+    def __init__(self, parts: list[Space], structure: Any) -> None:
+        super().__init__({f"{index:06}": part for index, part in enumerate(parts)})
+        self.structure = structure
+        if any(part.labels for part in parts):
+            raise ValueError("Spaces with labels must be parts of a dict, which names them.")
+
+    def _named(self, design: PyTree) -> dict[str, PyTree]:
+        return dict(zip(self.parts, self.structure.flatten_up_to(design)))
+
+    def _nested(self, named: dict[str, PyTree]) -> PyTree:
+        return self.structure.unflatten(named.values())
+
+    def decode(self, unit: Array) -> PyTree:
+        return self._nested(super().decode(unit))
+
+    def encode(self, design: PyTree) -> Array:
+        return super().encode(self._named(design))
+
+    def inside(self, design: PyTree) -> Array:
+        return super().inside(self._named(design))
+
+    def allowed(self, design: PyTree) -> Array:
+        return super().allowed(self._named(design))
+
+    def limits(self, design: PyTree) -> tuple[PyTree, PyTree]:
+        low, high = super().limits(self._named(design))
+        return self._nested(low), self._nested(high)
+
+    def layout(self) -> None:
+        return None
+
+    def run_axes(self) -> PyTree:
+        return self._nested(super().run_axes())
+
+    def by_name(self) -> Space:
+        return self
+
+
 class Constrained(Space):
     """The designs of a space that meet a constraint.
 
@@ -179,6 +224,9 @@ def as_space(space: Any) -> Space:
         if not space:
             raise ValueError("The space is an empty dict; give it at least one entry.")
         return Product(space)
+    parts, structure = jax.tree.flatten(space, is_leaf=lambda node: isinstance(node, Space))
+    if parts and all(isinstance(part, Space) for part in parts):
+        return Tree(parts, structure)
     raise TypeError(
-        f"The space must be one of jd.spaces or a dict of them, not {type(space).__name__}."
+        f"The space must be one of jd.spaces or a dict or other pytree of them, not {type(space).__name__}."
     )

@@ -155,6 +155,11 @@ class Choice(Space):
         self.names, self.columns = _labels(options), _named_table("options", options)
         self.options = _table("options", range(len(self.names)) if self.names else options)
 
+    @classmethod
+    def of_batch(cls, designs: PyTree) -> "Choice":
+        """For designs that are arrays already, in which a list is part of the structure."""
+        return cls([0])._replace(options=designs)
+
     @property
     def labels(self) -> Labels:
         return list(self.names) if self.names else None

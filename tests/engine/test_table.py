@@ -11,7 +11,6 @@ from jaxdesign.core import keys
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.engine.linearisation import linearised
 from jaxdesign.estimators.assembly import build_scorer
-from jaxdesign.estimators.information import roots
 from jaxdesign.estimators.information.laplace import grams
 from jaxdesign.estimators.traits import inspect
 from jaxdesign.problem import up_to_date
@@ -49,14 +48,14 @@ def assert_logistic(found, tolerance):
 
 def test_listed_chances_give_a_logistic_regressions_information():
     found = linearised(scorer_of(jd.Problem(LOGISTIC, SPACE))).table.roots
-    assert isinstance(found, roots.ListedChances)
+    assert found.matrix.rule == "values"
     assert_logistic(found, 0.04)
 
 
 def test_an_emulators_scores_give_it_too():
     problem = jd.Problem(jd.Model(PRIOR, LOGISTIC.simulate), SPACE)
     found = linearised(scorer_of(problem, affordable=60_000)).table.roots
-    assert isinstance(found, roots.EmulatorScores)
+    assert found.matrix.rule == "lattice"
     assert_logistic(found, 0.15)
 
 

@@ -28,6 +28,12 @@ class Influence(NamedTuple):
     score: Array  # when they are held fixed
 
 
+def _total(coefficients: Array, logs: Array) -> Array:
+    logs = logs.reshape(coefficients.shape)
+    is_sound = jnp.isfinite(coefficients) & jnp.isfinite(logs)
+    return (jnp.where(is_sound, coefficients, 0) * jnp.where(is_sound, logs, 0)).sum(axis=0)
+
+
 def of_gain(
     subkeys: keys.Key, whole: Posteriors, given: Posteriors | None, how: Differentiation
 ) -> Influence:
@@ -52,6 +58,21 @@ def of_gain(
     return Influence(jnp.concatenate([known, thetas]), jnp.concatenate([of_known, -each]), score)
 
 
+def sums_over_shared(whole: Posteriors, how: Differentiation) -> bool:
+    """Whether the shared draws of a gain are fewer than all the outcomes' picks together."""
+    is_plain = how.holds_data is True and not (whole.own or how.may_fail or how.reaches_belief)
+    return is_plain and len(whole.shared_thetas) < _MANY_PICKS * trees.length(whole.truths)
+
+
+def shared_surrogate(model: Model, outcomes: Outcomes, whole: Posteriors) -> Array:
+    """For each outcome: the score-function surrogate of the gain, with no picks."""
+    gains, like = whole.gains(), trees.take(outcomes.thetas, 0)
+    leads = whole.log_likelihoods + (gains.at_truth - gains.averaged) + centred(gains.averaged)
+    coefficients = jax.lax.stop_gradient(whole.shares(with_truth=True) * leads)[1:]
+    thetas = trees.unflatten(whole.shared_thetas, like)
+    return _total(coefficients, model.log_prob_table(outcomes.data, thetas, outcomes.design))
+
+
 def of_criterion(
     subkeys: keys.Key, posteriors: Posteriors, judge: Callable[[Array], Scores], shares: Array
 ) -> Influence:
@@ -71,17 +92,12 @@ def surrogate(model: Model, outcomes: Outcomes, found: Influence, how: Different
     thetas = trees.unflatten(found.thetas.reshape(count * size, -1), trees.take(outcomes.thetas, 0))
     data = jax.tree.map(lambda leaf: jnp.concatenate([leaf] * count), outcomes.data)
 
-    def total(coefficients: Array, logs: Array) -> Array:
-        logs = logs.reshape(count, size)
-        is_sound = jnp.isfinite(coefficients) & jnp.isfinite(logs)
-        return (jnp.where(is_sound, coefficients, 0) * jnp.where(is_sound, logs, 0)).sum(axis=0)
-
     if how.may_fail:
         designs = trees.repeated(jax.tree.map(jnp.asarray, outcomes.design), count * size)
         logs = over_rows(model.log_prob, *shielded((data, thetas, designs)))
     else:
         logs = over_rows(lambda y, theta: model.log_prob(y, theta, outcomes.design), data, thetas)
-    surrogates = total(jnp.where(how.holds_data, found.score, found.pathwise), logs)
+    surrogates = _total(jnp.where(how.holds_data, found.score, found.pathwise), logs)
     if how.reaches_belief:
-        surrogates += total(found.score, over_rows(outcomes.belief.log_density, thetas))
+        surrogates += _total(found.score, over_rows(outcomes.belief.log_density, thetas))
     return surrogates

@@ -17,7 +17,7 @@ from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import iterated, mapped, piece, spread
 from jaxdesign.core.modes import Inside, Modes, Search, Shapes, anywhere, stencil_size
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.estimators.importance.posteriors import Block, Likelihoods, joined
+from jaxdesign.estimators.importance.posteriors import NOTHING, Block, Likelihoods, joined
 from jaxdesign.estimators.importance.sizing import Sizes, own_block
 from jaxdesign.estimators.importance.standardisation import StandardBelief, Standardisation
 
@@ -126,7 +126,7 @@ def _advanced(
 ) -> _Progress:
     shape = stencil_size(start.reals.shape[1], plan.fits_shape), len(start.reals)
     logs = joined([block.log_likelihoods + block.log_densities for block in found])
-    logs = logs.ravel()[: math.prod(shape)].reshape(shape)
+    logs = jnp.where(logs > NOTHING, logs, -jnp.inf).ravel()[: math.prod(shape)].reshape(shape)
     search = search.advanced(start.inside(coordinates), logs, plan.fits_shape)
     return _progress(coordinates, start, search, plan)
 

@@ -13,9 +13,10 @@ from jaxdesign.core.batching import over_rows
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.estimators.failures import marked
 from jaxdesign.estimators.importance.exact_sum import chances_of, safe_log
-from jaxdesign.estimators.importance.posteriors import Gains, Sums, missed_gain, own_log_likelihoods
+from jaxdesign.estimators.importance.posteriors import Gains, Sums, missed_gain
 from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.terms import Outcomes, Scores, simulate_outcomes
+from jaxdesign.models.programs import paired
 from jaxdesign.utilities.base import Criterion
 
 _NUM_NEIGHBOURS = 64
@@ -78,7 +79,7 @@ class NearestNeighbours(ImportanceSampling):
         outcomes = simulate_outcomes(model, outcomes.belief, design, outcomes.subkeys, self.anchors)
         likelihoods = self._likelihoods(outcomes)
         repeated = jax.tree.map(lambda x: jnp.repeat(x, _NUM_NEIGHBOURS, axis=0), outcomes.data)
-        logs = own_log_likelihoods(model, design, repeated, self.neighbours)
+        logs = paired(model, design, repeated, self.neighbours)
         sums = Sums.of(likelihoods.relative(logs.reshape(-1, _NUM_NEIGHBOURS).T))
         given = Gains.of(sums, -jnp.log(_NUM_NEIGHBOURS), _NUM_NEIGHBOURS)
         whole = self._nested_gains(key, outcomes, likelihoods)

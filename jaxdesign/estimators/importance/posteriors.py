@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import hardware, keys, memory, trees
-from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import piece
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief
 
 _CLIP = 60.0  # keeps a sum of ratios within float32
-_IMPOSSIBLE = -1e6  # a log likelihood ratio; finite, so that no weight of zero makes a NaN
+_FARTHEST = 1e6  # nats between a truth and its nearest rival, beyond which all gaps count alike
+NOTHING = -1e30  # the log of zero; finite, so that no product or difference is NaN
 
 
 class Likelihoods(NamedTuple):
@@ -33,13 +33,7 @@ class Likelihoods(NamedTuple):
     def relative(self, logs: Array) -> Array:
         """A NaN is a theta at which the model fails, which therefore cannot explain the data."""
         gaps = jax.lax.stop_gradient(logs) - self.at_truth
-        return jnp.where(gaps < jnp.inf, jnp.maximum(gaps, _IMPOSSIBLE), _IMPOSSIBLE)
-
-
-@piece()
-def own_log_likelihoods(model: Model, design: PyTree, data: PyTree, thetas: PyTree) -> Array:
-    logs = over_rows(lambda y, theta: model.log_prob(y, theta, design), data, thetas)
-    return jax.lax.stop_gradient(logs)
+        return jnp.where(gaps < jnp.inf, jnp.maximum(gaps, NOTHING), NOTHING)
 
 
 class Block(NamedTuple):
@@ -77,7 +71,7 @@ def shared_block(
     if marker is not None:
         counts &= rows[:, marker, None] != trees.flatten_rows(truths)[:, marker]
     logs = likelihoods.relative(model.log_prob_table(data, thetas, design))
-    return Block(rows, jnp.where(counts, logs, _IMPOSSIBLE))
+    return Block(rows, jnp.where(counts, logs, NOTHING))
 
 
 class Sums(NamedTuple):
@@ -128,7 +122,7 @@ class Gains(NamedTuple):
     def of(cls, sums: Sums, log_truth_weight: Array, num_draws: Array) -> "Gains":
         extra = jnp.log1p(1 / num_draws)  # the truth is one draw more
         at_truth = extra - log_truth_weight - jnp.log1p(sums.mass)
-        log_mass = jnp.maximum(jnp.log(sums.mass), jnp.clip(sums.top, _IMPOSSIBLE, 0))
+        log_mass = jnp.maximum(jnp.log(sums.mass), jnp.clip(sums.top, -_FARTHEST, 0))
         return cls(
             at_truth=at_truth,
             averaged=at_truth + sums.weighted_logs / (1 + sums.mass),
@@ -187,7 +181,7 @@ class Posteriors(NamedTuple):
         """Weights that sum to one for each outcome."""
         logs = joined([x.log_likelihoods + x.log_weights for x in (*self.own, *self.shared)])
         logs = jnp.pad(logs, ((1, 0), (0, 0)), constant_values=0 if with_truth else -jnp.inf)
-        return jax.nn.softmax(jnp.where(is_usable, logs, -1e30), axis=0)
+        return jax.nn.softmax(jnp.where(is_usable, logs, NOTHING), axis=0)
 
     def thetas_at(self, places: Array) -> Array:
         """Flat, for a table of row numbers."""

@@ -18,6 +18,7 @@ from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.estimators.importance import mode_search
 from jaxdesign.estimators.importance.mode_search import Points, Start, Weighed, weighed
 from jaxdesign.estimators.importance.posteriors import (
+    NOTHING,
     Block,
     Draws,
     Likelihoods,
@@ -31,7 +32,6 @@ from jaxdesign.estimators.importance.standardisation import StandardBelief
 
 _EVEN_SHARE = 0.15  # of a proposal's mass, which its modes share whatever their densities
 _BROAD_DEGREES = 30  # of the t distribution that stands for a nuisance's belief
-_NOTHING = -1e30  # a log density; finite, so that no difference of two is NaN
 
 
 def _t_draws(subkeys: keys.Key, count: int, size: int, degrees: int) -> Array:
@@ -61,7 +61,7 @@ class _Mixture(NamedTuple):
             padding = [(0, capacity - len(leaves))] + [(0, 0)] * leaves[0].ndim
             return jnp.pad(jnp.stack(leaves), padding)
 
-        masses = [jnp.maximum(x.log_densities, _NOTHING) + x.shapes.log_volumes for x in modes]
+        masses = [jnp.maximum(x.log_densities, NOTHING) + x.shapes.log_volumes for x in modes]
         shares = (1 - _EVEN_SHARE) * jax.nn.softmax(jnp.stack(masses), axis=0)
         rows = zip(modes, (start.labels for start in starts), shares + _EVEN_SHARE / len(modes))
         return cls(*jax.tree.map(stacked, *rows), count=len(modes))
@@ -112,9 +112,9 @@ class _Mixture(NamedTuple):
             radii = sum(column**2 for column in white)
             logs = _t_log_density(radii, self._size, self._degrees) + log_scale
             is_same = (labels == points.labels).all(axis=2)
-            return _log_add(total, jnp.where(is_same & (logs > _NOTHING), logs, _NOTHING))
+            return _log_add(total, jnp.where(is_same & (logs > NOTHING), logs, NOTHING))
 
-        nothing = jnp.full((len(points.reals), centres.shape[1]), _NOTHING, centres.dtype)
+        nothing = jnp.full((len(points.reals), centres.shape[1]), NOTHING, centres.dtype)
         return jax.lax.fori_loop(0, self.count, add, nothing)
 
 
@@ -177,7 +177,8 @@ def _own_points(
 
 
 @piece(effort="none")
-def _own_draws(balance: _Balance, found: Weighed, log_proposal: Array) -> Draws:
+def _own_draws(balance: _Balance, blocks: list[tuple[Weighed, Array]]) -> Draws:
+    found, log_proposal = joined(blocks)
     log_weights = balance.log_weights(log_proposal, found.log_densities)
     return Draws.of(found.thetas, found.log_likelihoods, log_weights)
 
@@ -201,17 +202,17 @@ def proposed(
     starts = mode_search.best_starts(belief, scouts, count=sizes.num_starts) if scouts else [truth]
     modes = mode_search.searched(belief, likelihoods, starts, sizes)
     mixture = _mixture(modes, starts, capacity=MOST_STARTS + belief.num_labelled_starts)
-    indices = indices_below(math.ceil(sizes.num_own / size))
+    indices = indices_below(max(round(sizes.num_own / size), 1))
     counts = _Balance(math.log(size * len(indices)), math.log(sizes.num_shared))
     balance = _balance(mixture, truth, log_density, counts)
 
-    def own(index: Array) -> Draws:
+    def own(index: Array) -> tuple[Weighed, Array]:
         points, log_proposal = _own_points(mixture, truth, subkeys, index, size=size)
-        return _own_draws(balance, weighed(belief, likelihoods, points), log_proposal)
+        return weighed(belief, likelihoods, points), log_proposal
 
     return Posteriors(
         truths,
-        own=mapped(own, indices),
+        own=[_own_draws(balance, mapped(own, indices))],
         shared=mapped(lambda pair: _shared_draws(mixture, balance, *pair), [*zip(shared, located)]),
         log_truth_weight=balance.log_truth_weight,
         num_draws=float(size * len(indices) + sizes.num_shared),
@@ -246,7 +247,7 @@ def _conditional_draws(
     near = mixture.log_density(Points(reals, truth.labels[None]))
     broad = _t_log_density((reals**2).sum(axis=2), reals.shape[2], _BROAD_DEGREES)
     log_densities = jnp.concatenate([log_density[None], found.log_densities])
-    log_weights = jnp.maximum(log_densities - _log_add(near, broad), _NOTHING)
+    log_weights = jnp.maximum(log_densities - _log_add(near, broad), NOTHING)
     # Given the held coordinates the belief has its own constant, which the same draws find.
     log_weights -= jax.nn.logsumexp(log_weights[1:], axis=0)
     of_truth = jnp.clip(log_weights[0], -1e3, 0)

@@ -23,12 +23,12 @@ from jaxdesign.estimators.importance.standardisation import StandardBelief
 from jaxdesign.estimators.terms import Differentiation, Outcomes, Scores, Term, loose_bound
 from jaxdesign.likelihoods.base import Likelihood
 from jaxdesign.likelihoods.emulator.fitting import lost_gain
+from jaxdesign.models import programs
 from jaxdesign.models.model import Model
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.information import Information, information_gain
 from jaxdesign.utilities.moments import Spreads
 
-_BATCH = 128  # the same with proposals and without, so that both share their programs
 _EMULATED_BATCH = 32  # a network is dear for every pair, so a larger batch would save nothing
 _CHECKING_SHARED = 4096  # for the bounds that a fitted density is held against
 _UNRELIABLE = 0.05  # collapse, for a criterion other than the gain
@@ -132,7 +132,7 @@ class ImportanceSampling(Term):
 
     def _likelihoods(self, outcomes: Outcomes) -> Likelihoods:
         design, data = outcomes.design, outcomes.data
-        at_truth = posteriors.own_log_likelihoods(self.model, design, data, outcomes.thetas)
+        at_truth = programs.paired(self.model, design, data, outcomes.thetas)
         return Likelihoods(self.model, design, data, at_truth)
 
     def _posteriors(
@@ -187,6 +187,8 @@ class ImportanceSampling(Term):
         whole, given = self._posteriors(key, fixed, likelihoods)
         if self.need.is_gain:
             scores = self._of_gains(likelihoods, whole.gains(), given and given.gains())
+            if gradients.sums_over_shared(whole, how):
+                return scores, gradients.shared_surrogate(self.model, outcomes, whole)
             influence = gradients.of_gain(outcomes.subkeys, whole, given, how)
         else:
             problem = (self.criterion, self.model)
@@ -328,7 +330,9 @@ class ImportanceSampling(Term):
         elements = self._evaluations * width // max(self.sizes.num_steps, 1)
         if not self.need.is_gain:
             elements += self.sizes.num_shared
-        return memory.rows_per_chunk(elements, _EMULATED_BATCH if self.is_emulated else _BATCH)
+        return memory.rows_per_chunk(
+            elements, _EMULATED_BATCH if self.is_emulated else programs.BLOCK
+        )
 
     @property
     def num_compared(self) -> int:

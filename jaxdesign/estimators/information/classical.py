@@ -1,5 +1,6 @@
 """The classical criteria, from the square root of the information matrix."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,7 +11,10 @@ from jax import Array
 from jaxdesign.core import gaussians, hardware, keys, memory, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators.information.matrices import Expected, FirstOrder, Matrix
+from jaxdesign.estimators.information.first_order import FirstOrder
+from jaxdesign.estimators.information.matrices import Matrix
+from jaxdesign.estimators.information.mean_and_scale import MeanAndScale
+from jaxdesign.estimators.information.score_variance import ScoreVariance
 from jaxdesign.estimators.terms import (
     Outcomes,
     Scores,
@@ -21,7 +25,7 @@ from jaxdesign.models.model import Model, is_of_rivals
 from jaxdesign.models.programs import in_blocks
 from jaxdesign.utilities.classical import Fisher
 
-_BATCH, _BLOCK = 32, 256
+_BATCH = 32
 _ARRAYS = 16  # as large as its largest, that one matrix may hold at once
 _PILOT_THETAS, _PILOT_DESIGNS = 4, 16
 _SINGULAR = 0.1  # the share of a variance that the ridge decides, beyond which it means nothing
@@ -43,6 +47,12 @@ def _own_parameters(theta: PyTree) -> Array:
     return np.concatenate([[-1], *owners]) == theta["model"]
 
 
+def _matrix_for(traits: Any) -> Matrix:
+    if traits.problem.model.subjects is not None:
+        return FirstOrder.build(traits)
+    return MeanAndScale.build(traits, is_steering=False) or ScoreVariance.build(traits)
+
+
 class Classical(Term):
     _host = ("is_local", "is_smooth")
     reads_data = False
@@ -54,12 +64,11 @@ class Classical(Term):
 
     @classmethod
     def build(cls, part: Fisher, traits: Any) -> Self:
-        kind = Expected if traits.problem.model.subjects is None else FirstOrder
-        term = cls(part, kind.build(traits))
+        term = cls(part, _matrix_for(traits))
         if part.checks_rank and (refusal := term._refusal(traits)):
-            if not isinstance(term.matrix, Expected) or term.matrix.is_linear:
+            if not isinstance(term.matrix, ScoreVariance) or term.matrix.is_direct:
                 raise refusal
-            term = cls(part, term.matrix.by_slopes(traits))
+            term = cls(part, term.matrix.by_scores(traits))
             if term._refusal(traits):
                 raise refusal
         is_fixed = not np.ptp(trees.flatten_rows(traits.thetas), axis=0).any()
@@ -155,21 +164,16 @@ class Classical(Term):
             "Narrow the belief, enable 64 bits, or use information_gain()."
         )
 
-    def _in_blocks(self, model: Model, *rows: PyTree) -> Inverse:
-        block = memory.rows_per_chunk(_ARRAYS * self.matrix.num_elements, _BLOCK)
-        with hardware.small_matrices():
-            return in_blocks(lambda *some: _inverses(self, model, *some), block, *rows)
-
-    def inverses(self, model: Model, thetas: PyTree, designs: PyTree) -> Inverse:
+    def _inverses(self, model: Model, thetas: PyTree, designs: PyTree) -> Inverse:
         """On the host, with axes (design, theta)."""
-        rows, columns = np.indices((trees.length(designs), trees.length(thetas))).reshape(2, -1)
-        found = self._in_blocks(
-            model,
-            keys.derive(keys.PILOT, columns),
-            trees.take(thetas, columns),
-            trees.take(designs, rows),
-        )
-        return jax.tree.map(lambda x: x.reshape(trees.length(designs), -1, *x.shape[1:]), found)
+        shape = trees.length(designs), trees.length(thetas)
+        rows, columns = np.indices(shape).reshape(2, -1)
+        inputs = keys.derive(keys.PILOT, columns), trees.take(thetas, columns)
+        block = min(memory.rows_per_chunk(_ARRAYS * self.matrix.num_elements, 256), len(rows))
+        with hardware.small_matrices():
+            call = functools.partial(_inverses, self, model)
+            found = in_blocks(call, block, *inputs, trees.take(designs, rows))
+        return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), found)
 
     def _refusal(self, traits: Any) -> ValueError | None:
         """A search needs some design that can estimate the targets, and an evaluation each."""
@@ -177,7 +181,7 @@ class Classical(Term):
         designs = traits.problem.space.decode(traits.units[: _PILOT_DESIGNS if is_search else None])
         thetas = trees.take(traits.thetas, slice(_PILOT_THETAS))
         traits.ledger.spend(self.simulations(trees.length(designs) * _PILOT_THETAS))
-        found = self.inverses(traits.problem.model, thetas, designs)
+        found = self._inverses(traits.problem.model, thetas, designs)
         is_singular, triangles = found.is_singular.all(axis=1), found.triangle
         if not (is_singular.all() if is_search else is_singular.any()):
             return None
@@ -208,7 +212,7 @@ class Classical(Term):
         )
 
 
-@program()
+@program(effort="none")
 def _inverses(
     term: Classical, model: Model, subkeys: keys.Key, thetas: PyTree, designs: PyTree
 ) -> Inverse:

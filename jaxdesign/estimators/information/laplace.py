@@ -9,12 +9,11 @@ import numpy as np
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import Array, Struct
-from jaxdesign.estimators.information.classical import Classical
-from jaxdesign.estimators.information.matrices import FirstOrder
-from jaxdesign.estimators.information.roots import MatrixRoots, differences, standard_stencils
+from jaxdesign.estimators.information.first_order import FirstOrder
+from jaxdesign.estimators.information.matrices import differences
+from jaxdesign.estimators.information.sensitivities import standard_stencils
 from jaxdesign.estimators.terms import Outcomes, Scores, Term, targets_of
 from jaxdesign.utilities.base import AboutTheta, Criterion
-from jaxdesign.utilities.classical import Fisher
 
 _FIRST_ORDER_THETAS = 64
 
@@ -61,7 +60,7 @@ class NormalCriterion(Struct):
         rows = stencils.reshape(-1, stencils.shape[2])
         subkeys, thetas = np.tile(keys.PILOT, (len(rows), 1)), trees.unflatten(rows, like)
         values = _targets(part, model, subkeys, thetas, design).reshape(*stencils.shape[:2], -1)
-        slopes = np.nan_to_num(differences(values), posinf=0, neginf=0)
+        slopes = np.nan_to_num(differences(values.astype(float)), posinf=0, neginf=0)
         if slopes.shape[1] > slopes.shape[2]:
             slopes = np.linalg.qr(slopes, mode="r")
         return cls(is_trace, slopes if is_trace else np.linalg.svd(slopes, full_matrices=False)[2])
@@ -106,19 +105,15 @@ class FirstOrderGain(Term):
     Its cost does not grow with the number of subjects. It steers a search, and is never reported.
     """
 
-    _host = ("roots",)
     label = "Laplace approximation on the first-order information matrix"
     is_smooth = reads_data = False
     batch_size = _FIRST_ORDER_THETAS
 
     def __init__(self, part: Criterion, traits: Any) -> None:
         rows = trees.flatten_rows(traits.thetas)[:_FIRST_ORDER_THETAS]
-        stencils = standard_stencils(traits.coordinates(), rows)
+        self.stencils = standard_stencils(traits.coordinates(), rows)
         self.part, self.matrix = part, FirstOrder.build(traits)
-        self.roots = MatrixRoots(traits, stencils, Classical(Fisher("D", None), self.matrix))
-        self.criterion = NormalCriterion.of(part, traits, stencils)
-        self.thetas = trees.unflatten(stencils[:, 0], traits.belief.template())
-        self.axes = differences(stencils) / self.matrix.scales[:, None]
+        self.criterion = NormalCriterion.of(part, traits, self.stencils)
 
     @classmethod
     def build(cls, part: Criterion, traits: Any) -> Self:
@@ -129,8 +124,8 @@ class FirstOrderGain(Term):
 
     def scores(self, key: keys.Key, outcomes: Outcomes) -> Scores:
         """Every replicate gets the mean over thetas of its own."""
-        each = jax.vmap(self.matrix.root, (None, None, 0, None))
-        roots = each(key, outcomes.model, self.thetas, outcomes.design) @ self.axes
+        each = jax.vmap(self.matrix.root_on, (None, None, 0, None))
+        roots = each(key, outcomes.model, self.stencils, outcomes.design)
         roots = jnp.nan_to_num(roots, posinf=0, neginf=0)
         value = self.criterion.each(jnp.eye(roots.shape[2]) + grams(roots)[None]).mean()
         return Scores(jnp.full(len(outcomes.subkeys), value))

@@ -9,13 +9,9 @@ import numpy as np
 from jaxdesign.core import trees
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.information.laplace import grams
-from jaxdesign.estimators.information.roots import (
-    READING_RANK,
-    ReadingSlopes,
-    Roots,
-    compressed,
-    rank_of,
-)
+from jaxdesign.estimators.information.matrices import compressed
+from jaxdesign.estimators.information.score_variance import READING_RANK
+from jaxdesign.estimators.information.sensitivities import Sensitivities, rank_of
 from jaxdesign.likelihoods.arrangement import arrangements
 from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Layout
@@ -29,7 +25,7 @@ _EXACT, _NOISY = 0.02, 0.1  # the mismatch, against their sum, by which two matr
 class RunTable:
     """Runs are points of the cube of `layout.one`. If they do not add up, a design is one run."""
 
-    roots: Roots
+    roots: Sensitivities
     layout: Layout
     is_whole: bool = False
     readings: np.ndarray | None = (
@@ -39,7 +35,7 @@ class RunTable:
     calibration: np.ndarray | None = None  # a factor for each row of a design's root
 
     @classmethod
-    def probed(cls, roots: Roots) -> Self:
+    def probed(cls, roots: Sensitivities) -> Self:
         """With the first arrangement under which a design's information is the sum of its runs'."""
         traits = roots.traits
         space, layout = traits.problem.space, traits.problem.space.layout()
@@ -49,7 +45,7 @@ class RunTable:
         options: list[Any] = []
         if layout is not None:
             options = [cls(roots, layout)]
-            if roots.is_by_reading:
+            if roots.matrix.is_by_reading:
                 like = traits.problem.model.readings_template(space.template())
                 options[:0] = [
                     cls(roots, layout, readings=x.places)
@@ -73,7 +69,7 @@ class RunTable:
 
     def _calibrated(self, runs: PyTree) -> Self:
         """Each reading's noise was measured with its own error, which a repeated run shows."""
-        if self.readings is None or not isinstance(self.roots, ReadingSlopes):
+        if self.readings is None or getattr(self.roots.matrix, "draws", None) is None:
             return self
         picks = np.linspace(0, trees.length(runs) - 1, _PROBES).astype(int)
         found = self.at(trees.take(runs, np.repeat(picks[:, None], self.num_slots, axis=1)))
@@ -101,7 +97,7 @@ class RunTable:
 
     def num_entries(self, budget_share: float) -> float:
         """Those in a table of the usual size, or in this share of what the budget has left."""
-        usual = self.roots.most_evaluations * self._runs_per_design / self.roots.evaluations
+        usual = self.roots.most_entries * self._runs_per_design
         return min(usual, budget_share * self.affordable_entries)
 
     def with_thetas(self, count: int) -> Self:

@@ -17,6 +17,7 @@ from jaxdesign.drivers.optimization import optimize
 from jaxdesign.drivers.sampling import sample
 from jaxdesign.drivers.sweeping import sweep
 from jaxdesign.drivers.windowing import windows
+from jaxdesign.io.storage import load
 from jaxdesign.models.distributions import from_distribution
 from jaxdesign.models.external import external
 from jaxdesign.models.model import Model, Observed, rivals
@@ -28,11 +29,10 @@ from jaxdesign.problem import Problem
 from jaxdesign.results.evaluation import Evaluation
 from jaxdesign.results.optimum import Result
 from jaxdesign.results.samples import Samples
-from jaxdesign.search.importance_resampling import resampling_markov, sir
-from jaxdesign.search.mueller_chain import mueller
-from jaxdesign.search.proposals import Proposal
-from jaxdesign.search.tempering import smc
-from jaxdesign.storage import load
+from jaxdesign.samplers.designs.importance_resampling import resampling_markov, sir
+from jaxdesign.samplers.designs.mueller_chain import mueller
+from jaxdesign.samplers.designs.proposals import Proposal
+from jaxdesign.samplers.designs.tempering import smc
 
 __all__ = [
     "Campaign", "DesignError", "DesignWarning", "Evaluation", "Model", "Observed", "Particles",

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxdesign.core import keys, naming, tables, tracing, trees
 from jaxdesign.core.errors import check_type
-from jaxdesign.core.held import current
 from jaxdesign.core.struct import PyTree, Struct
 from jaxdesign.core.trees import describe
+from jaxdesign.core.user_code import current
 from jaxdesign.models.model import Model
 from jaxdesign.models.particles import Particles
 from jaxdesign.models.prior import Belief, as_prior

@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdesign.beliefs.evidence import KERNELS, Evidence, log_kernel, root_mean_square
+from jaxdesign.beliefs.observations import KERNELS, Observations, log_kernel, root_mean_square
 from jaxdesign.core import keys
 from jaxdesign.core.errors import check_number, check_option
-from jaxdesign.core.held import current, hold_function
 from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.core.user_code import current, hold_function
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief
 
@@ -25,28 +25,35 @@ class Augmented(Belief):
     is_weighted = True
 
     def __init__(
-        self, evidence: Evidence, tolerance: float, num_simulations: int, kernel: str, distance: Any
+        self,
+        observations: Observations,
+        tolerance: float,
+        num_simulations: int,
+        kernel: str,
+        distance: Any,
     ) -> None:
-        self.evidence, self.tolerance, self.distance = evidence, tolerance, distance
+        self.observations, self.tolerance, self.distance = observations, tolerance, distance
         self.num_simulations, self.kernel = num_simulations, kernel
 
     @property
     def has_density(self) -> bool:
-        return self.evidence.model.prior.has_density
+        return self.observations.model.prior.has_density
 
     @property
     def simulations_per_draw(self) -> int:
-        return self.num_simulations * self.evidence.num_records
+        return self.num_simulations * self.observations.num_records
 
     def log_density(self, theta: PyTree) -> Array:
-        return self.evidence.model.prior.log_density(theta)
+        return self.observations.model.prior.log_density(theta)
 
     def weighted_draw(self, key: keys.Key) -> tuple[PyTree, Array]:
         theta_key, data_key = keys.split(key, 2)
-        theta = self.evidence.model.prior.draw_theta(theta_key)
+        theta = self.observations.model.prior.draw_theta(theta_key)
 
         def distance(subkey: keys.Key) -> Array:
-            return self.distance(self.evidence.simulate(subkey, theta), self.evidence.summaries())
+            return self.distance(
+                self.observations.simulate(subkey, theta), self.observations.summaries()
+            )
 
         distances = jax.vmap(distance)(keys.derive(data_key, jnp.arange(self.num_simulations)))
         return theta, log_kernel(self.kernel, distances, self.tolerance)
@@ -73,11 +80,11 @@ def augmented(
             their root-mean-square difference.
     """
     check_option("kernel", kernel, KERNELS)
-    evidence = Evidence(current(model), observed)
+    observations = Observations(current(model), observed)
     held = hold_function("distance", distance or root_mean_square, "(simulated, observed)")
     if distance is not None:
-        evidence.check_distance(held)
+        observations.check_distance(held)
     tolerance = check_number("tolerance", tolerance, low=0)
     return Augmented(
-        evidence, tolerance, check_size("num_simulations", num_simulations), kernel, held
+        observations, tolerance, check_size("num_simulations", num_simulations), kernel, held
     )

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.beliefs.entries import Entries
-from jaxdesign.beliefs.evidence import Evidence
 from jaxdesign.beliefs.fitting import Fit, can_fit, fit_density
+from jaxdesign.beliefs.observations import Observations
 from jaxdesign.beliefs.samples import Sample
 from jaxdesign.core import keys, trees
 from jaxdesign.core.struct import Array, PyTree, Struct
@@ -21,11 +21,11 @@ _TRIES = 8  # for a draw inside the prior's support
 class PosteriorDensity(Struct):
     """The prior times the likelihood of its observations."""
 
-    def __init__(self, prior: Belief, evidence: Evidence) -> None:
-        self.prior, self.evidence = prior, evidence
+    def __init__(self, prior: Belief, observations: Observations) -> None:
+        self.prior, self.observations = prior, observations
 
     def log_density(self, theta: PyTree) -> Array:
-        total = self.prior.log_density(theta) + self.evidence.log_likelihood(theta)
+        total = self.prior.log_density(theta) + self.observations.log_likelihood(theta)
         return jnp.where(total < jnp.inf, total, -jnp.inf)
 
 

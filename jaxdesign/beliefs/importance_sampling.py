@@ -12,13 +12,13 @@ import numpy as np
 
 from jaxdesign.beliefs.coordinates import Coordinates
 from jaxdesign.beliefs.densities import PosteriorDensity
-from jaxdesign.beliefs.evidence import Evidence
+from jaxdesign.beliefs.observations import Observations
 from jaxdesign.core import keys, trees, weights
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, check_option
-from jaxdesign.core.held import current
 from jaxdesign.core.modes import Modes, Search, anywhere
 from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.core.user_code import current
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief, Unweighted, as_prior, draw_many
 from jaxdesign.models.programs import in_blocks
@@ -32,8 +32,8 @@ _APART = 0.25  # of the prior's sd
 class Importance(Belief):
     is_weighted = True
 
-    def __init__(self, evidence: Evidence, proposal: Belief, walk: Any = None) -> None:
-        self.evidence, self.proposal, self.walk = evidence, proposal, walk
+    def __init__(self, observations: Observations, proposal: Belief, walk: Any = None) -> None:
+        self.observations, self.proposal, self.walk = observations, proposal, walk
         self.offset = 0.0  # keeps log weights near zero, where float32 is finest
 
     @property
@@ -44,7 +44,9 @@ class Importance(Belief):
         return self.proposal.log_density(theta)
 
     def _log_weight(self, theta: PyTree) -> Array:
-        total = self.evidence.log_likelihood(theta) + self.evidence.model.prior.log_density(theta)
+        total = self.observations.log_likelihood(theta) + self.observations.model.prior.log_density(
+            theta
+        )
         total = total - self.proposal.log_density(theta) - self.offset
         return jnp.where(total < jnp.inf, total, -jnp.inf)
 
@@ -89,9 +91,9 @@ class Laplace(Unweighted):
         return log_kernel - warp.log_stretch(warp.forward(trees.flatten(theta)))
 
 
-def _log_posterior(evidence: Evidence, coordinates: Coordinates, latent: Array) -> Array:
-    log_prior = coordinates.log_density(evidence.model.prior, latent)
-    total = log_prior + evidence.log_likelihood(coordinates.decode(latent))
+def _log_posterior(observations: Observations, coordinates: Coordinates, latent: Array) -> Array:
+    log_prior = coordinates.log_density(observations.model.prior, latent)
+    total = log_prior + observations.log_likelihood(coordinates.decode(latent))
     return jnp.where(total < jnp.inf, total, -jnp.inf)
 
 
@@ -104,8 +106,8 @@ _log_posteriors = program()(jax.vmap(_log_posterior, (None, None, 0)))
 
 
 @program(effort="none")
-def _modes(evidence: Evidence, coordinates: Coordinates, starts: Array) -> Modes:
-    log_density = jax.vmap(jax.vmap(functools.partial(_log_posterior, evidence, coordinates)))
+def _modes(observations: Observations, coordinates: Coordinates, starts: Array) -> Modes:
+    log_density = jax.vmap(jax.vmap(functools.partial(_log_posterior, observations, coordinates)))
 
     def step(_: Array, search: Search) -> Search:
         return search.advanced(anywhere, log_density(search.stencil(True)), fits_shape=True)
@@ -136,7 +138,7 @@ def _widened(log_density: Any, mode: np.ndarray, root: np.ndarray) -> np.ndarray
     return root * scales[np.cumprod(masses[1:] > masses[:-1], axis=0).sum(axis=0)]
 
 
-def _laplace(evidence: Evidence, coordinates: Coordinates, heavy: bool) -> Laplace:
+def _laplace(observations: Observations, coordinates: Coordinates, heavy: bool) -> Laplace:
     if coordinates.cells.any():
         raise ValueError(
             "A proposal from the Hessian needs continuous parameters. Pass your own proposal, or "
@@ -145,14 +147,16 @@ def _laplace(evidence: Evidence, coordinates: Coordinates, heavy: bool) -> Lapla
 
     def log_density(points: np.ndarray) -> np.ndarray:
         rows = points.reshape(-1, points.shape[-1]).astype(trees.real_dtype())
-        logs = in_blocks(functools.partial(_log_posteriors, evidence, coordinates), _BLOCK, rows)
+        logs = in_blocks(
+            functools.partial(_log_posteriors, observations, coordinates), _BLOCK, rows
+        )
         return logs.reshape(points.shape[:-1]).astype(float)
 
-    latents = _latents(draw_many(evidence.model.prior, keys.PILOT, count=4096)[0], coordinates)
+    latents = _latents(draw_many(observations.model.prior, keys.PILOT, count=4096)[0], coordinates)
     starts = _best_apart(latents[np.argsort(-log_density(latents))].astype(float))
-    modes = _modes(evidence, coordinates, starts.astype(latents.dtype))
-    mode, (root, *_), height = trees.take(modes, modes.log_densities.argmax())
-    if not np.isfinite(height):
+    modes = _modes(observations, coordinates, starts.astype(latents.dtype))
+    mode, (root, *_), highest = trees.take(modes, modes.log_densities.argmax())
+    if not np.isfinite(highest):
         raise DesignError(
             "No posterior mode with a finite Hessian was found. Pass your own proposal, or use "
             'jd.posterior(method="tempered").'
@@ -160,7 +164,7 @@ def _laplace(evidence: Evidence, coordinates: Coordinates, heavy: bool) -> Lapla
     root = _widened(log_density, mode, root)
     laplace = Laplace(coordinates, mode.astype(latents.dtype), root.astype(latents.dtype), heavy)
     sds_apart = np.linalg.norm(np.linalg.solve(root, (modes.centres - mode).T), axis=0)
-    if ((modes.log_densities > height - 5) & (sds_apart > 5)).any():
+    if ((modes.log_densities > highest - 5) & (sds_apart > 5)).any():
         laplace.warnings = [
             (
                 "The posterior has several modes, and these draws come from only one of them. "
@@ -183,9 +187,9 @@ def importance(
         random_walk: Whether Markov chains move each theta by a small step, in place of drawing it
             afresh.
     """
-    evidence = Evidence(current(model), observed)
-    evidence.require_complete("The importance belief")
-    model = evidence.model
+    observations = Observations(current(model), observed)
+    observations.require_complete("The importance belief")
+    model = observations.model
     if model.log_likelihood is None or not model.prior.has_density:
         raise ValueError(
             "The importance belief needs a log_likelihood and a prior with log_prob. Without "
@@ -193,21 +197,21 @@ def importance(
         )
     if proposal is None or isinstance(proposal, str):
         check_option("proposal", proposal, (None, "normal", "t"))
-        source: Belief = _laplace(evidence, Coordinates(model.prior), proposal != "normal")
+        source: Belief = _laplace(observations, Coordinates(model.prior), proposal != "normal")
     else:
         source = current(as_prior(proposal, "proposal"))
         if not source.has_density:
             raise ValueError("The proposal needs a log_prob.")
         if trees.describe(source.template()) != trees.describe(model.prior.template()):
             raise ValueError("The proposal must draw theta in the same structure as the prior.")
-    belief = Importance(evidence, source)
+    belief = Importance(observations, source)
     thetas, log_weights = draw_many(belief, keys.PILOT, count=4096)
     if not np.isfinite(log_weights).any():
         raise DesignError(
             "Every draw of the proposal has weight zero. Move it nearer the posterior."
         )
     belief.offset, belief.warnings = float(log_weights.max()), list(source.warnings)
-    belief.known_density = PosteriorDensity(model.prior, evidence)
+    belief.known_density = PosteriorDensity(model.prior, observations)
     if random_walk:
         coordinates = Coordinates(model.prior)
         latents = _latents(thetas, coordinates)

@@ -99,8 +99,8 @@ def _polynomial_density(
         if step @ slope < 1e-6:
             break
         coefficients = coefficients + step / (1 + (step @ slope) ** 0.5)
-    height = wanted @ coefficients - special.logsumexp(basis @ coefficients)
-    return height - np.log(np.ptp(ends)), chances
+    log_fit = wanted @ coefficients - special.logsumexp(basis @ coefficients)
+    return log_fit - np.log(np.ptp(ends)), chances
 
 
 def _fit_knots(column: np.ndarray, shares: np.ndarray, size: float) -> np.ndarray | None:
@@ -117,8 +117,8 @@ def _fit_knots(column: np.ndarray, shares: np.ndarray, size: float) -> np.ndarra
     fits = []
     for low, high, degree in itertools.product((0, 1), (0, 1), (2, 4)):
         ends = lows[low], highs[high]
-        height, chances = _polynomial_density(column, shares, ends, degree)
-        fits.append((height - penalty * (degree + low + high), ends, chances))
+        log_fit, chances = _polynomial_density(column, shares, ends, degree)
+        fits.append((log_fit - penalty * (degree + low + high), ends, chances))
     _, ends, chances = max(fits, key=lambda fit: fit[0])
     totals = np.concatenate([[0], np.cumsum(chances + 1e-12)])
     knots = np.interp(special.ndtr(_SCORES), totals / totals[-1], np.linspace(*ends, _GRID + 1))

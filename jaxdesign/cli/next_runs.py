@@ -9,13 +9,13 @@ import numpy as np
 import jaxdesign as jd
 from jaxdesign.beliefs import conflict
 from jaxdesign.cli.run import problem_of
-from jaxdesign.cli.sheets import Sheet, read_sheet, write_runs
 from jaxdesign.core import files, keys, tables, trees
 from jaxdesign.core.errors import check_count
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.planning import NextRuns, next_runs
 from jaxdesign.drivers.run_tables import RunColumns
+from jaxdesign.io.sheets import Sheet, read_sheet, write_runs
 from jaxdesign.problem import up_to_date
 from jaxdesign.spaces import points
 

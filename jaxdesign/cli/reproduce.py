@@ -56,9 +56,9 @@ def _row(label: Any, samples: jd.Samples, printed: tuple[float, ...]) -> None:
 def _density(ax: Any, samples: jd.Samples, label: str) -> None:
     from scipy.ndimage import gaussian_filter1d
 
-    heights, edges = np.histogram(samples.designs, 400, (-1, 1), density=True)
+    densities, edges = np.histogram(samples.designs, 400, (-1, 1), density=True)
     width = 200 * samples.designs.std() * (samples.designs.size / min(samples.iat, 1e4)) ** -0.2
-    ax.plot(edges[1:] - 0.0025, gaussian_filter1d(heights, max(width / 2, 1)), label=label)
+    ax.plot(edges[1:] - 0.0025, gaussian_filter1d(densities, max(width / 2, 1)), label=label)
     ax.set(xlabel="d", ylabel="density")
     ax.legend()
 

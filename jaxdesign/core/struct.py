@@ -1,7 +1,7 @@
 """Pytree classes. Arrays are leaves, so new data of the same shape reuse compiled programs."""
 
-import functools
 import copy
+import functools
 from typing import Any, ClassVar, Self
 
 import jax

@@ -15,10 +15,10 @@ from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import PyTree
 from jaxdesign.likelihoods.emulator.fitting import fit_doubts
 from jaxdesign.likelihoods.emulator.network import Readings
-from jaxdesign.live import rounds, search
-from jaxdesign.live.filter import History, State
-from jaxdesign.live.setup import Setup, checked_particles, obstacle
 from jaxdesign.problem import Problem, up_to_date
+from jaxdesign.samplers.filter import History, State
+from jaxdesign.search.live import rounds, search
+from jaxdesign.search.live.setup import Setup, checked_particles, obstacle
 
 _HASTY = design_doubt(
     "a round has too many coordinates (numbers to choose) for the quick search, which may "
@@ -34,7 +34,7 @@ class Adaptive(NamedTuple):
 
 
 def _best(key: keys.Key, setup: Setup, state: State) -> PyTree:
-    return setup.space.decode(search.finals(key, setup, state).units[0])
+    return setup.space.decode(search.finals(key, setup, state).coded[0])
 
 
 _init, _propose = kernel(rounds.init, "capacity"), kernel(_best)

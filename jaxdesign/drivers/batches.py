@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import keys, trees
-from jaxdesign.core.held import Held
 from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.core.user_code import UserCode
 from jaxdesign.models.model import Model
 from jaxdesign.problem import Problem
 from jaxdesign.results.optimum import Result
@@ -58,8 +58,8 @@ def _is_left(excluded: Array, run: PyTree) -> Array:
 def _over_runs(part: Utility) -> Utility:
     """A function of one run is summed. A criterion judges all the data together."""
     if isinstance(part, Cost):
-        return Cost(Held(_partial(_total_cost, part)))
-    return Plain(Held(_partial(_total, part))) if isinstance(part, Plain) else part
+        return Cost(UserCode(_partial(_total_cost, part)))
+    return Plain(UserCode(_partial(_total, part))) if isinstance(part, Plain) else part
 
 
 def without(space: Space, excluded: PyTree) -> Space:

@@ -6,15 +6,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxdesign.abc.source import source_of
 from jaxdesign.beliefs.resampling import resampled
 from jaxdesign.core import frames, keys, tables, trees
 from jaxdesign.core.errors import check_count
-from jaxdesign.core.held import current
 from jaxdesign.core.labels import labelled
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import PyTree
+from jaxdesign.core.user_code import current
 from jaxdesign.drivers import batches, identity
 from jaxdesign.drivers.context import host_key, session
 from jaxdesign.drivers.inference.sequential import updated_in_full
@@ -23,15 +22,16 @@ from jaxdesign.drivers.quick_rounds import QuickRounds
 from jaxdesign.drivers.records import is_usual, read_record, stacked_by_shape, vetted
 from jaxdesign.drivers.run_tables import RunColumns
 from jaxdesign.likelihoods.emulator.fitting import MOST_DEPENDENCE
-from jaxdesign.live.filter import History
-from jaxdesign.live.search import is_thorough
-from jaxdesign.live.setup import Setup, checked_particles, obstacle
 from jaxdesign.models import programs
 from jaxdesign.models.model import Observed
 from jaxdesign.models.particles import Particles
 from jaxdesign.models.prior import Belief
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.optimum import Result
+from jaxdesign.samplers.abc.source import source_of
+from jaxdesign.samplers.filter import History
+from jaxdesign.search.live.search import is_thorough
+from jaxdesign.search.live.setup import Setup, checked_particles, obstacle
 from jaxdesign.spaces.runs import read_runs
 from jaxdesign.utilities.base import Criterion, Utility
 from jaxdesign.utilities.classical import includes_fisher

@@ -33,9 +33,9 @@ def reporting_scorer(
     pilots = trees.take(
         designs, np.unique(np.linspace(0, count - 1, _MOST_PILOT_DESIGNS).astype(int))
     )
-    units = np.array([space.encode(design) for design in trees.rows_of(pilots)], float)
+    coded = np.array([space.encode(design) for design in trees.rows_of(pilots)], float)
     belief_key, train_key, check_key = keys.split(key, 3)
-    traits = inspect(belief_key, problem, units, ledger, "evaluate", num_samples=num_samples)
+    traits = inspect(belief_key, problem, coded, ledger, "evaluate", num_samples=num_samples)
     affordable = traits.affordable
     schedule = Training(min(assembly.TRAINING_DRAWS * min(count**0.25, 2), affordable))
     scorer = assembly.build_scorer(traits).for_report()

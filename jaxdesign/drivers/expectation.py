@@ -93,11 +93,11 @@ def _sized(term: Term, num_inner: int | None) -> Term:
 
 def _prepared_scorer(problem: Problem, num_inner: int | None) -> Scorer:
     space, generator = problem.space, keys.generator(keys.PILOT)
-    units = points.everywhere(space, generator, _PILOT_DESIGNS)
+    coded = points.everywhere(space, generator, _PILOT_DESIGNS)
     # The best designs are often at corners, where a scatter has none.
-    corners = points.feasible(space, points.cornered(generator, units[::4]))
-    units = np.concatenate([points.feasible(space, space.naive()[None]), units, corners])
-    traits, designs = inspect(keys.PILOT, problem, units, Ledger(), "function"), space.decode(units)
+    corners = points.feasible(space, points.cornered(generator, coded[::4]))
+    coded = np.concatenate([points.feasible(space, space.naive()[None]), coded, corners])
+    traits, designs = inspect(keys.PILOT, problem, coded, Ledger(), "function"), space.decode(coded)
     scorer = assembly.build_scorer(traits).for_report()
     scorer = scorer.with_terms(_sized(term, num_inner) for term in scorer.terms)
     schedule = Training(min(2 * assembly.TRAINING_DRAWS, traits.affordable))
@@ -106,7 +106,7 @@ def _prepared_scorer(problem: Problem, num_inner: int | None) -> Scorer:
 
 def _with_pilots(problem: Problem, num_samples: int, num_inner: int | None) -> _Expectation:
     scorer = _prepared_scorer(problem, num_inner)
-    traits, probes = scorer.traits, scorer.space.decode(scorer.traits.units[:4])
+    traits, probes = scorer.traits, scorer.space.decode(scorer.traits.coded[:4])
     batch = scorer.batches(keys.PILOT, probes, 2)
     doubts = measurement.doubts_of(scorer, batch, scorer.filled(batch).mean(axis=1))
     fits = [term.likelihood.fit for term in scorer.terms if isinstance(term, ImportanceSampling)]

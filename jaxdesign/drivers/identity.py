@@ -21,8 +21,8 @@ from jaxdesign.core.batching import over_rows
 from jaxdesign.core.checkpoint_files import FORMAT_VERSION, Stored
 from jaxdesign.core.checkpoints import Verdict
 from jaxdesign.core.compilation import program
-from jaxdesign.core.held import Held
 from jaxdesign.core.struct import PyTree
+from jaxdesign.core.user_code import UserCode
 from jaxdesign.models.external import External
 from jaxdesign.models.model import Model
 from jaxdesign.models.particles import Particles
@@ -39,10 +39,10 @@ _SAME_ARRAY = 1e-6
 DEFAULT = "<default>"  # in the settings, for a size where earlier releases stored their own guess
 
 
-@program("trial")
-def _probes(subject: PyTree, thetas: PyTree, *, trial: Callable[..., PyTree]) -> Array:
+@program("probe")
+def _probes(subject: PyTree, thetas: PyTree, *, probe: Callable[..., PyTree]) -> Array:
     def one(key: keys.Key, theta: PyTree) -> Array:
-        flat = trees.flatten(jax.tree.map(jnp.asarray, trial(subject, key, theta)))
+        flat = trees.flatten(jax.tree.map(jnp.asarray, probe(subject, key, theta)))
         return jnp.pad(flat, (0, -len(flat) % _MOST_STORED)).reshape(-1, _MOST_STORED).sum(axis=0)
 
     return over_rows(one, keys.derive(keys.PILOT, jnp.arange(trees.length(thetas))), thetas)
@@ -87,7 +87,7 @@ def _is_same_sample(stored: dict[str, Any], found: dict[str, Any]) -> bool:
     return np.allclose(stored["moments"], found["moments"], rtol=_ROUNDING, atol=allowed)
 
 
-def _made_up(simulate: Held, key: Array, theta: PyTree, design: PyTree) -> PyTree:
+def _made_up(simulate: UserCode, key: Array, theta: PyTree, design: PyTree) -> PyTree:
     like = jax.eval_shape(lambda: simulate(key, theta, design))
     noise = 4 * keys.uniform(keys.from_user(key), (trees.size(like),))
     return trees.unflatten(noise + trees.flatten((theta, design)).mean(), like)
@@ -104,14 +104,14 @@ def _is_among(wanted: np.ndarray, arrays: list[np.ndarray]) -> bool:
     return any(np.array_equal(wanted, array) for array in arrays)
 
 
-Trial = Callable[[PyTree, keys.Key, PyTree], PyTree]
+Probe = Callable[[PyTree, keys.Key, PyTree], PyTree]
 
 
 @dataclasses.dataclass(frozen=True)
 class Identity:
-    """`trial(subject, key, theta)` must pass through each of the user's functions.
+    """`probe(subject, key, theta)` must pass through each of the user's functions.
 
-    Older files hold its outputs, so it cannot change. What it misses goes in `further_trial`.
+    Older files hold its outputs, so it cannot change. What it misses goes in `further_probe`.
     """
 
     key: keys.Key
@@ -120,8 +120,8 @@ class Identity:
     design: PyTree
     beliefs: tuple[Belief, ...]
     subject: PyTree
-    trial: Trial
-    further_trial: Trial | None = None
+    probe: Probe
+    further_probe: Probe | None = None
     arrays: PyTree = None  # that the user gave
     first_settings: Any = None  # as format 1 had them
     is_search: bool = False
@@ -154,8 +154,8 @@ class Identity:
             }
         return {"draws": trees.flatten_rows(self._draws(belief))}
 
-    def _outputs(self, thetas: PyTree, trial: Trial | None) -> np.ndarray | None:
-        return trial and _probes(self._spared(self.subject), thetas, trial=trial)
+    def _outputs(self, thetas: PyTree, probe: Probe | None) -> np.ndarray | None:
+        return probe and _probes(self._spared(self.subject), thetas, probe=probe)
 
     def _arrays(self) -> list[np.ndarray]:
         is_key = lambda x: jnp.issubdtype(tracing.shape_of(x).dtype, jax.dtypes.prng_key)  # noqa: E731
@@ -180,8 +180,8 @@ class Identity:
             "settings": repr(self.settings),
             "beliefs": [self._described(belief) for belief in self.beliefs],
             "thetas": jax.tree.leaves(thetas),
-            "outputs": self._outputs(thetas, self.trial),
-            "further_outputs": self._outputs(thetas, self.further_trial),
+            "outputs": self._outputs(thetas, self.probe),
+            "further_outputs": self._outputs(thetas, self.further_probe),
             "arrays": self._arrays(),
             "wrapping": self._wrapping(),
         }
@@ -211,10 +211,10 @@ class Identity:
         thetas = jax.tree.unflatten(
             jax.tree.structure(self.beliefs[-1].template()), stored["thetas"]
         )
-        trials = {"outputs": self.trial, "further_outputs": self.further_trial}
+        probes = {"outputs": self.probe, "further_outputs": self.further_probe}
         return all(
-            _agree(stored[name], self._outputs(thetas, trial))
-            for name, trial in trials.items()
+            _agree(stored[name], self._outputs(thetas, probe))
+            for name, probe in probes.items()
             if stored.get(name) is not None
         )
 
@@ -246,23 +246,23 @@ class Identity:
         return "unsure" if is_upgraded and self._is_external else "different"
 
 
-def _problem_trial(subject: tuple[Problem, Any], key: keys.Key, theta: PyTree) -> PyTree:
+def _problem_probe(subject: tuple[Problem, Any], key: keys.Key, theta: PyTree) -> PyTree:
     problem, proposal = subject
-    model, unit = problem.model, problem.space.draw_unit(keys.derive(key, 0))
-    design = problem.space.decode(unit)
+    model, point = problem.model, problem.space.draw_point(keys.derive(key, 0))
+    design = problem.space.decode(point)
     data = model.draw_data(keys.derive(key, 1), theta, design)
     return [
         design,
         model.summarise(data),
         model.log_likelihood and model.log_prob(data, theta, design),
         problem.utility.exercise(model, data, theta, design),
-        proposal and proposal.propose(key, problem.space, unit, None),
+        proposal and proposal.propose(key, problem.space, point, None),
     ]
 
 
-def _further_problem_trial(subject: tuple[Problem, Any], key: keys.Key, theta: PyTree) -> PyTree:
+def _further_problem_probe(subject: tuple[Problem, Any], key: keys.Key, theta: PyTree) -> PyTree:
     problem, _ = subject
-    model, design = problem.model, problem.space.decode(problem.space.draw_unit(key))
+    model, design = problem.model, problem.space.decode(problem.space.draw_point(key))
     criteria = [part for _, part in problem.utility.summands() if isinstance(part, Criterion)]
     weights = [getattr(part, "where", None) for part in criteria]
     return [
@@ -291,16 +291,16 @@ def of_problem(
         design=problem.space.template(),
         beliefs=(problem.model.prior, problem.belief),
         subject=(problem, proposal),
-        trial=_problem_trial,
-        further_trial=_further_problem_trial,
+        probe=_problem_probe,
+        further_probe=_further_problem_probe,
         arrays=(problem.space, problem.utility, arrays),
         first_settings=(settings, kinds),
     )
 
 
-def _model_trial(subject: tuple[Model, Any], key: keys.Key, theta: PyTree) -> PyTree:
+def _model_probe(subject: tuple[Model, Any], key: keys.Key, theta: PyTree) -> PyTree:
     model, space = subject
-    design = space.decode(space.draw_unit(keys.derive(key, 0)))
+    design = space.decode(space.draw_point(keys.derive(key, 0)))
     data = model.draw_data(keys.derive(key, 1), theta, design)
     return [model.summarise(data), model.log_likelihood and model.log_prob(data, theta, design)]
 
@@ -314,6 +314,6 @@ def of_posteriors(problem: Problem) -> Identity:
         design=problem.space.template(),
         beliefs=(problem.belief,),
         subject=(problem.model, problem.space),
-        trial=_model_trial,
+        probe=_model_probe,
         calls_simulator=True,
     )

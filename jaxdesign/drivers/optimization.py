@@ -11,19 +11,19 @@ from jaxdesign.core import keys
 from jaxdesign.core.checkpoints import Checkpoint
 from jaxdesign.core.errors import check_count, check_option
 from jaxdesign.core.files import PathLike
-from jaxdesign.core.held import current
 from jaxdesign.core.ledger import OverBudget
+from jaxdesign.core.user_code import current
 from jaxdesign.drivers import identity
 from jaxdesign.drivers.context import host_key, session
-from jaxdesign.engine import anneal, conclusion, plan
-from jaxdesign.engine.equivalence import efficiency_bound
-from jaxdesign.engine.stage import Candidates
 from jaxdesign.estimators.assembly import build_scorer
 from jaxdesign.estimators.traits import Purpose, inspect
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.optimum import Result
 from jaxdesign.results.plan import Step
-from jaxdesign.search.proposals import Proposal
+from jaxdesign.samplers.designs.proposals import Proposal
+from jaxdesign.search import anneal, conclusion, plan
+from jaxdesign.search.equivalence import efficiency_bound
+from jaxdesign.search.stage import Candidates
 from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
 
@@ -137,16 +137,16 @@ def search(
         kept = Checkpoint(checkpoint, _identity(key, problem, method, budget, options))
     belief_key, start_key, search_key = keys.split(key, 3)
     with session(problem.model, space.template(), devices, progress, kept, budget) as ledger:
-        units = points.everywhere(space, keys.generator(keys.PILOT), 64)
+        coded = points.everywhere(space, keys.generator(keys.PILOT), 64)
         purpose: Purpose = "chain" if method in anneal.OPTIONS else "search"
-        scorer = build_scorer(inspect(belief_key, problem, units, ledger, purpose))
+        scorer = build_scorer(inspect(belief_key, problem, coded, ledger, purpose))
         if not scorer.is_free:
             ledger.require(_LEAST_BATCHES * scorer.simulations)
         run = plan.Search(search_key, scorer, method, options)
         try:
             candidates = run(_first_candidates(start_key, space))
             with contextlib.suppress(OverBudget):
-                bound = efficiency_bound(run.scorer, candidates.units[0])
+                bound = efficiency_bound(run.scorer, candidates.coded[0])
                 candidates = candidates.replace(efficiency_bound=bound)
         except KeyboardInterrupt:
             if (best := conclusion.best_so_far(scorer)) is None:

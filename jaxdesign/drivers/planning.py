@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdesign.abc.source import source_of
 from jaxdesign.beliefs.resampling import resampled
 from jaxdesign.core import keys, trees
-from jaxdesign.core.held import current
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
+from jaxdesign.core.user_code import current
 from jaxdesign.drivers import batches
 from jaxdesign.drivers.context import session
 from jaxdesign.drivers.emulation import LEAST_SIMULATIONS, learned, new_batch
@@ -24,6 +23,7 @@ from jaxdesign.models.particles import Particles
 from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem
 from jaxdesign.results.optimum import Result
+from jaxdesign.samplers.abc.source import source_of
 from jaxdesign.spaces import points
 from jaxdesign.utilities.classical import includes_fisher
 from jaxdesign.utilities.information import information_gain
@@ -58,8 +58,8 @@ def _exact_model(problem: Problem, budget: int | None) -> Model | None:
     """With the likelihood that it has, or one that can be read from its simulator."""
     if problem.model.subjects is not None:
         return problem.model
-    units = points.everywhere(problem.space, keys.generator(keys.PILOT), 64)
-    traits = inspect(keys.PILOT, problem, units, Ledger(budget or np.inf), "search")
+    coded = points.everywhere(problem.space, keys.generator(keys.PILOT), 64)
+    traits = inspect(keys.PILOT, problem, coded, Ledger(budget or np.inf), "search")
     return traits.exact_likelihood and traits.exact_likelihood.model
 
 

@@ -9,28 +9,28 @@ from typing import Self
 import jax
 import numpy as np
 
-from jaxdesign.abc.comparison import CONFLICT
 from jaxdesign.beliefs.conflict import piling_warnings
 from jaxdesign.beliefs.densities import PosteriorDensity
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, all_failed, announce, design_doubt, value_doubt
 from jaxdesign.core.struct import PyTree
-from jaxdesign.drivers.inference.sequential import padded_evidence
+from jaxdesign.drivers.inference.sequential import padded_observations
 from jaxdesign.drivers.refitting import Spread, refitted
-from jaxdesign.engine.conclusion import history_of
-from jaxdesign.engine.finals import FLAT
 from jaxdesign.estimators.measurement import TIGHT_NATS
 from jaxdesign.estimators.scoring import standard_error
 from jaxdesign.likelihoods.emulator.network import Readings
-from jaxdesign.live import rounds, search
-from jaxdesign.live.filter import History, State
-from jaxdesign.live.setup import Setup
 from jaxdesign.models.model import Observed
 from jaxdesign.models.particles import Particles
 from jaxdesign.models.programs import ModelCalls
 from jaxdesign.results.optimum import Alternative, Result
 from jaxdesign.results.plan import ESTIMATOR, Plan, Step
+from jaxdesign.samplers.abc.comparison import CONFLICT
+from jaxdesign.samplers.filter import History, State
+from jaxdesign.search.conclusion import history_of
+from jaxdesign.search.finals import FLAT
+from jaxdesign.search.live import rounds, search
+from jaxdesign.search.live.setup import Setup
 from jaxdesign.spaces import points
 from jaxdesign.utilities.moments import Precision
 
@@ -38,12 +38,14 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 2**10, 2**16  # that the history has room for befo
 _HISTORY_ELEMENTS = 2**18  # which every round copies
 _EXCLUDED_ROWS = 1024  # that share one compiled search
 _MATTERS = 0.05  # of the utility: a surface is called flat only if it surely varies by less
-_UNRELIABLE = 0.02  # collapse, beyond which reweighted particles overstate a posterior's precision
+_UNRELIABLE = (
+    0.02  # degeneracy, beyond which reweighted particles overstate a posterior's precision
+)
 _UNLIKE = (
     "The observation {} is far from every simulation that the emulator learned from, so it could "
     "teach little. If it was mistyped, call undo(); if not, widen the prior or check the simulator."
 )
-_SATURATED = 0.5  # collapse, beyond which most outcomes single out their own theta
+_SATURATED = 0.5  # degeneracy, beyond which most outcomes single out their own theta
 _FULL_SEARCH = 'Call propose(key, method="auto") for a full search.'
 _SURPRISING = (
     "The observation is far from all that the campaign predicted, and the posterior now "
@@ -65,12 +67,12 @@ def _example_data(setup: Setup, state: State, design: PyTree) -> PyTree:
 
 
 def _density(setup: Setup, records: Callable[[], list[Observed]]) -> PosteriorDensity:
-    return PosteriorDensity(setup.source.prior, padded_evidence(setup.model, records()))
+    return PosteriorDensity(setup.source.prior, padded_observations(setup.model, records()))
 
 
 def _doubts(figures: search.Figures, is_flat: bool) -> list[str]:
     found = [FLAT] if is_flat else []
-    if figures.collapse.mean() > _SATURATED:
+    if figures.degeneracy.mean() > _SATURATED:
         why = "one round gains more than the quick search can measure"
         found.append(
             value_doubt(f"{why}, so it could rank the designs only roughly. {_FULL_SEARCH}")
@@ -148,7 +150,7 @@ class QuickRounds:
     def rehearse(self) -> Observed:
         """Run each program once, so that none is left to compile. It returns its made-up round."""
         design = self.setup.space.decode(
-            _finals(keys.PILOT, self.setup, self.state, self._padded(None)).units[0]
+            _finals(keys.PILOT, self.setup, self.state, self._padded(None)).coded[0]
         )
         data = _example_data(self.setup, self.state, design)
         _update(keys.PILOT, self.setup, self.state, data, design, np.False_)
@@ -207,9 +209,9 @@ class QuickRounds:
     def proposal(self, key: keys.Key, excluded: PyTree) -> Result | None:
         """None if one round narrows the posterior too much for the particles to judge it."""
         setup, space, half = self.setup, self.setup.space, search.NUM_BATCHES // 2
-        units, figures = _finals(key, setup, self.state, self._padded(excluded))
-        units = points.ordered(space, units.astype(float))
-        designs = space.decode(units)
+        coded, figures = _finals(key, setup, self.state, self._padded(excluded))
+        coded = points.ordered(space, coded.astype(float))
+        designs = space.decode(coded)
         if not np.isfinite(figures.rank[0]).all():
             if excluded is not None:
                 return None  # the full search looks harder for a run that is left
@@ -217,7 +219,7 @@ class QuickRounds:
         is_judged = any(
             isinstance(getattr(term, "criterion", None), Precision) for term in setup.terms
         )
-        if is_judged and figures.collapse[0].mean() > _UNRELIABLE:
+        if is_judged and figures.degeneracy[0].mean() > _UNRELIABLE:
             return None
         # The first batches picked the winner, so only the others are reported.
         own = trees.take(figures, (0, slice(half, None)))

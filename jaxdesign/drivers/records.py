@@ -4,13 +4,13 @@ import jax
 import numpy as np
 
 from jaxdesign.beliefs import conflict
-from jaxdesign.beliefs.evidence import conforming
+from jaxdesign.beliefs.observations import conforming
 from jaxdesign.core import naming, precision, trees
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
-from jaxdesign.live.filter import History
 from jaxdesign.models.model import Model, Observed
 from jaxdesign.problem import Problem
+from jaxdesign.samplers.filter import History
 from jaxdesign.spaces import points
 
 

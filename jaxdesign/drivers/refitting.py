@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxdesign.abc.source import Source, decode
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.ledger import Ledger
@@ -17,10 +16,11 @@ from jaxdesign.core.struct import Array
 from jaxdesign.likelihoods.base import Likelihood
 from jaxdesign.likelihoods.emulator.fitting import refitted_locally
 from jaxdesign.likelihoods.emulator.simulations import covering, simulated_batch
-from jaxdesign.live import rounds
-from jaxdesign.live.filter import State
-from jaxdesign.live.setup import Setup, emulator_budget
 from jaxdesign.models.programs import ModelCalls, in_blocks
+from jaxdesign.samplers.abc.source import Source, decode
+from jaxdesign.samplers.filter import State
+from jaxdesign.search.live import rounds
+from jaxdesign.search.live.setup import Setup, emulator_budget
 
 _NARROWED = 0.4  # of the sd at the last fit, in any direction
 _MOVED = 2.5  # such sds

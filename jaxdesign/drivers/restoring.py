@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.beliefs.evidence import conforming
+from jaxdesign.beliefs.observations import conforming
 from jaxdesign.core import trees
 from jaxdesign.core.errors import DesignWarning, announce
 from jaxdesign.core.labels import check_indices, indexed, labelled

@@ -21,11 +21,11 @@ from jaxdesign.drivers.context import host_key, session
 from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.samples import Samples
-from jaxdesign.search import moves, stretches
-from jaxdesign.search.mueller_chain import Chain, Schedule, State
-from jaxdesign.search.proposals import ARCHIVE_SIZE, Proposal, as_proposer
-from jaxdesign.search.setup import build_target, units_of
-from jaxdesign.search.target import Tally, Target
+from jaxdesign.samplers.designs import moves, stretches
+from jaxdesign.samplers.designs.mueller_chain import Chain, Schedule, State
+from jaxdesign.samplers.designs.proposals import ARCHIVE_SIZE, Proposal, as_proposer
+from jaxdesign.samplers.designs.setup import build_target, coded_of
+from jaxdesign.samplers.designs.target import Tally, Target
 from jaxdesign.spaces import points
 
 _COMMON = 0.05  # the share of negative utilities above which they distort the target
@@ -68,12 +68,12 @@ def require_life(target: Target, states: State, tally: Tally) -> None:
     )
 
 
-def _mixing_warnings(units: Array, stuck: Array, update: str) -> list[str]:
+def _mixing_warnings(coded: Array, stuck: Array, update: str) -> list[str]:
     remedy = "Run longer, or lower num_replicates." if update == "split" else 'Use update="split".'
     if stuck.any():
         return [f"{stuck.sum()} of {len(stuck)} chains are stuck: they hardly moved. {remedy}"]
-    if len(units) > 1 and units.shape[1] >= 100:
-        within, between = units.var(axis=1).mean(axis=0), units.mean(axis=1).var(axis=0, ddof=1)
+    if len(coded) > 1 and coded.shape[1] >= 100:
+        within, between = coded.var(axis=1).mean(axis=0), coded.mean(axis=1).var(axis=0, ddof=1)
         if (between > 0.2 * within + 1e-10).any():
             return [f"The chains disagree (R-hat is above 1.1): they have not mixed. {remedy}"]
     return []
@@ -165,14 +165,14 @@ def sample(
     if chunk_size is not None:
         chunk_size = check_count("chunk_size", chunk_size)
     proposer = as_proposer(proposal, step_size, space)
-    units = None
+    coded = None
     if initial_design is not None:
-        units = np.asarray(units_of(space, initial_design, batch=True))
-        if units.ndim == 2 and len(units) != num_chains:
+        coded = np.asarray(coded_of(space, initial_design, batch=True))
+        if coded.ndim == 2 and len(coded) != num_chains:
             raise ValueError(
                 f"initial_design must be one design, or one for each of {num_chains} chains."
             )
-        units = np.broadcast_to(units, (num_chains, space.dimension))
+        coded = np.broadcast_to(coded, (num_chains, space.dimension))
 
     def opened(path: PathLike) -> Checkpoint:
         named = proposal if isinstance(proposal, str) else None
@@ -188,7 +188,7 @@ def sample(
             named,
             on_negative,
         )
-        more = (step_size, warmup, np.asarray(plan).tolist(), np.asarray(units).tolist())
+        more = (step_size, warmup, np.asarray(plan).tolist(), np.asarray(coded).tolist())
         own = proposer if isinstance(proposer, Proposal) else None
         every = (
             jax.vmap(schedule)(np.arange(min(warmup + num_steps, 2**16)))
@@ -215,7 +215,7 @@ def sample(
             capacity = 1024
         capacity = min(capacity, max(profile.defaults.simulations_per_call // max(per_step, 1), 1))
         length = min(chunk_size or capacity, capacity)
-        states, begun = stretches.start_chains(chain, start_key, units, count=num_chains)
+        states, begun = stretches.start_chains(chain, start_key, coded, count=num_chains)
         begun = Tally(*(int(count.sum()) for count in begun))
         require_life(target, states, begun)
         ledger.stage("sampling", ledger.num_simulations + per_step * (warmup + num_steps))
@@ -237,7 +237,7 @@ def sample(
                 states = _share_archives(states)
             counts = np.stack([stretch.num_accepted * (done >= 0), *stretch.tally]).astype(np.int64)
             output = (
-                stretch.units[:, :wanted].copy(),
+                stretch.coded[:, :wanted].copy(),
                 stretch.log_utilities[:, :wanted].copy(),
                 counts,
             )

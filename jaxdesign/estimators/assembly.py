@@ -60,12 +60,12 @@ def sharpened(scorer: Scorer, designs: PyTree) -> Scorer:
         designs, np.unique(np.linspace(0, trees.length(designs) - 1, count).round().astype(int))
     )
     for _ in range(_MOST_SHARPENINGS):
-        if not can_pay(scorer) or all(term.most_collapse == 1 for term in scorer.terms):
+        if not can_pay(scorer) or all(term.most_degeneracy == 1 for term in scorer.terms):
             break
-        collapses = scorer.batches(keys.PILOT, probes, 1).collapse.max(axis=(0, 1))
+        degeneracies = scorer.batches(keys.PILOT, probes, 1).degeneracy.max(axis=(0, 1))
         terms = [
-            term.sharper(collapse) if collapse > term.most_collapse else None
-            for term, collapse in zip(scorer.terms, collapses)
+            term.sharper(degeneracy) if degeneracy > term.most_degeneracy else None
+            for term, degeneracy in zip(scorer.terms, degeneracies)
         ]
         sharper = scorer.with_terms(new or old for new, old in zip(terms, scorer.terms))
         if not any(terms) or not can_pay(sharper):

@@ -45,7 +45,7 @@ def warnings_for(traits: Traits, uses_likelihood: bool) -> list[str]:
     for _, part in traits.problem.utility.summands():
         found += _caveats(traits, part)
     if uses_likelihood:
-        designs = traits.problem.space.decode(traits.units)
+        designs = traits.problem.space.decode(traits.coded)
         found += checks.likelihood_warnings(
             traits.problem.model,
             traits.belief,

@@ -33,7 +33,7 @@ class Batch(NamedTuple):
 
     mean: PyTree
     bound_gap: PyTree  # for each term
-    collapse: PyTree  # for each term
+    degeneracy: PyTree  # for each term
     worst: PyTree
     best: PyTree
     failed: PyTree  # a fraction
@@ -81,7 +81,7 @@ def _summed(factors: list[float], offset: float, parts: list[Scores], data: PyTr
     return Scores(
         values=failures.marked(values, data),
         bound_gap=jnp.stack([zeros + part.bound_gap for part in parts], axis=1),
-        collapse=jnp.stack([zeros + part.collapse for part in parts], axis=1),
+        degeneracy=jnp.stack([zeros + part.degeneracy for part in parts], axis=1),
     )
 
 
@@ -97,7 +97,7 @@ def summary(scores: Scores, thetas: PyTree) -> Batch:
     return Batch(
         mean=origin + mean(scores.values - origin),
         bound_gap=mean(jnp.minimum(scores.bound_gap, WIDEST_GAP)),
-        collapse=mean(scores.collapse),
+        degeneracy=mean(scores.degeneracy),
         worst=jnp.where(worked, scores.values, jnp.inf).min(),
         best=jnp.where(worked, scores.values, -jnp.inf).max(),
         failed=(~worked).astype(origin.dtype).mean(),

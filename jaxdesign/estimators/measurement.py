@@ -54,7 +54,7 @@ def _sample_error(scorer: Scorer, value: np.ndarray) -> tuple[np.ndarray, list[s
         return error, []
     dimension = traits.coordinates().dimension
     is_unsure = size < _DRAWS_PER_PARAMETER * dimension and any(
-        t.most_collapse < 1 for t in scorer.terms
+        t.most_degeneracy < 1 for t in scorer.terms
     )
     if (gains := _gains(scorer, value)) is not None:
         error = np.minimum((dimension / 2) ** 0.5, 2**0.5 * np.abs(gains)) / size**0.5
@@ -70,12 +70,12 @@ def _sample_error(scorer: Scorer, value: np.ndarray) -> tuple[np.ndarray, list[s
 
 def doubts_of(scorer: Scorer, batch: Batch, value: np.ndarray) -> list[str]:
     belief = scorer.traits.belief
-    collapse, bound_gap = batch.collapse.mean(axis=1), batch.bound_gap.mean(axis=1)
+    degeneracy, bound_gap = batch.degeneracy.mean(axis=1), batch.bound_gap.mean(axis=1)
     found = []
     for index, (term, factor) in enumerate(zip(scorer.terms, scorer.factors)):
-        row = int(np.argmax(collapse[:, index] + bound_gap[:, index]))
+        row = int(np.argmax(degeneracy[:, index] + bound_gap[:, index]))
         own = (value[row] - scorer.offset) / (factor or 1)
-        if doubt := term.doubt(collapse[row, index], bound_gap[row, index], own):
+        if doubt := term.doubt(degeneracy[row, index], bound_gap[row, index], own):
             found.append(value_doubt(doubt))
     gains = _gains(scorer, value)
     # Only a sum over the particles themselves is capped by their number.

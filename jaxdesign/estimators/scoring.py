@@ -209,9 +209,9 @@ class Scorer:
         """The first term's mean posterior sds, with axes (design, batch, parameter)."""
         return self._run(Estimator.spreads, key, designs, count, 0).astype(float)
 
-    def values(self, key: keys.Key, units: np.ndarray, count: int, first: int = 0) -> np.ndarray:
+    def values(self, key: keys.Key, coded: np.ndarray, count: int, first: int = 0) -> np.ndarray:
         """The mean utility of each batch, with axes (design, batch)."""
-        return self.filled(self.batches(key, self.space.decode(units), count, first))
+        return self.filled(self.batches(key, self.space.decode(coded), count, first))
 
     def filled(self, batch: Batch) -> np.ndarray:
         """The mean of each batch, with its failed draws at the floor."""
@@ -225,8 +225,8 @@ class Scorer:
         """From a pilot. The `batch` that needs it serves only if that cannot be had."""
         worst = math.inf
         if count := min(_FLOOR_DESIGNS, self.jobs_in_budget // 4):
-            units = points.everywhere(self.space, keys.generator(keys.PILOT), count)
-            worst = self._batches(keys.PILOT, self.space.decode(units), 1, 0).worst.min()
+            coded = points.everywhere(self.space, keys.generator(keys.PILOT), count)
+            worst = self._batches(keys.PILOT, self.space.decode(coded), 1, 0).worst.min()
         if not math.isfinite(floor := worst if math.isfinite(worst) else batch.worst.min()):
             raise all_failed(self.ledger.failures.example)
         return float(floor)

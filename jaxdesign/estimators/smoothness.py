@@ -105,9 +105,9 @@ def _fault(trace: np.ndarray) -> str | None:
     return "the model's derivatives do not match its changes" if is_wrong.mean() > 0.25 else None
 
 
-def obstacle(problem: Problem, units: np.ndarray, gradient: Gradient) -> str | None:
-    """Why this kind of gradient would be wrong, or None if it is right. `units` are feasible."""
-    space, starts = problem.space, units[np.arange(_NUM_SEGMENTS) % len(units)]
+def obstacle(problem: Problem, coded: np.ndarray, gradient: Gradient) -> str | None:
+    """Why this kind of gradient would be wrong, or None if it is right. `coded` are feasible."""
+    space, starts = problem.space, coded[np.arange(_NUM_SEGMENTS) % len(coded)]
     others = np.roll(starts, 1, axis=0)
     ends = starts + _LENGTH * points.reach(space, starts, starts) * space.continuous * (
         others - starts
@@ -130,16 +130,16 @@ def is_differentiable(problem: Problem, gradient: Gradient) -> bool:
     """Whether JAX can take this gradient of the model at all. Nothing is compiled."""
     model, space = problem.model, problem.space
 
-    def height(unit: Array, theta: PyTree, fixed: PyTree) -> Array:
-        design = space.decode(unit)
+    def output(point: Array, theta: PyTree, fixed: PyTree) -> Array:
+        design = space.decode(point)
         data = model.draw_data(keys.PILOT, theta, design) if gradient == "pathwise" else fixed
         if model.log_likelihood is None:
             return model.summarise(data).sum()
         return model.log_prob(data, theta, design)
 
-    theta, unit = model.prior.template(), np.zeros(space.dimension, trees.real_dtype())
+    theta, point = model.prior.template(), np.zeros(space.dimension, trees.real_dtype())
     try:
-        jax.eval_shape(jax.grad(height), unit, theta, model.data_template(theta, space.template()))
+        jax.eval_shape(jax.grad(output), point, theta, model.data_template(theta, space.template()))
     except (ValueError, TypeError, NotImplementedError):
         return False
     return True

@@ -99,7 +99,7 @@ class Scores(NamedTuple):
 
     values: Any
     bound_gap: Any = 0.0  # how much higher the value may be: the upper bound less the lower
-    collapse: Any = 0.0  # the weight of the heaviest inner draws: near 1 when too few count
+    degeneracy: Any = 0.0  # the weight of the heaviest inner draws: near 1 when too few count
 
 
 class Training(NamedTuple):
@@ -117,9 +117,9 @@ def refilled(like: PyTree, leaves: list[Any]) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
-def loose_bound(collapse: float, bound_gap: float, value: float) -> bool:
+def loose_bound(degeneracy: float, bound_gap: float, value: float) -> bool:
     """Whether a contrastive bound with these mean diagnostics deserves a warning."""
-    return collapse > _SATURATED or bound_gap > max(_LOOSE_NATS, _LOOSE_SHARE * abs(value))
+    return degeneracy > _SATURATED or bound_gap > max(_LOOSE_NATS, _LOOSE_SHARE * abs(value))
 
 
 class Term(Struct, abc.ABC):
@@ -131,7 +131,7 @@ class Term(Struct, abc.ABC):
     is_smooth = True  # whether its derivative in the design means anything
     learns = False  # whether it must be `trained` on the designs that it will score
     offset_error = 0.0  # of a constant that it subtracts
-    most_collapse = 1.0  # beyond which it should be `sharper`
+    most_degeneracy = 1.0  # beyond which it should be `sharper`
     uses_likelihood = False  # the model's own, which is then checked against the simulator
     smooths_belief = True  # if not, its gain cannot exceed the log of a number of particles
     is_emulated = False  # whether its likelihood is an emulator's
@@ -223,8 +223,8 @@ class Term(Struct, abc.ABC):
         """A copy whose value is right in itself, where a search needs only differences."""
         return self
 
-    def sharper(self, collapse: float) -> Self | None:
-        """A dearer copy with less collapse, if there is one."""
+    def sharper(self, degeneracy: float) -> Self | None:
+        """A dearer copy with less degeneracy, if there is one."""
         return None
 
     def richer(self) -> Self | None:
@@ -239,7 +239,7 @@ class Term(Struct, abc.ABC):
         """A copy that gives each parameter's posterior sd, if this term knows enough for that."""
         return None
 
-    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
+    def doubt(self, degeneracy: float, bound_gap: float, value: float) -> str | None:
         """What is wrong with a value that has these mean diagnostics, and the remedy."""
         return None
 

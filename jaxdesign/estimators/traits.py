@@ -72,7 +72,7 @@ class Traits:
     key: keys.Key  # for an emulator's simulations
     problem: Problem
     belief: Belief  # the problem's, without weights if it had to be resampled
-    units: np.ndarray  # designs of the kind that will be scored
+    coded: np.ndarray  # designs of the kind that will be scored
     purpose: Purpose
     affordable: int  # simulations in the whole run: the budget, or what stands for it
     job_size: float  # the most in one batch
@@ -147,9 +147,9 @@ class Traits:
         rows = self._pilot_rows
         remedy = "Give the design fewer runs, or the model a summary."
         memory.require(remedy, on_host=8 * rows.size * self.profile.summary_size)
-        spaced = np.linspace(0, len(self.units) - 1, len(rows)).round().astype(int)
+        spaced = np.linspace(0, len(self.coded) - 1, len(rows)).round().astype(int)
         designs, thetas = (
-            self.problem.space.decode(self.units[spaced]),
+            self.problem.space.decode(self.coded[spaced]),
             trees.take(self.thetas, rows),
         )
         summaries = np.stack(
@@ -210,10 +210,10 @@ class Traits:
         is_affordable = self.budget >= 8 * SIMULATIONS and not self.profile.external
         if not (is_affordable and self.profile.uses_key) or self.problem.model.subjects is not None:
             return None
-        rows = np.arange(NUM_SETTINGS) * len(self.units) // NUM_SETTINGS
+        rows = np.arange(NUM_SETTINGS) * len(self.coded) // NUM_SETTINGS
         with np.errstate(all="ignore"):
             thetas = _shaken(self.thetas) if self.has_fisher else self.thetas
-            return find_noise(self._simulate, thetas, self.problem.space.decode(self.units[rows]))
+            return find_noise(self._simulate, thetas, self.problem.space.decode(self.coded[rows]))
 
     @functools.cached_property
     def exact_likelihood(self) -> Likelihood | None:
@@ -234,11 +234,11 @@ class Traits:
         space, generator = self.problem.space, keys.generator(self.key)
         share = _FIRST_SHARE if self.purpose == "search" else 2 * _FIRST_SHARE
         count = self.emulator_simulations(share)
-        units = self.units[np.arange(count) % len(self.units)]
+        coded = self.coded[np.arange(count) % len(self.coded)]
         if self.purpose == "search":
-            units = covering(space, generator, count)
+            coded = covering(space, generator, count)
         self.ledger.stage("simulating")
-        designs = space.decode(units)
+        designs = space.decode(coded)
         return batch_with_tails(
             keys.derive(self.key, 1), self.calls, self.belief, designs, self.ledger, "first batch"
         )
@@ -383,7 +383,7 @@ class Traits:
         if self.affordable < 16 * simulations or not self.ledger.affords(simulations):
             return "the budget is too small to test the derivatives"
         self.ledger.spend(simulations)
-        return smoothness.obstacle(self.problem._replace(belief=self.belief), self.units, gradient)
+        return smoothness.obstacle(self.problem._replace(belief=self.belief), self.coded, gradient)
 
 
 def _shaken(thetas: PyTree) -> PyTree:
@@ -411,7 +411,7 @@ def _is_analysed_under_prior(problem: Problem) -> bool:
 def inspect(
     key: keys.Key,
     problem: Problem,
-    units: np.ndarray,
+    coded: np.ndarray,
     ledger: Ledger,
     purpose: Purpose,
     *,
@@ -435,7 +435,7 @@ def inspect(
         keys.derive(key, -1),
         problem,
         belief,
-        units,
+        coded,
         purpose,
         affordable,
         job_size,

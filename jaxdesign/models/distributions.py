@@ -6,8 +6,8 @@ from typing import Any
 import jax
 
 from jaxdesign.core import keys, tracing
-from jaxdesign.core.held import hold_function
 from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.core.user_code import hold_function
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import log_prob_in_support, sample_from
 

@@ -10,9 +10,9 @@ import numpy as np
 from jaxdesign.core import frames, keys, tracing, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.errors import check_type
-from jaxdesign.core.held import Held, hold_function, hold_optional
 from jaxdesign.core.protocols import OfOutcome, Simulator, Summary
 from jaxdesign.core.struct import Array, PyTree, Struct
+from jaxdesign.core.user_code import UserCode, hold_function, hold_optional
 from jaxdesign.models.prior import Prior, as_prior
 from jaxdesign.models.subjects import Subjects
 
@@ -66,7 +66,7 @@ class Model(Struct):
         self.summary = hold_optional("summary", summary, "(data) -> vector")
         self.derived: tuple[str, ...] = ()
         self.is_translated = False  # from a probabilistic program
-        self.blank_unread: Held | None = None
+        self.blank_unread: UserCode | None = None
         self.subjects: Subjects | None = None
         self.plates: tuple[Plate, ...] = ()  # those whose latent sites are part of theta
 

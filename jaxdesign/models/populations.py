@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import keys, tracing, trees
-from jaxdesign.core.held import hold_function, hold_optional
 from jaxdesign.core.memory import check_size
 from jaxdesign.core.protocols import Summary
 from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.core.user_code import hold_function, hold_optional
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief, as_prior
 from jaxdesign.models.subjects import Subjects

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxdesign.core import frames, keys, tracing, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys, program, spread
-from jaxdesign.core.held import Held, hold_function, hold_optional
 from jaxdesign.core.protocols import LogDensity, Sampler
 from jaxdesign.core.struct import Array, PyTree, Struct
+from jaxdesign.core.user_code import UserCode, hold_function, hold_optional
 from jaxdesign.models import scipy_priors
 
 _SCIPY = "A SciPy distribution can be the prior as it is, such as stats.norm(0, 1)."
@@ -153,11 +153,11 @@ def sample_from(distribution: Any, key: Array) -> PyTree:
     return sample(seed=key) if takes_seed else sample(key)
 
 
-def _sample_distribution(distribution: Held, key: Array) -> PyTree:
+def _sample_distribution(distribution: UserCode, key: Array) -> PyTree:
     return sample_from(distribution.value, key)
 
 
-def _distribution_log_prob(distribution: Held, theta: PyTree) -> Array:
+def _distribution_log_prob(distribution: UserCode, theta: PyTree) -> Array:
     return log_prob_in_support(distribution.value, theta)
 
 
@@ -184,7 +184,7 @@ def as_prior(prior: Any, name: str = "prior") -> Belief:
     if scipy_priors.is_scipy(prior):
         return Prior(*scipy_priors.translate(prior, name))
     if callable(getattr(prior, "sample", None)) and not frames.is_frame(prior):
-        held = Held(prior)
+        held = UserCode(prior)
         log_prob = partial(_distribution_log_prob, held) if hasattr(prior, "log_prob") else None
         return Prior(partial(_sample_distribution, held), log_prob)
     raise TypeError(

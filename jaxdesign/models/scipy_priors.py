@@ -114,8 +114,8 @@ def _draw_quantiles(quantiles: Array, key: Array) -> Array:
 
 
 def _quantiles_log_prob(quantiles: Array, logs: Array, x: Array) -> Array:
-    def one(x: Array, places: Array, heights: Array) -> Array:
-        return jnp.interp(x, places, heights, left=-jnp.inf, right=-jnp.inf)
+    def one(x: Array, places: Array, log_densities: Array) -> Array:
+        return jnp.interp(x, places, log_densities, left=-jnp.inf, right=-jnp.inf)
 
     return jnp.vectorize(one, signature="(),(n),(n)->()")(x, quantiles, logs)
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxdesign.beliefs.resampling import resampled
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import check_type
-from jaxdesign.core.held import current
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import PyTree
+from jaxdesign.core.user_code import current
 from jaxdesign.estimators.terms import simulate_outcomes
 from jaxdesign.models.model import Model, Observed
 from jaxdesign.models.prior import Belief, draw_many

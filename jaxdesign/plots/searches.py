@@ -70,8 +70,8 @@ def utility(
         points.feasible(space, np.where(np.arange(len(centre)) == axis, levels[:, None], centre))
         for axis in along
     ]
-    units = np.concatenate(lines)
-    found = evaluate(key, problem, space.decode(units), **options)
+    coded = np.concatenate(lines)
+    found = evaluate(key, problem, space.decode(coded), **options)
     axes, names = (
         axes_for(ax, len(along)),
         design_names(space.template(), problem.names.get("design")),
@@ -100,8 +100,8 @@ def _surface(
     key: Any, problem: Problem, levels: np.ndarray, marked: PyTree, ax: Any, options: Any
 ) -> Any:
     space = problem.space
-    units = points.feasible(space, np.stack(np.meshgrid(levels, levels), axis=-1).reshape(-1, 2))
-    designs = space.decode(units)
+    coded = points.feasible(space, np.stack(np.meshgrid(levels, levels), axis=-1).reshape(-1, 2))
+    designs = space.decode(coded)
     designs = trees.take(designs, points.first_of_each(trees.flatten_rows(designs)))
     found, places = evaluate(key, problem, designs, **options), trees.flatten_rows(designs).T
     axes, names = axes_for(ax, 2), design_names(space.template(), problem.names.get("design"))

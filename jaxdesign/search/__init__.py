@@ -1,1 +1,1 @@
-"""Searches over designs. They see an estimator and a space, and nothing of ABC or of utilities."""
+"""`optimize` as a plan of stages. Each takes candidate designs, and returns better ones."""

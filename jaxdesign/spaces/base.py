@@ -1,8 +1,9 @@
 """What every space provides.
 
-A space is a map from a unit cube that takes uniform points to uniform designs. Searches move in
-the cube, so one random walk, one gradient step and one Hastings ratio serve every space. The maps
-take any leading batch axes, in NumPy on the host and in JAX inside kernels.
+A space is a map from a unit cube that takes uniform points to uniform designs. Such a
+point is the design in coded units, and `coded` names an array of them. Searches move in the cube,
+so one random walk, one gradient step and one Hastings ratio serve every space. The maps take
+any leading batch axes, in NumPy on the host and in JAX inside kernels.
 """
 
 import abc
@@ -59,7 +60,7 @@ class Space(Struct, abc.ABC):
         """For each axis of the cube, whether the design varies smoothly along it."""
 
     @abc.abstractmethod
-    def decode(self, unit: Array) -> PyTree:
+    def decode(self, point: Array) -> PyTree:
         """The designs at points of the cube, which may have any leading axes."""
 
     @abc.abstractmethod
@@ -102,19 +103,19 @@ class Space(Struct, abc.ABC):
         """Whether one design meets the user's constraints."""
         return jnp.array(True)
 
-    def ordered(self, units: np.ndarray) -> np.ndarray:
+    def ordered(self, coded: np.ndarray) -> np.ndarray:
         """The points with their interchangeable runs in one order."""
-        return units
+        return coded
 
     def naive(self) -> np.ndarray:
         """The point of the design that one would try without thinking: spread evenly."""
         return (np.arange(self.dimension) + 0.5) / self.dimension
 
-    def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+    def exchange(self, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
         """Change one coordinate: to anywhere, to a bound, or to the value of another."""
-        values: list[Any] = [generator.random(), generator.integers(2), generator.choice(unit)]
-        changed = unit.copy()
-        changed[generator.integers(len(unit))] = generator.choice(values, p=[0.5, 0.2, 0.3])
+        values: list[Any] = [generator.random(), generator.integers(2), generator.choice(point)]
+        changed = point.copy()
+        changed[generator.integers(len(point))] = generator.choice(values, p=[0.5, 0.2, 0.3])
         return changed
 
     def layout(self) -> Layout | None:
@@ -154,17 +155,17 @@ class Space(Struct, abc.ABC):
 
     def template(self) -> PyTree:
         """The shapes and types of a design."""
-        unit = jax.ShapeDtypeStruct((self.dimension,), trees.real_dtype())
-        return _decoded.eval_shape(self, unit)
+        point = jax.ShapeDtypeStruct((self.dimension,), trees.real_dtype())
+        return _decoded.eval_shape(self, point)
 
-    def draw_unit(self, key: keys.Key) -> Array:
+    def draw_point(self, key: keys.Key) -> Array:
         """A uniform point, which is feasible unless a bounded number of tries all fail."""
         if not self.is_constrained:
             return keys.uniform(key, (self.dimension,))
 
         def infeasible(carry: tuple[Array, Array]) -> Array:
-            tries, unit = carry
-            return (tries == 0) | ((tries < 100_000) & ~self.allowed(self.decode(unit)))
+            tries, point = carry
+            return (tries == 0) | ((tries < 100_000) & ~self.allowed(self.decode(point)))
 
         def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             return carry[0] + 1, keys.uniform(keys.derive(key, carry[0]), (self.dimension,))
@@ -173,7 +174,7 @@ class Space(Struct, abc.ABC):
 
     def sample(self, key: Array) -> PyTree:
         """One design, drawn uniformly."""
-        return self.decode(self.draw_unit(keys.from_user(key)))
+        return self.decode(self.draw_point(keys.from_user(key)))
 
     def contains(self, design: PyTree) -> Array:
         """Whether one design is feasible."""
@@ -182,8 +183,8 @@ class Space(Struct, abc.ABC):
 
 
 @jax.jit  # for its cache of traces
-def _decoded(space: Space, unit: Array) -> PyTree:
-    return space.decode(unit)
+def _decoded(space: Space, point: Array) -> PyTree:
+    return space.decode(point)
 
 
 def to_real(array: Array) -> Array:
@@ -196,9 +197,9 @@ def rounding_margin(low: Array, high: Array) -> Array:
     return 1e-6 * xp.maximum(xp.abs(low), xp.abs(high))
 
 
-def cell_index(unit: Array, count: Array) -> Array:
-    xp = trees.namespace(unit, count)
-    return xp.clip(xp.floor(unit * count), 0, count - 1).astype(np.int32)
+def cell_index(point: Array, count: Array) -> Array:
+    xp = trees.namespace(point, count)
+    return xp.clip(xp.floor(point * count), 0, count - 1).astype(np.int32)
 
 
 class Bounded(Space):
@@ -233,10 +234,14 @@ class Bounded(Space):
             raise ValueError("exchangeable needs a first axis of runs that all share their bounds.")
         self.exchangeable = bool(exchangeable)
 
-    def _shaped(self, unit: Array) -> tuple[Array, Array, Array]:
-        xp = trees.namespace(unit, self.low)
-        unit = unit.reshape(unit.shape[:-1] + self.shape)
-        return unit, xp.broadcast_to(self.low, unit.shape), xp.broadcast_to(self.high, unit.shape)
+    def _shaped(self, point: Array) -> tuple[Array, Array, Array]:
+        xp = trees.namespace(point, self.low)
+        point = point.reshape(point.shape[:-1] + self.shape)
+        return (
+            point,
+            xp.broadcast_to(self.low, point.shape),
+            xp.broadcast_to(self.high, point.shape),
+        )
 
     def scales(self) -> Scales:
         return scales_between(self.low.ravel(), self.high.ravel())
@@ -253,12 +258,12 @@ class Bounded(Space):
         margin = rounding_margin(self.low, self.high)
         return ((design >= self.low - margin) & (design <= self.high + margin)).all()
 
-    def ordered(self, units: np.ndarray) -> np.ndarray:
+    def ordered(self, coded: np.ndarray) -> np.ndarray:
         if not self.exchangeable:
-            return units
-        shape = (*units.shape[:-1], self.shape[0], -1)
-        order = np.lexsort(np.moveaxis(self.decode(units).reshape(shape), -1, 0)[::-1])
-        return np.take_along_axis(units.reshape(shape), order[..., None], -2).reshape(units.shape)
+            return coded
+        shape = (*coded.shape[:-1], self.shape[0], -1)
+        order = np.lexsort(np.moveaxis(self.decode(coded).reshape(shape), -1, 0)[::-1])
+        return np.take_along_axis(coded.reshape(shape), order[..., None], -2).reshape(coded.shape)
 
     def naive(self) -> np.ndarray:
         runs = self.shape[0] if self.shape else 1
@@ -266,10 +271,10 @@ class Bounded(Space):
         columns = [np.roll(levels, column) for column in range(self.dimension // runs)]
         return np.stack(columns, axis=1).ravel()
 
-    def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+    def exchange(self, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
         if len(self.shape) < 2:
-            return super().exchange(generator, unit)
-        runs = unit.reshape(self.shape[0], -1).copy()
+            return super().exchange(generator, point)
+        runs = point.reshape(self.shape[0], -1).copy()
         run, factor = generator.integers(runs.shape)
         move = generator.choice(["entry", "run", "corner", "copy"], p=[0.4, 0.2, 0.2, 0.2])
         if move == "entry":

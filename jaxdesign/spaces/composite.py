@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import tracing, trees
-from jaxdesign.core.held import hold_function
 from jaxdesign.core.labels import Labels
 from jaxdesign.core.protocols import OfDesign
 from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.core.user_code import hold_function
 from jaxdesign.spaces.base import Layout, Scales, Space
 
 
@@ -23,10 +23,10 @@ class Product(Space):
     def __init__(self, parts: Mapping[str, Any]) -> None:
         self.parts = {name: as_space(parts[name]) for name in sorted(parts)}
 
-    def _pieces(self, unit: Array) -> list[tuple[str, Space, Array]]:
+    def _pieces(self, point: Array) -> list[tuple[str, Space, Array]]:
         ends = np.cumsum([part.dimension for part in self.parts.values()])
         return [
-            (name, part, unit[..., end - part.dimension : end])
+            (name, part, point[..., end - part.dimension : end])
             for (name, part), end in zip(self.parts.items(), ends)
         ]
 
@@ -38,8 +38,8 @@ class Product(Space):
     def continuous(self) -> np.ndarray:
         return np.concatenate([part.continuous for part in self.parts.values()])
 
-    def decode(self, unit: Array) -> PyTree:
-        return {name: part.decode(piece) for name, part, piece in self._pieces(unit)}
+    def decode(self, point: Array) -> PyTree:
+        return {name: part.decode(piece) for name, part, piece in self._pieces(point)}
 
     def encode(self, design: PyTree) -> Array:
         pieces = [part.encode(design[name]) for name, part in self.parts.items()]
@@ -53,8 +53,8 @@ class Product(Space):
             operator.and_, (p.allowed(design[n]) for n, p in self.parts.items())
         )
 
-    def ordered(self, units: np.ndarray) -> np.ndarray:
-        return np.concatenate([part.ordered(piece) for _, part, piece in self._pieces(units)], -1)
+    def ordered(self, coded: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.ordered(piece) for _, part, piece in self._pieces(coded)], -1)
 
     @property
     def labels(self) -> Labels:
@@ -87,8 +87,8 @@ class Product(Space):
     def naive(self) -> np.ndarray:
         return np.concatenate([part.naive() for part in self.parts.values()])
 
-    def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
-        changed = unit.copy()
+    def exchange(self, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
+        changed = point.copy()
         pieces = self._pieces(changed)
         _, part, piece = pieces[generator.integers(len(pieces))]
         piece[:] = part.exchange(generator, piece)
@@ -113,8 +113,8 @@ class Tree(Product):
     def _nested(self, named: dict[str, PyTree]) -> PyTree:
         return self.structure.unflatten(named.values())
 
-    def decode(self, unit: Array) -> PyTree:
-        return self._nested(super().decode(unit))
+    def decode(self, point: Array) -> PyTree:
+        return self._nested(super().decode(point))
 
     def encode(self, design: PyTree) -> Array:
         return super().encode(self._named(design))
@@ -171,8 +171,8 @@ class Constrained(Space):
     def continuous(self) -> np.ndarray:
         return self.space.continuous
 
-    def decode(self, unit: Array) -> PyTree:
-        return self.space.decode(unit)
+    def decode(self, point: Array) -> PyTree:
+        return self.space.decode(point)
 
     def encode(self, design: PyTree) -> Array:
         return self.space.encode(design)
@@ -183,8 +183,8 @@ class Constrained(Space):
     def allowed(self, design: PyTree) -> Array:
         return self.space.allowed(design) & jnp.all(self.constraint(design))
 
-    def ordered(self, units: np.ndarray) -> np.ndarray:
-        return self.space.ordered(units)
+    def ordered(self, coded: np.ndarray) -> np.ndarray:
+        return self.space.ordered(coded)
 
     @property
     def labels(self) -> Labels:
@@ -213,8 +213,8 @@ class Constrained(Space):
     def naive(self) -> np.ndarray:
         return self.space.naive()
 
-    def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
-        return self.space.exchange(generator, unit)
+    def exchange(self, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
+        return self.space.exchange(generator, point)
 
 
 def as_space(space: Any) -> Space:

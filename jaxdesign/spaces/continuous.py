@@ -26,9 +26,9 @@ def _checked_log(log: bool, low: Any) -> bool:
     return bool(log)
 
 
-def _geometric(unit: Array, low: Array, high: Array) -> Array:
-    xp = trees.namespace(unit, low)
-    return low * xp.exp(unit * xp.log(high / low))
+def _geometric(point: Array, low: Array, high: Array) -> Array:
+    xp = trees.namespace(point, low)
+    return low * xp.exp(point * xp.log(high / low))
 
 
 def _geometric_place(design: Array, low: Array, high: Array) -> Array:
@@ -76,9 +76,9 @@ class Box(Bounded):
     def continuous(self) -> np.ndarray:
         return np.ones(math.prod(self.shape), bool)
 
-    def decode(self, unit: Array) -> Array:
-        unit, low, high = self._shaped(unit)
-        design = _geometric(unit, low, high) if self.log else low + unit * (high - low)
+    def decode(self, point: Array) -> Array:
+        point, low, high = self._shaped(point)
+        design = _geometric(point, low, high) if self.log else low + point * (high - low)
         return to_real(trees.namespace(design).where(design > high, high, design))
 
     def encode(self, design: Array) -> Array:
@@ -127,13 +127,13 @@ class Times(Space):
     def continuous(self) -> np.ndarray:
         return np.ones(self.num, bool)
 
-    def decode(self, unit: Array) -> Array:
-        xp = trees.namespace(unit, self.low)
-        gaps = xp.broadcast_to(xp.arange(self.num) * self.min_gap, unit.shape)
+    def decode(self, point: Array) -> Array:
+        xp = trees.namespace(point, self.low)
+        gaps = xp.broadcast_to(xp.arange(self.num) * self.min_gap, point.shape)
         if self.log:
-            earliest = _geometric(xp.sort(unit, axis=-1), self.low, self.low + self._free)
+            earliest = _geometric(xp.sort(point, axis=-1), self.low, self.low + self._free)
         else:
-            earliest = self.low + xp.sort(unit, axis=-1) * self._free
+            earliest = self.low + xp.sort(point, axis=-1) * self._free
         times = to_real(earliest + gaps)
         return self._keep_gaps(times) if xp is np else times
 

@@ -43,9 +43,9 @@ class Integers(Bounded):
         origin, finest = super().scales()
         return Scales(origin, np.maximum(finest, 1 / (self.high - self.low + 1).ravel()))
 
-    def decode(self, unit: Array) -> Array:
-        unit, low, high = self._shaped(unit)
-        return low.astype(np.int32) + cell_index(unit, high - low + 1)
+    def decode(self, point: Array) -> Array:
+        point, low, high = self._shaped(point)
+        return low.astype(np.int32) + cell_index(point, high - low + 1)
 
     def encode(self, design: Array) -> Array:
         return ((design - self.low + 0.5) / (self.high - self.low + 1)).ravel()
@@ -175,11 +175,11 @@ class Choice(Space):
     def continuous(self) -> np.ndarray:
         return np.zeros(1, bool)
 
-    def index(self, unit: Array) -> Array:
-        return cell_index(unit[..., 0], trees.length(self.options))
+    def index(self, point: Array) -> Array:
+        return cell_index(point[..., 0], trees.length(self.options))
 
-    def decode(self, unit: Array) -> PyTree:
-        return trees.take(self.options, self.index(unit))
+    def decode(self, point: Array) -> PyTree:
+        return trees.take(self.options, self.index(point))
 
     def _find(self, design: PyTree) -> tuple[Array, Array]:
         return _match(self.options, jax.tree.map(lambda leaf: leaf[None], design))
@@ -249,12 +249,12 @@ class Subset(Space):
     def by_name(self) -> Space:
         return self if self.columns is None else self._replace(candidates=self.columns)
 
-    def decode(self, unit: Array) -> PyTree:
-        xp = trees.namespace(unit)
+    def decode(self, point: Array) -> PyTree:
+        xp = trees.namespace(point)
         if self.replace:
-            chosen = cell_index(unit, self._count)
+            chosen = cell_index(point, self._count)
         else:
-            chosen = xp.argsort(unit, axis=-1)[..., -self.size :]
+            chosen = xp.argsort(point, axis=-1)[..., -self.size :]
         return trees.take(self.candidates, xp.sort(chosen, axis=-1))
 
     def layout(self) -> Layout:
@@ -282,15 +282,15 @@ class Subset(Space):
     def naive(self) -> np.ndarray:
         if self.replace:
             return super().naive()
-        unit = np.zeros(self._count)
-        unit[((np.arange(self.size) + 0.5) * self._count / self.size).astype(int)] = 1
-        return unit
+        point = np.zeros(self._count)
+        point[((np.arange(self.size) + 0.5) * self._count / self.size).astype(int)] = 1
+        return point
 
-    def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+    def exchange(self, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
         if self.replace:
-            return super().exchange(generator, unit)
-        order, changed = np.argsort(unit), unit.copy()
-        if self.size < len(unit):
+            return super().exchange(generator, point)
+        order, changed = np.argsort(point), point.copy()
+        if self.size < len(point):
             pair = [generator.choice(order[-self.size :]), generator.choice(order[: -self.size])]
-            changed[pair] = unit[pair[::-1]]
+            changed[pair] = point[pair[::-1]]
         return changed

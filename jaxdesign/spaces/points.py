@@ -43,13 +43,13 @@ def allowed(space: Space, designs: PyTree) -> np.ndarray:
 
 
 def _piece_by_piece(
-    space: Space, function: Callable[..., np.ndarray], *units: np.ndarray
+    space: Space, function: Callable[..., np.ndarray], *coded: np.ndarray
 ) -> np.ndarray:
     """`function(piece, *rows)`, so that one run that is not allowed does not condemn the rest."""
     found, start = [], 0
     for piece, count in space.pieces():
         end = start + count * piece.dimension
-        rows = (x[:, start:end].reshape(-1, piece.dimension) for x in units)
+        rows = (x[:, start:end].reshape(-1, piece.dimension) for x in coded)
         found.append(function(piece, *rows).reshape(-1, end - start))
         start = end
     return np.hstack(found)
@@ -71,29 +71,29 @@ def encoded(space: Space, designs: PyTree) -> np.ndarray:
     )
 
 
-def feasible(space: Space, units: np.ndarray) -> np.ndarray:
-    return units[allowed(space, space.decode(units))]
+def feasible(space: Space, coded: np.ndarray) -> np.ndarray:
+    return coded[allowed(space, space.decode(coded))]
 
 
-def ordered(space: Space, units: np.ndarray) -> np.ndarray:
+def ordered(space: Space, coded: np.ndarray) -> np.ndarray:
     """Interchangeable runs in one order, except where a constraint tells them apart."""
-    arranged = space.ordered(units)
-    if not space.is_constrained or arranged is units:
+    arranged = space.ordered(coded)
+    if not space.is_constrained or arranged is coded:
         return arranged
     permitted = allowed(space, space.decode(arranged.reshape(-1, space.dimension)))
-    return np.where(permitted.reshape(*units.shape[:-1], 1), arranged, units)
+    return np.where(permitted.reshape(*coded.shape[:-1], 1), arranged, coded)
 
 
-def canonical(space: Space, units: np.ndarray) -> np.ndarray:
+def canonical(space: Space, coded: np.ndarray) -> np.ndarray:
     """One representative among the points that mean the same experiment."""
-    designs = space.decode(ordered(space, units))
-    again = np.array([space.encode(trees.take(designs, row)) for row in range(len(units))], float)
-    return or_else(space, again, units)
+    designs = space.decode(ordered(space, coded))
+    again = np.array([space.encode(trees.take(designs, row)) for row in range(len(coded))], float)
+    return or_else(space, again, coded)
 
 
-def first_of_each(units: np.ndarray) -> np.ndarray:
+def first_of_each(coded: np.ndarray) -> np.ndarray:
     """The indices of the rows that have not appeared before."""
-    rows = np.ascontiguousarray(units + 0.0)  # which also makes one zero of two
+    rows = np.ascontiguousarray(coded + 0.0)  # which also makes one zero of two
     as_bytes = rows.view(np.dtype((np.void, rows.shape[1] * rows.itemsize)))  # these sort faster
     return np.sort(np.unique(as_bytes.ravel(), return_index=True)[1])
 
@@ -112,13 +112,13 @@ def scatter(space: Space, generator: np.random.Generator, count: int) -> np.ndar
     found = np.empty((0, space.dimension))
     for attempt in range(_MOST_TRIES // size + 1):
         strata = generator.random((size, space.dimension)).argsort(axis=0)
-        units = (strata + generator.random(strata.shape)) / size
+        coded = (strata + generator.random(strata.shape)) / size
         if attempt > 8:  # a tight budget constraint holds only near a corner
-            units = units * generator.random((size, 1)) ** 2
-            units[::2] = 1 - units[::2]
+            coded = coded * generator.random((size, 1)) ** 2
+            coded[::2] = 1 - coded[::2]
         if isinstance(space, Constrained) and space.space.is_constrained:
-            units = scatter(space.space, generator, size)
-        found = np.concatenate([found, feasible(space, units)])
+            coded = scatter(space.space, generator, size)
+        found = np.concatenate([found, feasible(space, coded)])
         if len(found) >= min(count, _MOST_DISTINCT):
             break
     if not len(found):
@@ -129,38 +129,38 @@ def scatter(space: Space, generator: np.random.Generator, count: int) -> np.ndar
     return found[np.arange(count) % len(found)]
 
 
-def distinct(space: Space, units: np.ndarray) -> np.ndarray:
-    units = canonical(space, units)
-    return units[first_of_each(units)]
+def distinct(space: Space, coded: np.ndarray) -> np.ndarray:
+    coded = canonical(space, coded)
+    return coded[first_of_each(coded)]
 
 
-def or_else(space: Space, units: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+def or_else(space: Space, coded: np.ndarray, fallback: np.ndarray) -> np.ndarray:
     if space.is_constrained and space.pieces():
-        return _piece_by_piece(space, or_else, units, fallback)
-    return np.where(allowed(space, space.decode(units))[:, None], units, fallback)
+        return _piece_by_piece(space, or_else, coded, fallback)
+    return np.where(allowed(space, space.decode(coded))[:, None], coded, fallback)
 
 
 def everywhere(space: Space, generator: np.random.Generator, count: int) -> np.ndarray:
     """A scatter at every scale. Of four rows, one shrinks as a whole and one axis by axis."""
-    units, (origin, finest) = scatter(space, generator, count), space.scales()
-    depths = np.zeros(units.shape)
+    coded, (origin, finest) = scatter(space, generator, count), space.scales()
+    depths = np.zeros(coded.shape)
     depths[2::4] = generator.random((len(depths[2::4]), 1))
     depths[3::4] = generator.random(depths[3::4].shape)
-    return or_else(space, origin + (units - origin) * finest**depths, units)
+    return or_else(space, origin + (coded - origin) * finest**depths, coded)
 
 
-def stretched(space: Space, units: np.ndarray) -> np.ndarray:
+def stretched(space: Space, coded: np.ndarray) -> np.ndarray:
     """Places in which designs that differ by orders of magnitude lie apart."""
-    units, (origin, finest) = canonical(space, units), space.scales()
+    coded, (origin, finest) = canonical(space, coded), space.scales()
     logs = (
-        np.sign(units - origin) * np.log1p(np.abs(units - origin) / finest) / np.log1p(1 / finest)
+        np.sign(coded - origin) * np.log1p(np.abs(coded - origin) / finest) / np.log1p(1 / finest)
     )
-    return (units + logs) / 2
+    return (coded + logs) / 2
 
 
-def reach(space: Space, units: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def reach(space: Space, coded: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """The share of each range that steps should assume, which is small near an origin."""
-    return Reach.of(space, starts).at(units)
+    return Reach.of(space, starts).at(coded)
 
 
 class Reach(NamedTuple):
@@ -178,44 +178,44 @@ class Reach(NamedTuple):
         is_scaled = (finest < 1) & space.continuous
         return cls(np.broadcast_to(origin, floor.shape), np.where(is_scaled, floor, np.inf))
 
-    def at(self, units: Array) -> Array:
-        xp = trees.namespace(units)
-        return xp.minimum(_REACH * (xp.abs(units - self.origin) + self.floor), 1)
+    def at(self, coded: Array) -> Array:
+        xp = trees.namespace(coded)
+        return xp.minimum(_REACH * (xp.abs(coded - self.origin) + self.floor), 1)
 
 
-def _exchanged(space: Space, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+def _exchanged(space: Space, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
     origin, finest = space.scales()
-    axis = generator.integers(len(unit))
+    axis = generator.integers(len(point))
     if finest[axis] == 1 or generator.random() > _RESCALED_SHARE:
-        return space.exchange(generator, unit)
+        return space.exchange(generator, point)
     moved = origin[axis] + (generator.random() - origin[axis]) * finest[axis] ** generator.random()
-    return np.where(np.arange(len(unit)) == axis, moved, unit)
+    return np.where(np.arange(len(point)) == axis, moved, point)
 
 
 def neighbours(
     space: Space,
     generator: np.random.Generator,
-    unit: np.ndarray,
+    point: np.ndarray,
     count: int,
     radius: float,
     far: float,
 ) -> np.ndarray:
-    """`unit` and up to `count` feasible others: exchanges with chance `far`, and else steps."""
+    """`point` and up to `count` feasible others: exchanges with chance `far`, and else steps."""
     tries = count * (8 if space.is_constrained else 2)
-    sizes = radius * 10 ** -generator.random((tries, 1)) * reach(space, unit, unit)
-    is_moved = np.arange(len(unit)) == generator.integers(len(unit), size=(tries, 1))
+    sizes = radius * 10 ** -generator.random((tries, 1)) * reach(space, point, point)
+    is_moved = np.arange(len(point)) == generator.integers(len(point), size=(tries, 1))
     is_moved |= generator.random((tries, 1)) < 0.5
-    units = np.clip(unit + sizes * is_moved * generator.normal(size=is_moved.shape), 0, 1)
+    coded = np.clip(point + sizes * is_moved * generator.normal(size=is_moved.shape), 0, 1)
     for row in np.flatnonzero(generator.random(tries) < far):
-        units[row] = _exchanged(space, generator, unit)
-    units = np.concatenate([unit[None], feasible(space, units)])
-    return units[first_of_each(trees.flatten_rows(space.decode(units)))][: count + 1]
+        coded[row] = _exchanged(space, generator, point)
+    coded = np.concatenate([point[None], feasible(space, coded)])
+    return coded[first_of_each(trees.flatten_rows(space.decode(coded)))][: count + 1]
 
 
-def cornered(generator: np.random.Generator, units: np.ndarray) -> np.ndarray:
+def cornered(generator: np.random.Generator, coded: np.ndarray) -> np.ndarray:
     """Each row with a random share of its coordinates sent to the nearer bound."""
-    is_sent = generator.random(units.shape) < generator.random((len(units), 1))
-    return np.where(is_sent, units.round(), units)
+    is_sent = generator.random(coded.shape) < generator.random((len(coded), 1))
+    return np.where(is_sent, coded.round(), coded)
 
 
 def projected(key: keys.Key, space: Space, wanted: Array, fallback: Array) -> Array:
@@ -241,26 +241,26 @@ def projected(key: keys.Key, space: Space, wanted: Array, fallback: Array) -> Ar
     return tries[jnp.where(is_allowed, jnp.linalg.norm(tries - wanted, axis=1), jnp.inf).argmin()]
 
 
-def pulled_inside(space: Space, units: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+def pulled_inside(space: Space, coded: np.ndarray, anchors: np.ndarray) -> np.ndarray:
     """Each point that is not allowed goes towards its anchor, as far as the edge."""
     if space.is_constrained and space.pieces():
-        return _piece_by_piece(space, pulled_inside, units, anchors)
-    is_out = ~allowed(space, space.decode(units))
-    outer, inner = units[is_out], anchors[is_out]
+        return _piece_by_piece(space, pulled_inside, coded, anchors)
+    is_out = ~allowed(space, space.decode(coded))
+    outer, inner = coded[is_out], anchors[is_out]
     for _ in range(_BISECTIONS if is_out.any() else 0):
         middle = (outer + inner) / 2
         is_in = allowed(space, space.decode(middle))[:, None]
         outer, inner = np.where(is_in, outer, middle), np.where(is_in, middle, inner)
-    pulled = units.copy()
+    pulled = coded.copy()
     pulled[is_out] = inner
     return pulled
 
 
-def separated(units: np.ndarray, count: int, radius: float) -> np.ndarray:
+def separated(coded: np.ndarray, count: int, radius: float) -> np.ndarray:
     """Indices of up to `count` rows, in order, no two within `radius` on every axis."""
     kept: list[int] = []
-    for index, unit in enumerate(units):
-        if len(kept) < count and (np.abs(units[kept] - unit).max(axis=1) > radius).all():
+    for index, point in enumerate(coded):
+        if len(kept) < count and (np.abs(coded[kept] - point).max(axis=1) > radius).all():
             kept.append(index)
     return np.array(kept)
 

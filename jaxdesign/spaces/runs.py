@@ -137,9 +137,9 @@ class Runs(Space):
     def column_names(self) -> list[str] | None:
         return self.one.column_names
 
-    def decode(self, unit: Array) -> PyTree:
-        lead = unit.shape[:-1]
-        runs = self.one.decode(unit.reshape(*lead, self.num_free, self.one.dimension))
+    def decode(self, point: Array) -> PyTree:
+        lead = point.shape[:-1]
+        runs = self.one.decode(point.reshape(*lead, self.num_free, self.one.dimension))
         return self._after_fixed(runs, lead)
 
     def encode(self, design: PyTree) -> Array:
@@ -186,12 +186,12 @@ class Runs(Space):
     def naive(self) -> np.ndarray:
         return points.scatter(self.one, keys.generator(keys.PILOT), self.num_free).ravel()
 
-    def draw_unit(self, key: keys.Key) -> Array:
-        return jax.vmap(self.one.draw_unit)(keys.derive(key, jnp.arange(self.num_free))).ravel()
+    def draw_point(self, key: keys.Key) -> Array:
+        return jax.vmap(self.one.draw_point)(keys.derive(key, jnp.arange(self.num_free))).ravel()
 
-    def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+    def exchange(self, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
         """One run changes in one factor or in all, or becomes a copy of another."""
-        runs = unit.reshape(self.num_free, -1).copy()
+        runs = point.reshape(self.num_free, -1).copy()
         row, fresh = generator.integers(len(runs)), generator.random(runs.shape[1])
         options = [
             self.one.exchange(generator, runs[row]),

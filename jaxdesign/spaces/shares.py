@@ -31,9 +31,9 @@ class Simplex(Space):
     def continuous(self) -> np.ndarray:
         return np.ones(self.size, bool)
 
-    def decode(self, unit: Array) -> Array:
+    def decode(self, point: Array) -> Array:
         # Exponential variables over their sum are uniform on the simplex.
-        amounts = 1e-20 - trees.namespace(unit).log1p(-unit * (1 - _ROUNDING))
+        amounts = 1e-20 - trees.namespace(point).log1p(-point * (1 - _ROUNDING))
         return to_real(amounts / amounts.sum(axis=-1, keepdims=True))
 
     def encode(self, design: Array) -> Array:
@@ -75,11 +75,11 @@ class Allocation(Space):
         rest = xp.maximum(left[..., None] - taken, 0)
         return xp.cumprod(rest / (rest + self.size - 1 - part), axis=-1)
 
-    def decode(self, unit: Array) -> Array:
-        xp = trees.namespace(unit)
-        left, counts = xp.full(unit.shape[:-1], self.total), []
+    def decode(self, point: Array) -> Array:
+        xp = trees.namespace(point)
+        left, counts = xp.full(point.shape[:-1], self.total), []
         for part in range(self.size - 1):
-            counts.append((self._survival(xp.asarray(left), part) > unit[..., part, None]).sum(-1))
+            counts.append((self._survival(xp.asarray(left), part) > point[..., part, None]).sum(-1))
             left = left - counts[-1]
         return xp.stack([*counts, left], axis=-1).astype(np.int32)
 
@@ -98,9 +98,9 @@ class Allocation(Space):
     def naive(self) -> np.ndarray:
         return self.encode(np.diff(np.linspace(0, self.total, self.size + 1).round()))
 
-    def exchange(self, generator: np.random.Generator, unit: np.ndarray) -> np.ndarray:
+    def exchange(self, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
         """Move some or all of one part to another."""
-        counts = self.decode(unit)
+        counts = self.decode(point)
         giver = generator.choice(np.flatnonzero(counts))
         taker = (giver + generator.integers(1, self.size)) % self.size
         amount = round(counts[giver] ** min(1.25 * generator.random(), 1))

@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxdesign.core import keys, tracing, trees
 from jaxdesign.core.errors import check_number, check_option
-from jaxdesign.core.held import Held, hold_function
 from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree, Struct
+from jaxdesign.core.user_code import UserCode, hold_function
 from jaxdesign.models.model import Model
 
 METHODS = ("auto", "likelihood", "mixture", "learned", "abc")
@@ -50,7 +50,7 @@ class Utility(Struct, abc.ABC):
 
     def __add__(self, other: Any) -> "Utility":
         if isinstance(other, numbers.Real):
-            other = Cost(Held(_one)) * other
+            other = Cost(UserCode(_one)) * other
         return Sum([*self.summands(), *as_utility(other).summands()])
 
     def __mul__(self, factor: float) -> "Utility":
@@ -96,7 +96,7 @@ class Sum(Utility):
 class Plain(Utility):
     """A function of one draw."""
 
-    def __init__(self, function: Held) -> None:
+    def __init__(self, function: UserCode) -> None:
         self.function = function
 
     def value(self, data: PyTree, theta: PyTree, design: PyTree) -> Array:
@@ -229,7 +229,7 @@ class AboutTheta(Criterion):
 
     def __init__(self, about: Any, method: str, options: Mapping[str, Any]) -> None:
         super().__init__(method, options)
-        self.function = Held(about) if callable(about) else None
+        self.function = UserCode(about) if callable(about) else None
         self.picks = None
         if about is not None and not callable(about):
             self.picks = tuple(np.atleast_1d(about).tolist())

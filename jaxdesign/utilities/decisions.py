@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxdesign.core import keys, tracing, trees
 from jaxdesign.core.errors import check_number, check_option
-from jaxdesign.core.held import hold_function
 from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.core.user_code import hold_function
 from jaxdesign.models.model import Model
 from jaxdesign.utilities.base import Criterion, Utility
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxdesign.core import keys, tracing, trees
-from jaxdesign.core.held import Held, hold_function, hold_optional
 from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.core.user_code import UserCode, hold_function, hold_optional
 from jaxdesign.models.model import Model
 from jaxdesign.utilities.base import Criterion, Utility
 from jaxdesign.utilities.moments import centred, squared_errors
@@ -25,7 +25,7 @@ class Prediction(Criterion):
         self, at: Any, response: Any, where: Where, method: str, options: Any, level: Any = 0.0
     ) -> None:
         super().__init__(method, options)
-        self.at = Held(at) if callable(at) else trees.as_arrays("at", at)
+        self.at = UserCode(at) if callable(at) else trees.as_arrays("at", at)
         self.response = hold_optional("response", response, "(theta, at) -> array")
         self.where = hold_optional("where", where, "(design) -> weights")
         self.level = trees.as_array("The threshold or half-width", level).astype(float).ravel()
@@ -36,13 +36,15 @@ class Prediction(Criterion):
 
     @property
     def follows_design(self) -> bool:  # type: ignore[override]
-        return isinstance(self.at, Held) or self.where is not None
+        return isinstance(self.at, UserCode) or self.where is not None
 
     def of_normal_form(self, value: Array) -> Array | None:
         return value if self.is_smooth and not self.follows_design else None
 
     def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
-        at = jax.tree.map(jnp.asarray, self.at(design) if isinstance(self.at, Held) else self.at)
+        at = jax.tree.map(
+            jnp.asarray, self.at(design) if isinstance(self.at, UserCode) else self.at
+        )
         if self.response is None:
             return trees.flatten(model.draw_data(key, theta, at))
         return trees.flatten(self.response(theta, at))

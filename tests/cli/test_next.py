@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 
 import jaxdesign as jd
-from jaxdesign.cli import main, sheet_files
-from jaxdesign.cli.sheets import read_sheet, write_runs
+from jaxdesign.cli import main
 from jaxdesign.drivers.run_tables import RunColumns
+from jaxdesign.io import sheet_files
+from jaxdesign.io.sheets import read_sheet, write_runs
 
 CLEAN = "dose,kind,yield\n0.5,1-2,1.25\n-1,café,-0.5\n1,1-2,\n"
 BLACK_BOX = """

@@ -7,7 +7,7 @@ import pytest
 import jaxdesign as jd
 from jaxdesign.cli import check, main
 from jaxdesign.core import hardware
-from jaxdesign.core.held import current
+from jaxdesign.core.user_code import current
 from tests import models
 
 QUICK = ("nested Monte Carlo", "a live campaign")

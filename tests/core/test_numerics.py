@@ -9,7 +9,7 @@ from scipy import stats
 import jaxdesign as jd
 from jaxdesign.core import keys, weights
 from jaxdesign.core.warps import fit_warp
-from jaxdesign.search import population
+from jaxdesign.samplers.designs import population
 
 SEEDS = st.integers(0, 2**31 - 1)
 

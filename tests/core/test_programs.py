@@ -11,7 +11,7 @@ from hypothesis import strategies
 
 import jaxdesign as jd
 from jaxdesign.core.compilation import program
-from jaxdesign.core.held import Held, current
+from jaxdesign.core.user_code import UserCode, current
 from tests import models
 
 pytestmark = pytest.mark.brief
@@ -45,7 +45,7 @@ def test_an_edited_function_is_never_taken_for_the_old_one(first, second):
 
     for recipe[:] in (first, second):
         np.testing.assert_allclose(
-            _applied(current(Held(function)), start), function(start), rtol=1e-5
+            _applied(current(UserCode(function)), start), function(start), rtol=1e-5
         )
 
 

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import jaxdesign as jd
-from jaxdesign.abc import tempered
 from jaxdesign.core import keys
+from jaxdesign.samplers import tempered
 from tests import models
 
 METHODS = ["rejection", "mcmc", "pmc", "smc", "mixture", "copula", "tempered"]

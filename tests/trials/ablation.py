@@ -17,8 +17,8 @@ import jax
 import numpy as np
 
 import jaxdesign as jd
-from jaxdesign.engine import plan, table_effort
 from jaxdesign.likelihoods.emulator import simulations
+from jaxdesign.search import plan, table_effort
 from tests.trials.__main__ import OPTIMA, cached, call
 from tests.trials.case import MODES
 from tests.trials.families import FAMILIES, generate

@@ -5,21 +5,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.abc import conditional_mixture, copula
-from jaxdesign.abc.comparison import Comparison, bank
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import DesignError, all_failed, describe_draw
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.models.particles import Particles
+from jaxdesign.samplers.abc import conditional_mixture, copula
+from jaxdesign.samplers.abc.comparison import Comparison, bank
 
 
 def _simulations(
     key: keys.Key, comparison: Comparison, ledger: Ledger, budget: int, most: int
 ) -> tuple[Any, ...]:
     """Coordinates and summaries from the prior, nearest first; the observed; the failures."""
-    records = comparison.evidence.num_records
+    records = comparison.observations.num_records
     total = int(np.clip((budget - ledger.num_simulations) // records, 32, most))
-    width = jax.eval_shape(comparison.evidence.summaries).shape[0]
+    width = jax.eval_shape(comparison.observations.summaries).shape[0]
     chunk = 1 << int(np.log2(min(total, 2**15, max(2**22 // width, 32))))
     rows = []
     for index in range(total // chunk):
@@ -33,7 +33,7 @@ def _simulations(
         local = len(observed) // 2  # the global summaries have served to order the rows
         summaries, observed = summaries[:, :local], observed[:local]
     if len(order) < 16:
-        raise all_failed(describe_draw(trees.take(thetas, 0), comparison.evidence.first_design))
+        raise all_failed(describe_draw(trees.take(thetas, 0), comparison.observations.first_design))
     return (
         latents[order],
         summaries[order],

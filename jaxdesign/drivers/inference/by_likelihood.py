@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.abc import tempered
-from jaxdesign.abc.source import Source, decode
 from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys, program, spread
@@ -15,6 +13,8 @@ from jaxdesign.core.errors import DesignError
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array
 from jaxdesign.models.particles import Particles
+from jaxdesign.samplers import tempered
+from jaxdesign.samplers.abc.source import Source, decode
 
 _MOST_STAGES = 500
 _MOST_FRESH_DRAWS, _MOST_UNMOVED = 2**22, 0.05  # in a stage, if the prior has no density

@@ -5,13 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.abc import hierarchical
-from jaxdesign.abc.comparison import CONFLICT
-from jaxdesign.abc.hierarchical import Chains, Cohort, Study
-from jaxdesign.abc.source import Source, decode
 from jaxdesign.beliefs import conflict
 from jaxdesign.beliefs.coordinates import Coordinates
-from jaxdesign.beliefs.evidence import conforming
+from jaxdesign.beliefs.observations import conforming
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, check_type
@@ -23,6 +19,10 @@ from jaxdesign.models.particles import Particles
 from jaxdesign.models.populations import model_of
 from jaxdesign.models.prior import Belief, Unweighted
 from jaxdesign.models.subjects import Subjects
+from jaxdesign.samplers.abc import hierarchical
+from jaxdesign.samplers.abc.comparison import CONFLICT
+from jaxdesign.samplers.abc.hierarchical import Chains, Cohort, Study
+from jaxdesign.samplers.abc.source import Source, decode
 
 _NUM_CHAINS = 128
 _SWEEPS = 20  # in one call, after which a draw is kept
@@ -143,14 +143,16 @@ def _density_doubts(model: Model, rows: PyTree, ledger: Ledger) -> list[str]:
     return [f"{text} The effects' log_prob counts too, with its constant." for text in found]
 
 
-def _without_strays(chains: Chains, heights: np.ndarray) -> Chains:
+def _without_strays(chains: Chains, log_joints: np.ndarray) -> Chains:
     """A chain that is caught in a poor mode starts again from one that is not."""
-    low, high = np.quantile(heights, [0.25, 0.75])
-    is_stray = heights < low - _STRAY * (high - low)
+    low, high = np.quantile(log_joints, [0.25, 0.75])
+    is_stray = log_joints < low - _STRAY * (high - low)
     return trees.take(
         chains,
         np.where(
-            is_stray, np.resize(np.flatnonzero(~is_stray), len(heights)), np.arange(len(heights))
+            is_stray,
+            np.resize(np.flatnonzero(~is_stray), len(log_joints)),
+            np.arange(len(log_joints)),
         ),
     )
 
@@ -180,12 +182,12 @@ def sample(
 
     def advance(chains: Chains, call: int) -> tuple[Chains, Any, int]:
         temperatures = schedule[call] if call < len(schedule) else np.ones(_SWEEPS)
-        chains, heights = hierarchical.sweeps(
+        chains, log_joints = hierarchical.sweeps(
             keys.derive(key, 1 + call), study, chains, temperatures
         )
         if call < warm_up:
-            chains = _without_strays(chains, heights)
-        return chains, (chains.latents, np.median(heights)), 0
+            chains = _without_strays(chains, log_joints)
+        return chains, (chains.latents, np.median(log_joints)), 0
 
     def is_finished(_: Chains, outputs: list[Any]) -> bool:
         calls = len(outputs) - warm_up

@@ -5,14 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.abc import (
-    cloud,
-    markov_chain,
-    population_monte_carlo,
-    rejection_sampling,
-    sequential_monte_carlo,
-)
-from jaxdesign.abc.cloud import Info, Settings, State
 from jaxdesign.core import keys, trees
 from jaxdesign.core.checkpoint_files import SAMPLERS
 from jaxdesign.core.compilation import program
@@ -20,6 +12,14 @@ from jaxdesign.core.errors import DesignError, all_failed, describe_draw
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array
 from jaxdesign.models.particles import Particles
+from jaxdesign.samplers.abc import (
+    cloud,
+    markov_chain,
+    population_monte_carlo,
+    rejection_sampling,
+    sequential_monte_carlo,
+)
+from jaxdesign.samplers.abc.cloud import Info, Settings, State
 
 _STEPS = {
     "rejection": rejection_sampling.step,
@@ -66,7 +66,7 @@ def as_particles(state: State, infos: list[Info], method: str) -> Particles:
 def _descend(
     key: keys.Key, method: str, settings: Settings, ledger: Ledger, budget: int
 ) -> tuple[State, list[Info]]:
-    records = settings.comparison.evidence.num_records
+    records = settings.comparison.observations.num_records
     goal = np.asarray(
         settings.least if settings.tolerances is None else settings.tolerances[-1],
         trees.real_dtype(),
@@ -74,7 +74,7 @@ def _descend(
     state = _init(None, keys.derive(key, 0), settings)
     ledger.spend(state.distances.size * records)
     if np.isnan(state.distances).all():
-        design = settings.comparison.evidence.first_design
+        design = settings.comparison.observations.first_design
         raise all_failed(describe_draw(trees.take(state.position, 0), design))
     smallest = settings.batch_size if method != "smc" else state.distances.size
 
@@ -158,7 +158,10 @@ def _chains(key: keys.Key, settings: Settings, ledger: Ledger, budget: int) -> P
     picks = keys.generator(key).choice(count, count, p=shares / shares.sum())
     state = jax.tree.map(lambda leaf: leaf[picks] if leaf.ndim else leaf, state)
     few = few._replace(tolerances=state.tolerance[None])
-    draws, records = -(-settings.num_particles // count), settings.comparison.evidence.num_records
+    draws, records = (
+        -(-settings.num_particles // count),
+        settings.comparison.observations.num_records,
+    )
     affordable = (budget - ledger.num_simulations) // (state.distances.size * records * (draws + 1))
     rate = next((float(info.acceptance_rate) for info in infos[::-1] if info.completed), 1.0)
     thin = int(max(min(affordable, 8 / max(rate, 1e-4)), 1))

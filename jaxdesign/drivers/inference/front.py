@@ -6,21 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.abc import cloud, copula
-from jaxdesign.abc.comparison import AUTOMATIC_TOLERANCE, CONFLICT, Comparison, calibrated
-from jaxdesign.abc.source import Source, source_of
 from jaxdesign.beliefs import conflict
 from jaxdesign.beliefs.densities import PosteriorDensity
-from jaxdesign.beliefs.evidence import KERNELS, Evidence
+from jaxdesign.beliefs.observations import KERNELS, Observations
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.checkpoints import Checkpoint
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import check_count, check_option, check_type
 from jaxdesign.core.files import PathLike
-from jaxdesign.core.held import current
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.core.user_code import current
 from jaxdesign.drivers.context import host_key, session
 from jaxdesign.drivers.identity import DEFAULT, Identity
 from jaxdesign.drivers.inference import by_density, by_likelihood, by_subjects
@@ -29,6 +26,9 @@ from jaxdesign.models import checks
 from jaxdesign.models.model import Model, Observed
 from jaxdesign.models.particles import Particles
 from jaxdesign.models.profile import profile_of
+from jaxdesign.samplers.abc import cloud, copula
+from jaxdesign.samplers.abc.comparison import AUTOMATIC_TOLERANCE, CONFLICT, Comparison, calibrated
+from jaxdesign.samplers.abc.source import Source, source_of
 
 BY_TOLERANCE = ("rejection", "mcmc", "pmc", "smc")
 METHODS = ("auto", *BY_TOLERANCE, "mixture", "copula", "tempered")
@@ -36,15 +36,15 @@ _MOST_QUADRATIC = 30_000  # particles, beyond which "auto" prefers SMC to PMC
 _NUM_REPLICATED = 256  # sets of data, against which the observed ones are held
 
 
-def default_budget(evidence: Evidence, count: int) -> int:
-    defaults = profile_of(evidence.model, evidence.first_design).defaults
-    return defaults.posterior_simulations(count, evidence.num_records)
+def default_budget(observations: Observations, count: int) -> int:
+    defaults = profile_of(observations.model, observations.first_design).defaults
+    return defaults.posterior_simulations(count, observations.num_records)
 
 
 @program()
-def _surprise(evidence: Evidence, thetas: PyTree) -> tuple[Array, Array]:
+def _surprise(observations: Observations, thetas: PyTree) -> tuple[Array, Array]:
     """The first experiments' log likelihoods, for the observed data and for replicates of them."""
-    model = evidence.model
+    model = observations.model
 
     def totals(key: keys.Key, theta: PyTree) -> tuple[Array, Array]:
         groups = [
@@ -56,20 +56,20 @@ def _surprise(evidence: Evidence, thetas: PyTree) -> tuple[Array, Array]:
                 ),
                 designs,
             )
-            for i, (_, designs) in enumerate(evidence.groups)
+            for i, (_, designs) in enumerate(observations.groups)
         ]
-        return evidence.log_likelihood(theta), evidence._replace(groups=groups).log_likelihood(
-            theta
-        )
+        return observations.log_likelihood(theta), observations._replace(
+            groups=groups
+        ).log_likelihood(theta)
 
     return jax.vmap(totals)(keys.derive(keys.PILOT, np.arange(trees.length(thetas))), thetas)
 
 
 def _likelihood_doubts(
-    evidence: Evidence, source: Source, particles: Particles, ledger: Ledger
+    observations: Observations, source: Source, particles: Particles, ledger: Ledger
 ) -> list[str]:
-    model = evidence.model
-    found = checks.likelihood_warnings(model, model.prior, evidence.groups[0][1], ledger)
+    model = observations.model
+    found = checks.likelihood_warnings(model, model.prior, observations.groups[0][1], ledger)
     thetas = trees.take(
         particles.values,
         np.argsort(-particles.log_weights, kind="stable")[
@@ -77,15 +77,15 @@ def _likelihood_doubts(
         ],
     )
     misfit = False
-    if ledger.affords(simulations := _NUM_REPLICATED * int(sum(evidence.counts))):
+    if ledger.affords(simulations := _NUM_REPLICATED * int(sum(observations.counts))):
         ledger.spend(simulations)
-        observed, replicated = _surprise(evidence, thetas)
+        observed, replicated = _surprise(observations, thetas)
         gaps = np.nan_to_num(replicated - observed, posinf=0, neginf=0)
         misfit = gaps.mean() > 4 * gaps.std() + 1
     beyond = source.coordinates.share_beyond(thetas) > 0.75
     if misfit or beyond:
         found.append(CONFLICT)
-    for data, designs in evidence.groups:
+    for data, designs in observations.groups:
         rows = trees.flatten_rows(data)
         if (rows % 1 == 0).any():
             for row in {int(rows.min(axis=1).argmin()), int(rows.max(axis=1).argmax())}:
@@ -105,24 +105,25 @@ def infer(
     fitted: Any = None,
 ) -> Particles:
     """Run a method that is known to suit the request."""
-    evidence, source, count = comparison.evidence, comparison.source, settings.num_particles
+    observations, source, count = comparison.observations, comparison.source, settings.num_particles
     scale_key, fit_key, draw_key = keys.split(key, 3)
     ledger.stage(method, budget)
-    profile = profile_of(evidence.model, evidence.first_design)
-    warnings, failed = [*evidence.model.doubts, *checks.key_warnings(profile)], 0
+    profile = profile_of(observations.model, observations.first_design)
+    warnings, failed = [*observations.model.doubts, *checks.key_warnings(profile)], 0
     automatic = settings.tolerances is None and comparison.is_plain
     if automatic and method != "tempered" and fitted is None:
         comparison, conflicts = calibrated(
-            scale_key, comparison, ledger, budget // evidence.num_records
+            scale_key, comparison, ledger, budget // observations.num_records
         )
         settings = settings._replace(comparison=comparison, least=AUTOMATIC_TOLERANCE)
         warnings += conflicts
     if method in BY_TOLERANCE:
         rows = memory.rows_per_chunk(
-            4 * profile.data_size * evidence.num_records, 2**16 if method == "rejection" else 2**13
+            4 * profile.data_size * observations.num_records,
+            2**16 if method == "rejection" else 2**13,
         )
         settings.batch_size = min(
-            rows, 1 << max(budget // evidence.num_records // 64, 1).bit_length() - 1
+            rows, 1 << max(budget // observations.num_records // 64, 1).bit_length() - 1
         )
         particles = by_tolerance(draw_key, method, settings, ledger, budget)
         assert particles.tolerance is not None
@@ -139,13 +140,13 @@ def infer(
         if method == "copula" and fitted is None:
             fitted, failed, doubts = by_density.fit_likelihood(fit_key, comparison, ledger, budget)
             warnings += doubts
-        likelihood = evidence if fitted is None else fitted
+        likelihood = observations if fitted is None else fitted
         particles = by_likelihood.temper(draw_key, source, likelihood, count, ledger)
         particles.likelihood = fitted
         if fitted is None and source.prior.has_density and source.smoothing is None:
-            particles.known_density = PosteriorDensity(source.prior, evidence)
+            particles.known_density = PosteriorDensity(source.prior, observations)
         if fitted is None:
-            warnings += _likelihood_doubts(evidence, source, particles, ledger)
+            warnings += _likelihood_doubts(observations, source, particles, ledger)
         elif copula.share_outside(fitted, particles.values, np.exp(particles.log_weights)) > 0.05:
             warnings.append(
                 "The posterior lies beyond the thetas that the likelihood was fitted on. Fit it "
@@ -167,7 +168,7 @@ def infer(
             "independent draws, so its estimates are rough. Raise num_particles or the "
             "budget, or give the prior a log_prob."
         )
-    tails = conflict.prior_tails(evidence.model.prior)
+    tails = conflict.prior_tails(observations.model.prior)
     warnings += conflict.piling_warnings(tails, particles.values, particles.log_weights)
     if ledger.interrupted:
         particles.known_density = None
@@ -176,20 +177,23 @@ def infer(
     return particles
 
 
-def _trial(subject: tuple[Comparison, Any], key: keys.Key, theta: PyTree) -> PyTree:
+def _probe(subject: tuple[Comparison, Any], key: keys.Key, theta: PyTree) -> PyTree:
     comparison, fitted = subject
-    evidence, prior = comparison.evidence, comparison.evidence.model.prior
+    observations, prior = comparison.observations, comparison.observations.model.prior
     return [
         comparison.distance(key, theta),
-        evidence.summaries(),
+        observations.summaries(),
         prior.has_density and prior.log_density(theta),
-        evidence.model.log_likelihood and evidence.log_likelihood(theta),
+        observations.model.log_likelihood and observations.log_likelihood(theta),
         fitted and fitted.log_likelihood(theta),
     ]
 
 
 def _identity(key: keys.Key, settings: cloud.Settings, fitted: Any, options: Any) -> Identity:
-    model, design = settings.comparison.evidence.model, settings.comparison.evidence.first_design
+    model, design = (
+        settings.comparison.observations.model,
+        settings.comparison.observations.first_design,
+    )
     return Identity(
         key=key,
         settings=(options, np.asarray(settings.tolerances).tolist()),
@@ -197,13 +201,13 @@ def _identity(key: keys.Key, settings: cloud.Settings, fitted: Any, options: Any
         design=design,
         beliefs=(model.prior,),
         subject=(settings.comparison, fitted),
-        trial=_trial,
-        arrays=settings.comparison.evidence.groups,
+        probe=_probe,
+        arrays=settings.comparison.observations.groups,
         first_settings=options,
     )
 
 
-def _population_trial(subject: tuple[Model, Any], key: keys.Key, theta: PyTree) -> PyTree:
+def _population_probe(subject: tuple[Model, Any], key: keys.Key, theta: PyTree) -> PyTree:
     model, records = subject
     assert model.subjects is not None
     return model.subjects.exercise(theta, records[0].design), records
@@ -229,7 +233,7 @@ def _of_population(
             design,
             (model.prior,),
             subject,
-            _population_trial,
+            _population_probe,
             arrays=records,
             calls_simulator=True,
         )
@@ -297,7 +301,7 @@ def posterior(
     if method in ("auto", "tempered") and is_plain and by_subjects.applies(model, records):
         check_size("num_particles", count, 2, trees.size(model.prior.template()))
         return _of_population(key, model, records, count, given, checkpoint, devices, progress)
-    evidence = Evidence(model, observed)
+    observations = Observations(model, observed)
     repeats = check_count("num_simulations", num_simulations)
     if likelihood is not None:
         if not isinstance(likelihood, copula.FittedLikelihood) or method not in ("auto", "copula"):
@@ -313,7 +317,7 @@ def posterior(
             and tolerances is None
             and distance is None
             and not smoothed
-            and not evidence.missing
+            and not observations.missing
         ):
             method = "tempered"
     elif method == "tempered" and (model.log_likelihood is None or not dense):
@@ -321,7 +325,7 @@ def posterior(
             'method="tempered" needs a log_likelihood and a prior with a log_prob. Use "auto".'
         )
     if method == "tempered":
-        evidence.require_complete("The likelihood")
+        observations.require_complete("The likelihood")
     if method not in BY_TOLERANCE and (tolerances is not None or distance is not None):
         raise ValueError(
             f'method="{method}" has no tolerance or distance. Leave them out, or use "pmc".'
@@ -332,10 +336,10 @@ def posterior(
         cloud.require_density(dense, method)
     if tolerances is not None:
         cloud.checked_tolerances(tolerances)
-    design = evidence.first_design
+    design = observations.first_design
     width = (
         trees.size(model.prior.template())
-        + profile_of(model, design).data_size * evidence.num_records * repeats
+        + profile_of(model, design).data_size * observations.num_records * repeats
     )
     memory.require(
         "Lower num_particles or num_simulations.",
@@ -343,16 +347,16 @@ def posterior(
         on_host=2 * count * width,
     )
     least = (
-        4 * count * evidence.num_records * repeats
+        4 * count * observations.num_records * repeats
         if method in BY_TOLERANCE
-        else 256 * evidence.num_records
+        else 256 * observations.num_records
     )
-    budget = given or default_budget(evidence, count * repeats)
+    budget = given or default_budget(observations, count * repeats)
     if budget < least and method != "tempered":
         raise ValueError(
             f"budget={budget:,} is too small: give at least {least:,}, or lower num_particles."
         )
-    comparison = Comparison(evidence, Source(model.prior), distance)
+    comparison = Comparison(observations, Source(model.prior), distance)
     settings = cloud.Settings(comparison, count, tolerances, repeats, kernel)
 
     options = ("posterior", method, count, given or DEFAULT, repeats, kernel)

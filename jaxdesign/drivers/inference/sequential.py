@@ -2,10 +2,7 @@
 
 from typing import Any
 
-from jaxdesign.abc import cloud
-from jaxdesign.abc.comparison import Comparison
-from jaxdesign.abc.source import Source
-from jaxdesign.beliefs.evidence import Evidence
+from jaxdesign.beliefs.observations import Observations
 from jaxdesign.core import keys
 from jaxdesign.drivers.context import session
 from jaxdesign.drivers.inference import by_subjects
@@ -13,13 +10,16 @@ from jaxdesign.drivers.inference.front import default_budget, infer
 from jaxdesign.models.model import Model, Observed
 from jaxdesign.models.particles import Particles
 from jaxdesign.models.prior import Belief
+from jaxdesign.samplers.abc import cloud
+from jaxdesign.samplers.abc.comparison import Comparison
+from jaxdesign.samplers.abc.source import Source
 
 _MOST_PADDING = 32
 
 
-def padded_evidence(model: Model, records: list[Observed]) -> Evidence:
+def padded_observations(model: Model, records: list[Observed]) -> Observations:
     """With room for more records, so that several rounds share one compiled likelihood."""
-    return Evidence(model, records, min(1 << (len(records) - 1).bit_length(), _MOST_PADDING))
+    return Observations(model, records, min(1 << (len(records) - 1).bit_length(), _MOST_PADDING))
 
 
 def updated_in_full(
@@ -38,16 +38,16 @@ def updated_in_full(
     if by_subjects.applies(model, records):
         with session(model, records[-1].design, devices, progress, budget=budget) as ledger:
             return by_subjects.sample(key, model, source, records, num_particles, ledger)
-    if model.log_likelihood is not None and not Evidence(model, records).missing:
-        evidence, method = padded_evidence(model, records), "tempered"
+    if model.log_likelihood is not None and not Observations(model, records).missing:
+        observations, method = padded_observations(model, records), "tempered"
     elif len(records) > 1 and isinstance(previous, Particles):
-        evidence, method = Evidence(model, records[-1]), "pmc"
+        observations, method = Observations(model, records[-1]), "pmc"
         source = source.smoothed(previous.values, previous.log_weights)
     else:
-        evidence, method = Evidence(model, records), "pmc"
-    comparison = Comparison(evidence, source)
+        observations, method = Observations(model, records), "pmc"
+    comparison = Comparison(observations, source)
     settings = cloud.Settings(comparison, num_particles, None)
-    most = budget or default_budget(evidence, num_particles)
+    most = budget or default_budget(observations, num_particles)
     with session(model, records[-1].design, devices, progress, budget=budget) as ledger:
         belief = infer(key, comparison, method, settings, most, ledger)
         if ledger.interrupted:

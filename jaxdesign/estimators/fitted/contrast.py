@@ -56,7 +56,7 @@ def sum_over_inner(table: Callable[[Array], PyTree], count: Any, like: PyTree) -
 def bounds(total: Array, count: Any) -> Scores:
     lower = jnp.log1p(count * 1.0) - jnp.log1p(total)
     upper = jnp.log(count * 1.0) - jnp.log(total)
-    return Scores(values=lower, bound_gap=upper - lower, collapse=1 / (1 + total))
+    return Scores(values=lower, bound_gap=upper - lower, degeneracy=1 / (1 + total))
 
 
 def checked_bank(count: int, traits: Any, repeats: int = 1) -> int:

@@ -100,7 +100,7 @@ class KernelReweighted(Term):
             shares = self._shares(subkey, jnp.where(jnp.isnan(distances), jnp.inf, distances))
             if not informational:
                 return judged(self.criterion, points, shares, truth, outcomes.design)._replace(
-                    collapse=0.0
+                    degeneracy=0.0
                 )
             even = jnp.full(self.num_inner, 1 / self.num_inner)
             return Scores(log_fit(shares, truth) - log_fit(even, truth))

@@ -31,7 +31,7 @@ from jaxdesign.utilities.moments import Spreads
 _WIDTH = 64
 _NUM_POOLED, _POOLED_GAIN = 8, 4.0  # averages vary less than single readings do
 _NUM_CONTRASTS = 2048
-_SATURATED = 0.05  # collapse beyond which the contrast understates the gain
+_SATURATED = 0.05  # degeneracy beyond which the contrast understates the gain
 _MOST_CORRELATED = 10  # beyond this many targets, components differ only in their diagonals
 
 
@@ -100,7 +100,7 @@ class Learned(Fitted):
     def build(cls, part: Criterion, traits: Any) -> Self:
         classes, designs = (
             part.num_classes(traits.belief.template()),
-            traits.problem.space.decode(traits.units),
+            traits.problem.space.decode(traits.coded),
         )
         return cls(part, traits.pilot.summaries, traits.pilot_targets(part), classes, designs)
 
@@ -143,8 +143,8 @@ class Learned(Fitted):
         """It is the same network, which the check then trains for longer."""
         return self if self.measures_information else None
 
-    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
-        if collapse <= _SATURATED or not self.criterion.option("num_inner"):
+    def doubt(self, degeneracy: float, bound_gap: float, value: float) -> str | None:
+        if degeneracy <= _SATURATED or not self.criterion.option("num_inner"):
             return None
         return (
             "it understates the gain, because the inner sample is too small: each "
@@ -286,9 +286,9 @@ class Learned(Fitted):
         total = self._sum_ratios(inner, fit.heads, whitener @ fit.centres.T, direct)
         bounded = contrast.bounds(total, self.num_inner)
         if self.criterion.option("num_inner"):
-            return Scores(bounded.values, collapse=bounded.collapse)
+            return Scores(bounded.values, degeneracy=bounded.degeneracy)
         # The direct bound has no ceiling, but leans on the learned density of the belief.
-        return Scores(jnp.where(jnp.mean(bounded.collapse) > _SATURATED, direct, bounded.values))
+        return Scores(jnp.where(jnp.mean(bounded.degeneracy) > _SATURATED, direct, bounded.values))
 
     def scores(self, key: keys.Key, outcomes: Outcomes) -> Scores:
         fit = self._fit(self.train_state.network, outcomes)

@@ -26,7 +26,7 @@ from jaxdesign.utilities.base import Criterion
 _NORMALISED, _CONTRASTS = 512, 4096
 _QUICK, _THOROUGH = (4096, 10), (8192, 24)  # pairs in the bank, and iterations of EM
 _MOST_COORDINATES = 48  # over all the components
-_SATURATED = 0.03  # collapse beyond which the contrast would understate the gain
+_SATURATED = 0.03  # degeneracy beyond which the contrast would understate the gain
 
 
 def _log_densities(mixture: Gaussians, columns: Array) -> Array:
@@ -53,7 +53,7 @@ def _log_marginals(mixture: Gaussians, targets: Array) -> Array:
 
 
 def _contrasted(mixture: Gaussians, pairs: Array, width: int, inner: Array) -> tuple[Array, Array]:
-    """Gains when the `inner` targets are reweighted by the fitted likelihood, and their collapse.
+    """Gains when the `inner` targets are reweighted by the fitted likelihood, and their degeneracy.
 
     The normaliser varies little between replicates, so a few of them estimate it for all.
     """
@@ -76,8 +76,8 @@ def _contrasted(mixture: Gaussians, pairs: Array, width: int, inner: Array) -> t
 
     total, _ = jax.lax.scan(add, jnp.zeros_like(own), (levels, shifts, whites))
     bounded = contrast.bounds(total, len(inner))
-    collapse = jnp.nanmean(jnp.where(jnp.isnan(own), own, bounded.collapse))
-    return gains + jnp.nanmean(bounded.values - own), collapse
+    degeneracy = jnp.nanmean(jnp.where(jnp.isnan(own), own, bounded.degeneracy))
+    return gains + jnp.nanmean(bounded.values - own), degeneracy
 
 
 def _better(first: Array, second: Array) -> Array:
@@ -148,10 +148,12 @@ class Mixture(Fitted):
             return relative
 
         def absolute() -> Array:
-            (rich, collapse), (single, other) = (_contrasted(f, pairs, width, inner) for f in fits)
+            (rich, degeneracy), (single, other) = (
+                _contrasted(f, pairs, width, inner) for f in fits
+            )
             direct = posterior - _better(*(_log_marginals(f, pairs[:, width:]) for f in fits))
             return jnp.where(
-                jnp.maximum(collapse, other) < _SATURATED, _better(rich, single), direct
+                jnp.maximum(degeneracy, other) < _SATURATED, _better(rich, single), direct
             )
 
         return jax.lax.cond(self.is_final, absolute, lambda: relative)

@@ -38,7 +38,7 @@ _DECAY = 2.0  # the precision of a normal prior on each weight
 _LEAST_SD = 0.02  # of a forecast, which may be of a reading that never varies
 _FARTHEST = 6.0  # sds; an input beyond them is an outlier that no fit could learn from
 _NUM_CONTRASTS = 4096
-_SATURATED = 0.1  # collapse beyond which the contrast understates the gain
+_SATURATED = 0.1  # degeneracy beyond which the contrast understates the gain
 
 
 class Rows(NamedTuple):
@@ -84,7 +84,7 @@ class Pooled(Fitted):
 
     @classmethod
     def build(cls, part: Criterion, traits: Any) -> Self:
-        designs = traits.problem.space.decode(traits.units)
+        designs = traits.problem.space.decode(traits.coded)
         return cls(part, traits.pilot.summaries, traits.belief_targets(part), designs)
 
     def _initial_network(self, generator: np.random.Generator) -> dict[str, np.ndarray]:
@@ -123,8 +123,8 @@ class Pooled(Fitted):
     def restored(self, stored: Any) -> Self:
         return self._replace(students=refilled(self.students, stored))
 
-    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
-        if collapse <= _SATURATED:
+    def doubt(self, degeneracy: float, bound_gap: float, value: float) -> str | None:
+        if degeneracy <= _SATURATED:
             return None
         return (
             "it understates the gain, which is too large to measure from so few "
@@ -240,7 +240,7 @@ class Pooled(Fitted):
         bounds = contrast.bounds(
             contrast.sum_over_inner(ratios, _NUM_CONTRASTS, own), _NUM_CONTRASTS
         )
-        return Scores(jnp.where(rows.usable, bounds.values, jnp.nan), collapse=bounds.collapse)
+        return Scores(jnp.where(rows.usable, bounds.values, jnp.nan), degeneracy=bounds.degeneracy)
 
     def refitted(self, key: keys.Key, bank: Rows, capacity: int) -> tuple[Self, Appraisal]:
         """`capacity` is the most rows that the bank will have, so that one program serves."""

@@ -24,7 +24,7 @@ def gain_about_part(whole: Gains, rest: Gains, is_bound: bool) -> Gains:
         at_truth=whole.at_truth - rest.at_truth - margin,
         averaged=whole.averaged - rest.averaged - margin,
         bound_gap=whole.bound_gap + rest.bound_gap,
-        collapse=jnp.maximum(whole.collapse, rest.collapse),
+        degeneracy=jnp.maximum(whole.degeneracy, rest.degeneracy),
     )
 
 
@@ -32,8 +32,8 @@ def judged(
     criterion: Criterion, points: Array, shares: Array, truth: Array, design: PyTree
 ) -> Scores:
     """One outcome's weighted targets."""
-    collapse = (shares**2).sum()
-    trust = jax.lax.stop_gradient(1 / (1 + (_TRUSTED_SIZE * collapse) ** 2))
+    degeneracy = (shares**2).sum()
+    trust = jax.lax.stop_gradient(1 / (1 + (_TRUSTED_SIZE * degeneracy) ** 2))
     value = criterion.judge(points, shares, trust, truth, design)
     halves = jnp.where(jnp.arange(len(shares)) % 2 == jnp.arange(2)[:, None], shares, 0)
     masses = jax.lax.stop_gradient(halves.sum(axis=1))
@@ -41,7 +41,7 @@ def judged(
         jax.lax.stop_gradient(halves) / jnp.maximum(masses[:, None], 1e-30)
     )
     value = criterion.jackknifed(value, jax.lax.stop_gradient(of_halves), masses, trust)
-    return Scores(jnp.where(collapse > 0, value, jnp.nan), 0.0, collapse)
+    return Scores(jnp.where(degeneracy > 0, value, jnp.nan), 0.0, degeneracy)
 
 
 def in_chunks(function: Callable[..., PyTree], rows: PyTree, width: int) -> PyTree:
@@ -81,7 +81,7 @@ def judgement(
         is_own, is_shared = own[..., 0] == classes[:, None, None], shared[:, 0] == classes[:, None]
         masses = (is_own * shares[:count]).sum(axis=1) + is_shared @ shares[count:]
         prior = jnp.maximum(is_shared.sum(axis=1), 0.5) / len(shared)
-        return Scores(of_classes(criterion, masses, prior), collapse=(shares**2).sum(axis=0))
+        return Scores(of_classes(criterion, masses, prior), degeneracy=(shares**2).sum(axis=0))
 
     def one(own: Array, shares: Array) -> Scores:
         if count == 1:

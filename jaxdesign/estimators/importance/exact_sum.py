@@ -29,7 +29,7 @@ def every_outcome(model: Model, traits: Any) -> PyTree | None:
     space, rows = traits.problem.space, np.arange(_PILOT_DRAWS)
     traits.ledger.spend(len(rows))
     calls, thetas = ModelCalls(model, space.template()), trees.take(traits.thetas, rows)
-    designs = trees.take(space.decode(traits.units), rows % len(traits.units))
+    designs = trees.take(space.decode(traits.coded), rows % len(traits.coded))
     data = calls.simulate(keys.derive(keys.PILOT, rows), thetas, designs)
     distinct = points.first_of_each(trees.flatten_rows(data))
     if len(distinct) > _MOST_OUTCOMES or not trees.finite_rows(data).all():
@@ -57,14 +57,14 @@ def safe_log(chances: Array) -> Array:
 class ExactSum(ImportanceSampling):
     """Each replicate is a theta, which scores its mean over the outcomes.
 
-    Its `collapse` is the chance of an outcome that the list lacks, at the design that is scored.
+    Its `degeneracy` is the chance of an outcome that the list lacks, at the design that is scored.
     """
 
     _static = (*ImportanceSampling._static, "is_pooled")
     _host = (*ImportanceSampling._host, "is_smooth")
     label = "a sum over every outcome"
     is_in_pieces = reads_data = has_bounds = is_smooth = False
-    most_collapse = _MOST_UNLISTED
+    most_degeneracy = _MOST_UNLISTED
     batch_size = _SEARCH_DRAWS
     outcomes: PyTree
     is_pooled: bool  # whether the replicates are among the draws of each posterior
@@ -91,18 +91,18 @@ class ExactSum(ImportanceSampling):
     def for_any_gain(self) -> Self:
         return self
 
-    def sharper(self, collapse: float) -> Any:
+    def sharper(self, degeneracy: float) -> Any:
         term = ImportanceSampling.build(self.criterion, self.traits)
         return term.for_report() if self.need.is_report else term
 
     def simulations(self, batch_size: int) -> int:
         return batch_size
 
-    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
-        if collapse <= _MOST_UNLISTED:
+    def doubt(self, degeneracy: float, bound_gap: float, value: float) -> str | None:
+        if degeneracy <= _MOST_UNLISTED:
             return None
         return (
-            f"it leaves out outcomes with a chance of {collapse:.2g}, which no pilot saw. Give the "
+            f"it leaves out outcomes with a chance of {degeneracy:.2g}, which no pilot saw. Give the "
             "utility a num_inner, so that they are simulated."
         )
 
@@ -124,7 +124,7 @@ class ExactSum(ImportanceSampling):
             judged = self._judged(key, thetas, prior, joint + 1e-30 * prior, outcomes.design)
             values = jnp.tensordot(chances, judged, (0, 0))
         unlisted = jnp.abs(1 - chances.sum(axis=0))
-        return Scores(trees.select(works[:count], values, jnp.nan), collapse=unlisted)
+        return Scores(trees.select(works[:count], values, jnp.nan), degeneracy=unlisted)
 
     def _judged(
         self, key: keys.Key, thetas: PyTree, prior: Array, joint: Array, design: PyTree

@@ -40,7 +40,7 @@ def _noise_entropy(
 
 @piece(effort="none")
 def _surprises(at_truth: Array, gains: Gains, noise_entropy: Array) -> Scores:
-    return Scores(gains.at_truth - at_truth - noise_entropy, gains.bound_gap, gains.collapse)
+    return Scores(gains.at_truth - at_truth - noise_entropy, gains.bound_gap, gains.degeneracy)
 
 
 class MarginalEntropy(ImportanceSampling):
@@ -52,7 +52,7 @@ class MarginalEntropy(ImportanceSampling):
     def build(cls, part: Any, traits: Any) -> Self:
         space = traits.problem.space
         others = space.decode(keys.generator(keys.PILOT).random((2, space.dimension)))
-        designs = trees.concatenate([space.decode(traits.units[[0, -1]]), others])
+        designs = trees.concatenate([space.decode(traits.coded[[0, -1]]), others])
         entropy, error = _noise_entropy(traits.problem.model, traits.belief, designs, traits.ledger)
         return super().build(part, traits)._replace(noise_entropy=entropy, entropy_error=error)
 

@@ -86,4 +86,4 @@ class NearestNeighbours(ImportanceSampling):
         # The two bounds' biases tend to cancel.
         first, second = (gains.averaged + missed_gain(gains.bound_gap) for gains in (whole, given))
         values = marked(first - second, (likelihoods.at_truth, outcomes.data))
-        return Scores(values, collapse=whole.collapse)
+        return Scores(values, degeneracy=whole.degeneracy)

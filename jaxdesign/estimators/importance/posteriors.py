@@ -116,7 +116,7 @@ class Gains(NamedTuple):
     at_truth: Array  # a lower bound, whatever stands for the likelihood
     averaged: Array  # over which draw was the truth: quieter, but it trusts the likelihood
     bound_gap: Array  # to the upper bound, whose sum leaves out the truth
-    collapse: Array  # the truth's share of the sum
+    degeneracy: Array  # the truth's share of the sum
 
     @classmethod
     def of(cls, sums: Sums, log_truth_weight: Array, num_draws: Array) -> "Gains":
@@ -127,7 +127,7 @@ class Gains(NamedTuple):
             at_truth=at_truth,
             averaged=at_truth + sums.weighted_logs / (1 + sums.mass),
             bound_gap=jnp.log1p(sums.mass) - log_mass - extra,
-            collapse=1 / (1 + sums.mass),
+            degeneracy=1 / (1 + sums.mass),
         )
 
 

@@ -11,6 +11,11 @@ from typing import NamedTuple
 from jaxdesign.core.modes import stencil_size
 
 _FIRST_SHARED, _GROWTH = 256, 4
+# Each pair is for a search, and for a report.
+_MOST_SHARED = (4096, 2**16)
+_MOST_JUDGED = (1024, 4096)  # by another criterion than the gain, which is dear for every draw
+_GAIN_DEGENERACY, _PROPOSED_DEGENERACY = (0.1, 0.01), (0.2, 0.04)
+_MOMENT_DEGENERACY = (0.025, 0.003)  # a few outcomes in the tails have far more, and bias a spread
 _FEW = 5  # parameters, among which draws of the belief still find other modes
 _MANY = 12  # parameters, beyond which the outcomes first share one curvature
 _MOST_CURVED = 64  # parameters; a curvature for each outcome costs their square
@@ -49,15 +54,12 @@ class Need(NamedTuple):
     is_report: bool = False  # or a search, which needs only differences
     is_emulated: bool = False
 
-    def most_collapse(self, sizes: Sizes) -> float:
+    def most_degeneracy(self, sizes: Sizes) -> float:
         """For a gain, this is roughly the nats that its bound then loses."""
         if sizes.num_own:
             # An emulator's value rests on few simulations, whose error would hide a finer bias.
-            return 0.04 if self.is_report and not self.is_emulated else 0.2
-        if self.is_gain:
-            return 0.01 if self.is_report else 0.1
-        # A few outcomes in the tails have far more than the mean, and bias a spread.
-        return 0.003 if self.is_report else 0.025
+            return _PROPOSED_DEGENERACY[self.is_report and not self.is_emulated]
+        return (_GAIN_DEGENERACY if self.is_gain else _MOMENT_DEGENERACY)[self.is_report]
 
     @property
     def first(self) -> Sizes:
@@ -72,17 +74,17 @@ class Need(NamedTuple):
         return Sizes(shared, own, 0, _FIRST_STEPS if is_few else 2, shares_curvature)
 
     def more_shared(self, sizes: Sizes) -> Sizes | None:
-        most = 2**16 if self.is_report else 4096
+        most = _MOST_SHARED[self.is_report]
         return Sizes(_GROWTH * sizes.num_shared) if sizes.num_shared < most else None
 
-    def is_in_reach(self, sizes: Sizes, collapse: float, num_proposed: int) -> bool:
+    def is_in_reach(self, sizes: Sizes, degeneracy: float, num_proposed: int) -> bool:
         """Whether enough draws of the belief are fewer than the thetas that proposals take."""
         # The truth's share falls more slowly than the number of draws rises, once it is large.
-        factor = collapse / self.most_collapse(sizes) * (1 + 8 * collapse)
+        factor = degeneracy / self.most_degeneracy(sizes) * (1 + 8 * degeneracy)
         needed = sizes.num_shared * _GROWTH ** math.ceil(math.log(factor, _GROWTH))
         if self.is_gain:
-            return needed <= min(num_proposed, 2**16 if self.is_report else 4096)
-        return needed <= (4096 if self.is_report else 1024)  # as each is dear to judge
+            return needed <= min(num_proposed, _MOST_SHARED[self.is_report])
+        return needed <= _MOST_JUDGED[self.is_report]
 
     def more_proposed(self, sizes: Sizes, dimension: int) -> Sizes | None:
         if sizes.shares_curvature and dimension <= _MOST_CURVED:

@@ -31,7 +31,7 @@ from jaxdesign.utilities.moments import Spreads
 
 _EMULATED_BATCH = 32  # a network is dear for every pair, so a larger batch would save nothing
 _CHECKING_SHARED = 4096  # for the bounds that a fitted density is held against
-_UNRELIABLE = 0.05  # collapse, for a criterion other than the gain
+_UNRELIABLE = 0.05  # degeneracy, for a criterion other than the gain
 _CAUTION = 1.4  # on a learned likelihood's loss, which few simulations measure only roughly
 _BROKEN_SHARE = 0.25  # of the gain that an emulator may lose, before its design is doubted too
 # The belief's share in an emulated posterior, so that one outcome that it botches costs few nats.
@@ -50,7 +50,7 @@ def _gain_scores(
         if source == "emulated":
             values = jnp.logaddexp(values + math.log1p(-_DISTRUST), math.log(_DISTRUST))
         bound_gap = gains.averaged - values
-    return Scores(jnp.where(jnp.isfinite(at_truth), values, jnp.nan), bound_gap, gains.collapse)
+    return Scores(jnp.where(jnp.isfinite(at_truth), values, jnp.nan), bound_gap, gains.degeneracy)
 
 
 @piece()
@@ -234,8 +234,8 @@ class ImportanceSampling(Term):
         return self.standard.error if self.standard and self.need.is_gain else 0.0
 
     @property
-    def most_collapse(self) -> float:  # type: ignore[override]
-        return 1.0 if self.is_fixed else self.need.most_collapse(self.sizes)
+    def most_degeneracy(self) -> float:  # type: ignore[override]
+        return 1.0 if self.is_fixed else self.need.most_degeneracy(self.sizes)
 
     def has_score_gradient(self, model: Model) -> bool:
         return True
@@ -299,14 +299,14 @@ class ImportanceSampling(Term):
             return None
         return self.with_sizes(Sizes(_CHECKING_SHARED))
 
-    def sharper(self, collapse: float) -> Self | None:
+    def sharper(self, degeneracy: float) -> Self | None:
         need, sizes = self.need, self.sizes
         if self.standard is not None:
             larger = need.more_proposed(sizes, self.standard.coordinates.dimension)
             return larger and self.with_sizes(larger)
         if self.traits.standard_belief(()) is not None:
             proposing = self.proposing()
-            if not need.is_in_reach(sizes, collapse, self.batch_size * proposing._evaluations):
+            if not need.is_in_reach(sizes, degeneracy, self.batch_size * proposing._evaluations):
                 return proposing
         larger = need.more_shared(sizes)
         return larger and self.with_sizes(larger)
@@ -358,7 +358,7 @@ class ImportanceSampling(Term):
             raise ValueError("The stored sizes are of another version.")
         return self.with_sizes(Sizes(*stored))
 
-    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
+    def doubt(self, degeneracy: float, bound_gap: float, value: float) -> str | None:
         cause = "the posteriors are too far from normal for all their modes to be found"
         remedy = (
             "Ask about fewer parameters, or transform them so that the posterior is nearer to "
@@ -373,9 +373,9 @@ class ImportanceSampling(Term):
             remedy = "Raise num_inner, or leave it out."
         if not self.need.is_gain:
             return (
-                f"it is unreliable, because {cause}. {remedy}" if collapse > _UNRELIABLE else None
+                f"it is unreliable, because {cause}. {remedy}" if degeneracy > _UNRELIABLE else None
             )
-        if loose_bound(collapse, bound_gap if self.uses_likelihood else 0, value):
+        if loose_bound(degeneracy, bound_gap if self.uses_likelihood else 0, value):
             return f"it is a lower bound that understates the gain, because {cause}. {remedy}"
         if (fit := self.likelihood.fit) is not None:
             bound_gap += lost_gain(fit, value, self.traits.target_size(self.criterion))

@@ -134,7 +134,7 @@ class Classical(Term):
 
     def scores(self, key: keys.Key, outcomes: Outcomes) -> Scores:
         found = self._each(outcomes)
-        return Scores(found.value, collapse=jnp.where(found.is_singular, 1.0, 0.0))
+        return Scores(found.value, degeneracy=jnp.where(found.is_singular, 1.0, 0.0))
 
     def for_round(self, key: keys.Key, outcomes: Outcomes, earlier: PyTree, count: Array) -> Self:
         """The particles hold what earlier rounds taught, but this criterion leaves them out."""
@@ -156,11 +156,11 @@ class Classical(Term):
         whole = self._replace(part=Fisher("A", None)._replace(earlier=self.part.earlier))
         return jnp.linalg.norm(whole._each(outcomes).root, axis=2)
 
-    def doubt(self, collapse: float, bound_gap: float, value: float) -> str | None:
-        if not collapse:
+    def doubt(self, degeneracy: float, bound_gap: float, value: float) -> str | None:
+        if not degeneracy:
             return None
         return (
-            f"the information matrix is singular, to rounding, for {collapse:.1%} of the belief. "
+            f"the information matrix is singular, to rounding, for {degeneracy:.1%} of the belief. "
             "Narrow the belief, enable 64 bits, or use information_gain()."
         )
 
@@ -178,7 +178,7 @@ class Classical(Term):
     def _refusal(self, traits: Any) -> ValueError | None:
         """A search needs some design that can estimate the targets, and an evaluation each."""
         is_search = traits.purpose != "evaluate"
-        designs = traits.problem.space.decode(traits.units[: _PILOT_DESIGNS if is_search else None])
+        designs = traits.problem.space.decode(traits.coded[: _PILOT_DESIGNS if is_search else None])
         thetas = trees.take(traits.thetas, slice(_PILOT_THETAS))
         traits.ledger.spend(self.simulations(trees.length(designs) * _PILOT_THETAS))
         found = self._inverses(traits.problem.model, thetas, designs)

@@ -55,7 +55,7 @@ class NormalCriterion(Struct):
         if part.normal_form is None or (is_whole and not is_trace):
             return cls(False, None)
         space, model = traits.problem.space, traits.problem.model
-        design, like = space.decode(traits.units[0]), model.prior.template()
+        design, like = space.decode(traits.coded[0]), model.prior.template()
         traits.ledger.spend(stencils[..., 0].size if part.simulates_target else 0)
         rows = stencils.reshape(-1, stencils.shape[2])
         subkeys, thetas = np.tile(keys.PILOT, (len(rows), 1)), trees.unflatten(rows, like)

@@ -71,7 +71,7 @@ class MeanAndScale(Matrix):
             return None
         matrix, rows = matrix._replace(num_normals=count), np.arange(_PILOT_ROWS)
         traits.ledger.spend(_PILOT_ROWS * (count + 3))
-        designs = space.decode(traits.units[rows * len(traits.units) // _PILOT_ROWS])
+        designs = space.decode(traits.coded[rows * len(traits.coded) // _PILOT_ROWS])
         is_linear, is_independent = _pilot(matrix, model, trees.take(traits.thetas, rows), designs)
         if not is_linear or (count > _MOST_CORRELATED and not is_independent):
             return None

@@ -76,7 +76,7 @@ class ScoreVariance(Matrix):
         base, space = cls(traits).settled(traits), traits.problem.space
         listed = base._with_values(traits) if traits.profile.is_discrete else base
         thetas = trees.take(traits.thetas, slice(_PILOT_THETAS))
-        designs = space.decode(traits.units[np.arange(_PILOT_THETAS) % len(traits.units)])
+        designs = space.decode(traits.coded[np.arange(_PILOT_THETAS) % len(traits.coded)])
         traits.ledger.spend(_PILOT_THETAS * (_PILOT_DRAWS + 2))
         squares, curvatures, sums = _pilot(listed, traits.problem.model, thetas, designs)
         mean, root = squares.mean(axis=1), _PILOT_DRAWS**0.5

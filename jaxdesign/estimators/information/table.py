@@ -40,7 +40,7 @@ class RunTable:
         traits = roots.traits
         space, layout = traits.problem.space, traits.problem.space.layout()
         whole = cls(roots, Layout(space, 1), is_whole=True)
-        designs = space.decode(traits.units[: 4 * _PROBES : 4])
+        designs = space.decode(traits.coded[: 4 * _PROBES : 4])
         direct = whole.at(designs)
         options: list[Any] = []
         if layout is not None:
@@ -126,12 +126,12 @@ class RunTable:
             by_run.reshape(places.size, found.shape[1], -1, found.shape[3])[:count], self.rank
         )
 
-    def of_runs(self, units: np.ndarray) -> np.ndarray:
-        """With the leading axes of `units`, then (theta, row, axis)."""
+    def of_runs(self, coded: np.ndarray) -> np.ndarray:
+        """With the leading axes of `coded`, then (theta, row, axis)."""
         distinct, places = np.unique(
-            units.reshape(-1, units.shape[-1]), axis=0, return_inverse=True
+            coded.reshape(-1, coded.shape[-1]), axis=0, return_inverse=True
         )
-        return self._of_values(self.layout.one.decode(distinct))[places.reshape(units.shape[:-1])]
+        return self._of_values(self.layout.one.decode(distinct))[places.reshape(coded.shape[:-1])]
 
     def of_fixed(self) -> np.ndarray | float:
         """The information in the runs that do not move, for each theta."""
@@ -142,23 +142,23 @@ class RunTable:
     def encode(self, runs: PyTree) -> np.ndarray:
         return points.encoded(self.layout.one, runs)
 
-    def split(self, unit: np.ndarray) -> np.ndarray:
+    def split(self, point: np.ndarray) -> np.ndarray:
         """A point of the design's cube as its runs that may move."""
         if self.is_whole:
-            return unit[None]
+            return point[None]
         if isinstance(space := self.roots.traits.problem.space, Runs):
-            return unit.reshape(self.layout.num, -1)
-        return self.encode(space.decode(unit))
+            return point.reshape(self.layout.num, -1)
+        return self.encode(space.decode(point))
 
-    def joined(self, units: np.ndarray) -> np.ndarray:
+    def joined(self, coded: np.ndarray) -> np.ndarray:
         if self.is_whole:
-            return units[0]
-        runs = self.layout.one.decode(units)
+            return coded[0]
+        runs = self.layout.one.decode(coded)
         # Runs that add up may come in any order, and a sorted table is easier to read.
-        places = units if self.layout.is_sorted else trees.flatten_rows(runs)
+        places = coded if self.layout.is_sorted else trees.flatten_rows(runs)
         order, space = np.lexsort(places.T[::-1]), self.roots.traits.problem.space
         if isinstance(space, Runs):  # encoding could round a run over the edge of its region
-            return units[order].ravel()
+            return coded[order].ravel()
         return np.asarray(space.encode(trees.take(runs, order)), float)
 
 

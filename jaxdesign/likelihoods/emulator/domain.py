@@ -25,9 +25,9 @@ _MOST_FORBIDDEN = 64  # designs that are stored
 def _designs(space: Space) -> PyTree:
     """From all over the space, with both ends of each coordinate, and whatever its constraints."""
     levels = np.linspace(0, 1, min(_NUM_POINTS, max(2**22 // space.dimension, 2)))
-    units = keys.generator(keys.PILOT).permuted(np.tile(levels[:, None], space.dimension), axis=0)
+    coded = keys.generator(keys.PILOT).permuted(np.tile(levels[:, None], space.dimension), axis=0)
     ends = np.array([[0.0], [1.0]]).repeat(space.dimension, axis=1)
-    return space.decode(np.concatenate([ends, units]))
+    return space.decode(np.concatenate([ends, coded]))
 
 
 def _runs(emulator: Emulator, space: Space) -> np.ndarray:

@@ -255,11 +255,11 @@ class Law(Struct):
     def _log_real(self, given: Parameters, readings: Array) -> Array:
         warped = self._forward(readings)
         first, second = ((warped - x) * jnp.exp(-s) for x, s in zip(given.places, given.log_widths))
-        heights = [jnp.exp(chance - s) for chance, s in zip(given.log_chances, given.log_widths)]
-        normal = heights[0] / math.sqrt(2 * math.pi) * jnp.exp(-jnp.minimum(first**2, 120) / 2)
+        densities = [jnp.exp(chance - s) for chance, s in zip(given.log_chances, given.log_widths)]
+        normal = densities[0] / math.sqrt(2 * math.pi) * jnp.exp(-jnp.minimum(first**2, 120) / 2)
         inverse = jax.lax.rsqrt(2 + jnp.minimum(second**2, 1e16))
         stretch = Warp(*(x[..., None] for x in self.warp)).log_stretch(warped[..., None])
-        logs = jnp.log(normal + heights[1] * inverse**3 + 1e-30) - stretch
+        logs = jnp.log(normal + densities[1] * inverse**3 + 1e-30) - stretch
         for limit, sign in ((self.low, 1), (self.high, -1)) if self.has_limits else ():
             tails = self._below(
                 given, self._forward(jnp.where(jnp.abs(limit) < _NONE, limit, 0)), sign

@@ -125,16 +125,16 @@ def batch_with_tails(
 def covering(space: Space, generator: np.random.Generator, count: int) -> np.ndarray:
     """Designs at every scale, with many at the corners, where the best ones often are."""
     distinct = min(count, 8192)
-    units = np.concatenate(
+    coded = np.concatenate(
         [
             points.everywhere(space, generator, distinct),
             points.scatter(space, generator, distinct // 2),
         ]
     )
-    units = generator.permutation(units)[:distinct]
+    coded = generator.permutation(coded)[:distinct]
     if (layout := space.layout()) is None or not layout.is_sorted:
-        units[::4] = points.or_else(space, points.cornered(generator, units[::4]), units[::4])
-    return units[np.arange(count) % distinct]
+        coded[::4] = points.or_else(space, points.cornered(generator, coded[::4]), coded[::4])
+    return coded[np.arange(count) % distinct]
 
 
 def around(
@@ -144,7 +144,7 @@ def around(
     steps = radius * points.reach(space, centres, centres) * generator.normal(size=centres.shape)
     moved = np.clip(centres + steps, 0, 1)
     if not space.continuous.all():  # half of them, as a small step may change nothing
-        moved[::2] = [space.exchange(generator, unit) for unit in moved[::2]]
+        moved[::2] = [space.exchange(generator, point) for point in moved[::2]]
     return points.ordered(space, points.or_else(space, moved, centres))[
         np.arange(count) % len(moved)
     ]

@@ -161,7 +161,7 @@ def trained(emulator: Emulator, batch: Batch, schedule: Schedule = _AFRESH) -> F
         total = num_watched * _scores(now, trees.take(held_out, slice(num_watched * runs)))[0]
         if total > highest - _CHANCE_NATS:
             best, highest = now, max(total, highest)
-    height, scores = _scores(best, held_out)
+    log_fit, scores = _scores(best, held_out)
     ratio, noise = np.nan, scores
     if batch.is_paired:
         first, second = np.split(scores, 2)
@@ -177,8 +177,8 @@ def trained(emulator: Emulator, batch: Batch, schedule: Schedule = _AFRESH) -> F
     hints = _lagged(residuals, lag) > _SURE and _lagged(fresh, lag) > _SUGGESTIVE
     return Fit(
         best,
-        height,
-        seen - height,
+        log_fit,
+        seen - log_fit,
         float(ratio),
         _dependence(noise),
         count,

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import keys, tracing, trees
-from jaxdesign.core.held import Held
 from jaxdesign.core.protocols import Summary
 from jaxdesign.core.struct import Array, PyTree
+from jaxdesign.core.user_code import UserCode
 from jaxdesign.models.model import Model, Plate
 from jaxdesign.models.numpyro_model.sites import (
     Sites,
@@ -92,7 +92,7 @@ class _Plated(Subjects):
         self.sizes, self.is_cut = (1,) * size, is_cut
         self.axes: tuple[int, ...] = ()  # of the subjects, in each leaf of the data
         self.sample, self.log_prob, self.simulate, self.likelihood = (
-            Held(function, "The NumPyro model")
+            UserCode(function, "The NumPyro model")
             for function in (one.sample, one.log_prob, one.simulate, one.log_likelihood)
         )
 

@@ -1,1 +1,0 @@
-"""`optimize` as a plan of stages. Each takes candidate designs, and returns better ones."""

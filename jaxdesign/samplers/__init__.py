@@ -1,0 +1,1 @@
+"""Pure kernels: over designs (the paper's), and over theta by ABC or SMC."""

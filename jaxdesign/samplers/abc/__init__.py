@@ -1,0 +1,1 @@
+"""Posteriors without a likelihood."""

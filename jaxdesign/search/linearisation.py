@@ -1,0 +1,112 @@
+"""The utility as a function of the information matrix, if the model has one that can be used."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdesign.core import trees
+from jaxdesign.estimators.importance.term import ImportanceSampling
+from jaxdesign.estimators.information.classical import Classical
+from jaxdesign.estimators.information.laplace import FirstOrderGain, NormalCriterion, grams
+from jaxdesign.estimators.information.mean_and_scale import MeanAndScale
+from jaxdesign.estimators.information.score_variance import ScoreVariance
+from jaxdesign.estimators.information.sensitivities import (
+    Sensitivities,
+    scaled_stencils,
+    standard_stencils,
+)
+from jaxdesign.estimators.information.table import RunTable
+from jaxdesign.estimators.scoring import Scorer
+from jaxdesign.estimators.traits import Traits
+from jaxdesign.models.model import is_of_rivals
+from jaxdesign.utilities.base import Criterion
+from jaxdesign.utilities.classical import Fisher
+
+MOST_THETAS = 256
+_PROBE_THETAS = {False: 8, True: 64}  # for exact roots and for noisy ones
+_CONSTANT = 0.01  # of a root: one that changes less with theta needs only one
+_RIDGE = 1e-10  # of a typical design's information, which stands in for the prior under `fisher`
+
+
+class Linearisation(NamedTuple):
+    table: RunTable
+    criterion: NormalCriterion
+    prior: np.ndarray  # its precision, for each theta
+    part: Criterion
+    factor: float
+
+    def with_thetas(self, count: int) -> "Linearisation":
+        return self._replace(
+            table=self.table.with_thetas(count),
+            criterion=self.criterion.with_thetas(count),
+            prior=self.prior[:count],
+        )
+
+    def utilities(self, coded: np.ndarray) -> np.ndarray | None:
+        """Of whole designs, with axes (design, theta), up to a constant; if they follow."""
+        space = self.table.roots.traits.problem.space
+        values = self.criterion.each(self.prior + grams(self.table.at(space.decode(coded))))
+        own = self.part.of_normal_form(values)
+        return None if own is None else self.factor * own
+
+
+def _steering(traits: Traits, term: ImportanceSampling) -> Sensitivities | None:
+    emulator = term.likelihood.fit and term.likelihood.fit.emulator
+    if not traits.coordinates().dimension or (emulator and emulator.is_markov):
+        return None
+    rows = trees.flatten_rows(traits.thetas)[:MOST_THETAS]
+    stencils = standard_stencils(traits.coordinates(), rows)
+    if emulator is None and (smooth := MeanAndScale.build(traits, is_steering=True)):
+        simulations = smooth.num_evaluations(stencils.shape[1])
+        return Sensitivities(traits, smooth, traits.problem.model, stencils, simulations)
+    matrix = ScoreVariance.steering(traits, emulator).settled(traits, term.model)
+    of_likelihood = (stencils.shape[1] // 2 + 1) * term.likelihood.simulations_per_theta
+    simulations = 0 if emulator else matrix.num_draws + of_likelihood
+    return Sensitivities(traits, matrix, term.model, stencils, simulations)
+
+
+def _sensitivities(traits: Traits, term: object) -> tuple[Sensitivities, Criterion] | None:
+    if isinstance(term, ImportanceSampling):
+        found = _steering(traits, term)
+        return found and (found, term.criterion)
+    if isinstance(term, FirstOrderGain):
+        stencils = term.stencils
+    elif isinstance(term, Classical) and not term.part.earlier:
+        stencils = scaled_stencils(trees.flatten_rows(traits.thetas), MOST_THETAS)
+    else:
+        return None
+    if is_of_rivals(traits.belief.template()):
+        return None
+    matrix, model = term.matrix.for_table(), traits.problem.model
+    return Sensitivities(traits, matrix, model, stencils, matrix.simulations), term.part
+
+
+def linearised(scorer: Scorer) -> Linearisation | None:
+    """Of the utility's first criterion. None if its information is too noisy or too dear."""
+    gaining = ((f, term) for f, term in zip(scorer.factors, scorer.terms) if f > 0)
+    pairs = ((f, _sensitivities(scorer.traits, term)) for f, term in gaining)
+    factor, found = next(((f, found) for f, found in pairs if found), (0.0, None))
+    if found is None:
+        return None
+    roots, part = found
+    few = roots.with_thetas(_PROBE_THETAS[roots.is_noisy])
+    if scorer.ledger.affords(few.simulations) < 200 * len(few.stencils):
+        return None
+    table = RunTable.probed(few)
+    if table.is_whole and not roots.matrix.serves_whole:
+        return None
+    designs = scorer.space.decode(scorer.traits.coded[:8:4])
+    typical = grams(table.at(designs)).sum(axis=0)
+    criterion = NormalCriterion.of(part, scorer.traits, roots.stencils)
+    parts = [typical] if criterion.slopes is None else [typical, grams(criterion.slopes)]
+    is_constant = all(
+        np.linalg.norm(x - x[0], axis=(1, 2)).max() <= _CONSTANT * np.linalg.norm(x[0])
+        for x in parts
+    )
+    prior = np.tile(np.eye(roots.size), (len(roots.stencils), 1, 1))
+    if isinstance(part, Fisher):
+        sizes = np.median(np.diagonal(typical, axis1=1, axis2=2), axis=0)
+        prior = _RIDGE * prior * np.where(sizes > 0, sizes, 1)
+    whole = Linearisation(dataclasses.replace(table, roots=roots), criterion, prior, part, factor)
+    return whole.with_thetas(1) if is_constant else whole

@@ -1,0 +1,123 @@
+"""Exchange of one run at a time on a table of derivatives (Fedorov 1972), from many starts.
+
+An exchange is a low-rank update of the information matrix, and calls no model. Each run may go to
+any of a list of candidates, or to one of its own neighbours, which refines it off that list.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdesign.estimators.information.laplace import NormalCriterion, grams
+from jaxdesign.estimators.information.table import RunTable
+from jaxdesign.spaces import points
+
+_IMPROVES = 1e-9  # of a gain, so that rounding cannot make a search go round
+
+
+class Starts(NamedTuple):
+    """Designs in the making."""
+
+    coded: np.ndarray  # (start, run, coordinate)
+    roots: np.ndarray  # (start, run, theta, row, axis)
+
+
+class Options(NamedTuple):
+    """Where a run may go. The first axis is for the starts, or is one for all."""
+
+    coded: np.ndarray  # (start, candidate, coordinate)
+    roots: np.ndarray  # (start, theta, row, axis, candidate)
+
+    @classmethod
+    def of(cls, coded: np.ndarray, roots: np.ndarray) -> "Options":
+        return cls(coded, np.ascontiguousarray(np.moveaxis(roots, 1, -1)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TableExchange:
+    table: RunTable
+    criterion: NormalCriterion
+    known: np.ndarray  # the precision before any run that may move, for each theta
+    generator: np.random.Generator
+    interior: np.ndarray  # some runs that are allowed
+
+    def started(self, coded: np.ndarray) -> Starts:
+        return Starts(coded, self.table.of_runs(coded))
+
+    def precisions(self, starts: Starts) -> np.ndarray:
+        count, _, num_thetas, _, size = starts.roots.shape
+        rows = np.swapaxes(starts.roots, 1, 2).reshape(count, num_thetas, -1, size)
+        return self.known + grams(rows)
+
+    def values(self, starts: Starts) -> np.ndarray:
+        """In nats."""
+        return self.criterion.in_nats(self.precisions(starts))
+
+    def _clashes(self, candidates: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """With axes (start, candidate)."""
+        layout = self.table.layout
+        if layout.least_gap:
+            first, second = (layout.one.decode(x).astype(float) for x in (candidates, others))
+            return (
+                np.abs(first[:, :, None] - second[:, None]) < layout.least_gap * (1 - 1e-5)
+            ).any(axis=2)
+        if layout.is_distinct:
+            first, second = (layout.one.index(x) for x in (candidates, others))  # type: ignore[attr-defined]
+            return (first[:, :, None] == second[:, None]).any(axis=2)
+        return np.zeros((1, 1), bool)
+
+    def swept(self, starts: Starts, listed: Options | None, near: np.ndarray | None) -> Starts:
+        """Each run in turn goes where it gains most. `near` has axes (start, run, neighbour)."""
+        coded, roots, precisions = starts.coded.copy(), starts.roots.copy(), self.precisions(starts)
+        own = Starts(coded[:, :, None], roots[:, :, None])
+        if near is not None:
+            own = Starts(*(np.concatenate(pair, axis=2) for pair in zip(own, self.started(near))))
+        every = np.arange(len(coded))
+        for run in self.generator.permutation(coded.shape[1]):
+            rest = precisions - grams(roots[:, run])
+            covariances, others = np.linalg.inv(rest), np.delete(coded, run, axis=1)
+            best = np.full(len(coded), -np.inf)
+            for options in filter(None, (Options.of(own.coded[:, run], own.roots[:, run]), listed)):
+                gains = np.nan_to_num(self.criterion.gains(covariances, options.roots), nan=-np.inf)
+                gains = np.where(self._clashes(options.coded, others), -np.inf, gains)
+                picks = gains.argmax(axis=1)
+                moves = np.flatnonzero(gains[every, picks] > best * (1 + _IMPROVES))
+                sources = np.minimum(moves, len(options.coded) - 1)
+                coded[moves, run] = options.coded[sources, picks[moves]]
+                roots[moves, run] = options.roots[sources, ..., picks[moves]]
+                best = np.maximum(best, gains[every, picks])
+            precisions = rest + grams(roots[:, run])
+        return Starts(coded, roots)
+
+    def neighbours(
+        self, coded: np.ndarray, count: int, radius: float, far_share: float
+    ) -> np.ndarray:
+        """For each run. Most differ in one coordinate: by a step, or else by a jump."""
+        space, generator = self.table.layout.one, self.generator
+        flat = np.repeat(coded.reshape(-1, coded.shape[-1]), count, axis=0)
+        total, size = flat.shape
+        # Each run tries its coordinates in turn, and each in both directions.
+        turns = np.arange(total) % count + np.repeat(
+            generator.integers(2 * size, size=total // count), count
+        )
+        is_picked = (turns % size)[:, None] == np.arange(size)
+        signs = np.where(turns // size % 2, 1, -1)[:, None]
+        lengths = radius * 4.0 ** -generator.random((total, 1)) * points.reach(space, flat, flat)
+        kinds = generator.random((total, 1))
+        steps = np.where(is_picked, signs, 0.0)
+        if space.is_constrained:  # an edge is seldom along an axis
+            steps = np.where(kinds > 0.5, generator.normal(size=flat.shape), steps)
+        jumps = np.where(kinds < 0.7 * far_share, 1 - flat.round(), generator.random(flat.shape))
+        # A whole number with many values needs short moves too.
+        jumps = np.where(kinds > (3 + far_share) / 4, flat + lengths * signs, jumps)
+        is_jump = (kinds < far_share) | (is_picked & ~space.continuous).any(axis=1, keepdims=True)
+        moved = np.where(
+            is_jump, np.where(is_picked, jumps, flat), flat + lengths * steps * space.continuous
+        )
+        moved = np.clip(moved, 0, 1)
+        if space.is_constrained:
+            anchors = self.interior[generator.integers(len(self.interior), size=total)]
+            anchors = np.where(space.continuous, np.where(kinds > 0.5, anchors, flat), moved)
+            moved = points.or_else(space, points.pulled_inside(space, moved, anchors), flat)
+        return moved.reshape(*coded.shape[:2], count, size)

@@ -74,7 +74,7 @@ CHOICES = {
     "belief": ["prior", "posterior", "draws", "weighted", "importance", "augmented"],
     "utility": list(UTILITIES),
     "space": list(SPACES),
-    "call": ["optimize", "evaluate", "compare", "windows", "campaign"],
+    "call": ["optimize", "evaluate", "compare", "windows", "campaign", "function"],
     "bits": ["32", "64"],
 }
 
@@ -169,7 +169,16 @@ def test_a_spelling_gives_the_exact_answer(model, belief, utility, space, call, 
             tried = [x for x in tried if space != "runs" or (abs(x - 0.75) > 0.2).all()]
             assert np.mean([problem.efficiency(exact(x), exact(GIVEN)) for x in tried]) > 0.91
             return
-        if call == "evaluate":
+        if call == "function" and model == "external":
+            with pytest.raises(TypeError, match="jd.emulate"):
+                jd.expected_utility(problem)
+            return
+        if call == "function":
+            values = jax.vmap(jd.expected_utility(problem), (0, None))(
+                jax.random.split(key, 16), GIVEN
+            )
+            design, value, error = GIVEN, values.mean(), stats.sem(values)
+        elif call == "evaluate":
             found = jd.evaluate(key, problem, GIVEN)
             design, value, error = GIVEN, found.value, found.stderr
         elif call == "compare":

@@ -13,7 +13,6 @@ from scipy import special
 
 from jaxdesign.core import trees
 from jaxdesign.core.struct import Array, Struct
-from jaxdesign.core.warps import Scaling, Warp
 
 _SCORES = np.linspace(-4.5, 4.5, 513)  # float32 cannot resolve a bound much more finely
 _NORMAL_ENOUGH = 6.0  # Jarque and Bera's statistic, which a normal sample exceeds once in 20
@@ -43,11 +42,13 @@ def _terms(points: Array, factors: Array) -> Array:
 class Transport(Struct):
     def __init__(
         self,
-        warp: Warp | Scaling,
+        warp: Any,
         knots: dict[int, Array] | None = None,
         shears: tuple[Shear, ...] = (),
     ) -> None:
-        """`knots` has, for some coordinates, the warped value at each normal score."""
+        """`warp` is a `Warp` or a `Scaling`. `knots` has, for some coordinates, the warped value at
+        each normal score.
+        """
         self.warp, self.knots, self.shears = warp, knots or {}, shears
 
     def forward(self, values: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from jaxdesign.core import threefry, tracing
 from jaxdesign.core.struct import Array, PyTree
 
 _ENABLED = contextvars.ContextVar("batch last", default=False)
-_LEAST_ROWS = 16
+_LEAST_ROWS, _LEAST_STORED = 16, 1024
 # These carry Python rules for their derivatives, which were written for `vmap`'s order of axes.
 _OWN_RULES = ("custom_vjp", "custom_lin", "custom_vmap")
 _ELEMENTWISE = frozenset(
@@ -50,6 +50,13 @@ def batch_last(enabled: bool) -> Iterator[None]:
         yield
     finally:
         _ENABLED.reset(token)
+
+
+def computed_once(tree: PyTree) -> PyTree:
+    """The same arrays, which XLA then stores and does not fuse into each of their uses."""
+    # A barrier in a loop over very little data aborts the CPU's compiler.
+    is_large = sum(leaf.size for leaf in jax.tree.leaves(tree)) >= _LEAST_STORED
+    return jax.lax.optimization_barrier(tree) if is_large else tree
 
 
 def _lifted(value: _Value, variable: Any, shape: tuple[int, ...], count: int) -> Array:

@@ -24,9 +24,9 @@ _IS_TRACING = contextvars.ContextVar("tracing", default=False)
 # Each holds up to a few hundred memory maps, and Linux kills a process that has 65,530.
 _MOST_PROGRAMS = 128
 
-# Of the CPU's optimiser. With "none" a program compiles in a quarter of the time and runs four times
-# as long, which suits a pilot or a few small arrays. With "light" it compiles in two thirds of the
-# time, and only a long chain of arithmetic runs slower.
+# Of the CPU's optimiser. With "none" a program compiles in a quarter of the time and runs four
+# times as long, which suits a pilot or a few small arrays. With "light" it compiles in two thirds
+# of the time, and only a long chain of arithmetic runs slower.
 Effort = Literal["none", "light", "full"]
 _LEVELS = {"none": 0, "light": 1}
 

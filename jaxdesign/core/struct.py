@@ -11,8 +11,8 @@ Array = Any  # NumPy on the host, JAX in kernels: much of the code serves both
 
 
 @functools.cache
-def _child_names(kind: Any, fields: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(sorted(set(fields) - {*kind._static, *kind._host}))
+def _child_names(fields: tuple[str, ...], *others: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(sorted(set(fields).difference(*others)))
 
 
 class Struct:
@@ -26,12 +26,14 @@ class Struct:
 
     def _children(self) -> dict[str, Any]:
         fields = vars(self)
-        return {name: fields[name] for name in _child_names(type(self), tuple(fields))}
+        return {
+            name: fields[name] for name in _child_names(tuple(fields), self._static, self._host)
+        }
 
     def _flatten(self) -> tuple[list[Any], Any]:
         # Every call of a compiled program passes through here, for every node.
         fields = self.__dict__
-        names, get = _child_names(type(self), tuple(fields)), fields.__getitem__
+        names, get = _child_names(tuple(fields), self._static, self._host), fields.__getitem__
         return list(map(get, names)), (names, tuple(map(get, self._static)))
 
     @classmethod

@@ -20,8 +20,8 @@ from jaxdesign.models.profile import profile_of
 def host_key(key: Any, driver: str, *arguments: Any) -> keys.Key:
     if trees.is_traced((key, arguments)):
         raise TypeError(
-            f"jd.{driver} runs a loop on the host, so it cannot go under jit or vmap. Use a "
-            "kernel such as jd.mueller there."
+            f"jd.{driver} runs a loop on the host, so it cannot go under jit or vmap. Use "
+            "jd.expected_utility there, or a kernel such as jd.mueller."
         )
     return keys.from_user(key)
 

@@ -277,7 +277,7 @@ class QuickRounds:
                 [{"stage": method, "simulations": num_simulations, "utility": utility}]
             ),
             num_simulations=num_simulations,
-            num_failed=round(float(own.failed @ own.count)),
+            num_failed=round(float(own.failed @ own.num_replicates)),
             warnings=announce([*setup.doubts, *_doubts(own, is_flat)]),
             plan=Plan(
                 [

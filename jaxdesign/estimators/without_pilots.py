@@ -91,7 +91,8 @@ def _term(part: Utility, problem: Problem, may_propose: bool) -> Term:
 def estimator_without_pilots(problem: Problem, may_propose: bool) -> Estimator:
     factors, parts = zip(*problem.utility.summands())
     terms = [_term(part, problem, may_propose) for part in parts]
-    constants = [t.standard.log_constant for t in terms if getattr(t, "standard", None)]
+    standards = [term.standard for term in terms if isinstance(term, ImportanceSampling)]
+    constants: Array = sum(standard.log_constant for standard in standards if standard)
     return Estimator(
         problem.model,
         problem.belief,
@@ -99,6 +100,6 @@ def estimator_without_pilots(problem: Problem, may_propose: bool) -> Estimator:
         factors,
         USUAL_BATCH,
         # A density whose constant could not be found gives NaN, and not a wrong number.
-        offset=sum(jnp.where(jnp.isnan(constant), jnp.nan, 0.0) for constant in constants),
+        offset=0.0 * constants,
         may_fail=profile_of(problem.model, problem.space.template()).has_loops,
     )

@@ -190,7 +190,7 @@ def _particles(
                 'update="split".'
             )
         )
-    return _Crowd(state.points.point.astype(float), state.log_weights.astype(float), doubts)
+    return _Crowd(state.points.coded.astype(float), state.log_weights.astype(float), doubts)
 
 
 def _clusters(space: Space, crowd: _Crowd, count: int, radius: float) -> np.ndarray:

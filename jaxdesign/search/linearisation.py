@@ -69,7 +69,7 @@ def _steering(traits: Traits, term: ImportanceSampling) -> Sensitivities | None:
 def _sensitivities(traits: Traits, term: object) -> tuple[Sensitivities, Criterion] | None:
     if isinstance(term, ImportanceSampling):
         found = _steering(traits, term)
-        return found and (found, term.criterion)
+        return None if found is None else (found, term.criterion)
     if isinstance(term, FirstOrderGain):
         stencils = term.stencils
     elif isinstance(term, Classical) and not term.part.earlier:

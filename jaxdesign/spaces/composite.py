@@ -228,5 +228,6 @@ def as_space(space: Any) -> Space:
     if parts and all(isinstance(part, Space) for part in parts):
         return Tree(parts, structure)
     raise TypeError(
-        f"The space must be one of jd.spaces or a dict or other pytree of them, not {type(space).__name__}."
+        "The space must be one of jd.spaces or a dict or other pytree of them, not "
+        f"{type(space).__name__}."
     )

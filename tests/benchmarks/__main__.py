@@ -23,7 +23,7 @@ FUNCTIONS = [
     campaigns.locating, campaigns.ces, campaigns.discounting,
     unseen.screening, unseen.logistic_16, unseen.predators, unseen.epidemic,
     everyday.drug_curve, everyday.thousand_draws, everyday.nuts_pilot, everyday.many_models,
-    studies.warfarin, studies.mixed_models, trips.trips,
+    studies.warfarin, studies.mixed_models, trips.trips, trips.warm_evaluation,
 ]  # fmt: skip
 BENCHMARKS = {function.__name__: function for function in FUNCTIONS}
 BENCHMARKS.update({name: functools.partial(designs.measure, name) for name in designs.CASES})

@@ -1,5 +1,7 @@
 """An accelerator's programs, run on the CPU. `conftest` also lowers each program for CUDA."""
 
+import types
+
 import jax
 import numpy as np
 import pytest
@@ -39,6 +41,30 @@ def test_wide_steps_climb_and_learn(wide, key):
     assert (result.design == 1).all() and result.utility == pytest.approx(np.log(2), abs=0.02)
     learned = models.gain(models.SLOPE, models.UNIT, 1.0, method="learned")
     assert learned == pytest.approx(np.log(2) / 2, abs=0.04)
+
+
+def test_only_summaries_leave_the_device(key, monkeypatch):
+    sizes, get = [], jax.device_get
+
+    def counted(tree):
+        sizes.append(sum(leaf.nbytes for leaf in jax.tree.leaves(tree)))
+        return get(tree)
+
+    monkeypatch.setattr(jax, "device_get", counted)
+    problem, totals = jd.Problem(models.SLOPE_WITH_LIKELIHOOD, jd.spaces.Box(0, 1e3)), []
+    for count in (4096, 8192):
+        sizes.clear()
+        assert "proposal" in jd.evaluate(key, problem, 1e3, num_samples=count).estimator
+        totals.append(sum(sizes))
+    assert totals[1] - totals[0] < 4096  # less than a byte for each outcome
+
+
+def test_sizes_follow_the_default_device(monkeypatch):
+    accelerator = types.SimpleNamespace(platform="gpu")
+    monkeypatch.setattr(hardware, "_first_device", lambda platform: accelerator)
+    assert hardware.steps().is_wide
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert not hardware.steps().is_wide
 
 
 @pytest.mark.brief

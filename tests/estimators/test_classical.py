@@ -45,7 +45,7 @@ FAMILIES = {
     "probit": (
         _binary(jspecial.ndtr),
         stats.norm.pdf(LINE) ** 2 / special.ndtr(LINE) / special.ndtr(-LINE),
-        0.01,
+        1e-3,
     ),
 }
 
@@ -61,6 +61,35 @@ def test_the_determinant_against_its_closed_form(family):
     functions, weights, tolerance = FAMILIES[family]
     expected = np.linalg.slogdet((BASIS.T * weights) @ BASIS)[1]
     assert value(functions, jd.utilities.fisher()) == pytest.approx(expected, abs=tolerance)
+
+
+def test_correlated_normal_readings_with_a_variance_component(key):
+    def simulate(key, theta, x):
+        shared, *own = jax.random.normal(key, (4,))
+        return theta[0] * x + theta[1] * shared + jnp.array(own)
+
+    def covariance(theta):
+        return jnp.eye(3) + theta[1] ** 2
+
+    def log_likelihood(y, theta, x):
+        return jstats.multivariate_normal.logpdf(y, theta[0] * x, covariance(theta))
+
+    inverse = np.linalg.inv(covariance(THETA))
+    of_spread = (2 * THETA[1] * inverse.sum()) ** 2 / 2
+    expected = np.log(DOSES @ inverse @ DOSES * of_spread)
+    assert value((simulate, log_likelihood), jd.utilities.fisher()) == pytest.approx(
+        expected, abs=1e-3
+    )
+
+
+@pytest.mark.slow
+def test_skewed_noise_by_the_variance_of_the_score():
+    functions = (
+        lambda key, theta, x: theta[0] + theta[1] * x + jax.random.gumbel(key, x.shape),
+        lambda y, theta, x: dist.Gumbel(theta[0] + theta[1] * x).log_prob(y).sum(),
+    )
+    expected = np.linalg.slogdet(BASIS.T @ BASIS)[1]
+    assert value(functions, jd.utilities.fisher()) == pytest.approx(expected, abs=0.02)
 
 
 def test_the_other_criteria_and_a_nuisance():

@@ -102,8 +102,8 @@ class ExactSum(ImportanceSampling):
         if degeneracy <= _MOST_UNLISTED:
             return None
         return (
-            f"it leaves out outcomes with a chance of {degeneracy:.2g}, which no pilot saw. Give the "
-            "utility a num_inner, so that they are simulated."
+            f"it leaves out outcomes with a chance of {degeneracy:.2g}, which no pilot saw. Give "
+            "the utility a num_inner, so that they are simulated."
         )
 
     def scores(self, key: keys.Key, outcomes: Outcomes) -> Scores:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import trees
-from jaxdesign.core.batching import over_rows
+from jaxdesign.core.batching import computed_once, over_rows
 from jaxdesign.core.compilation import iterated, mapped, piece, spread
 from jaxdesign.core.modes import Inside, Modes, Search, Shapes, anywhere, stencil_size
 from jaxdesign.core.struct import Array, PyTree
@@ -43,8 +43,8 @@ def weighed(belief: StandardBelief, likelihoods: Likelihoods, points: Points) ->
     reals, labels, data = jax.tree.map(
         lambda x: spread(x.reshape(math.prod(shape), *x.shape[2:])), rows
     )
-    # Without the barrier, XLA would work out each theta again for every reading.
-    flat, log_densities = jax.lax.optimization_barrier(over_rows(belief.place, reals, labels))
+    # Or XLA would work out each theta again for every reading.
+    flat, log_densities = computed_once(over_rows(belief.place, reals, labels))
     thetas = trees.unflatten(flat, belief.coordinates.anchor)
     logs = over_rows(lambda y, theta: model.log_prob(y, theta, design), data, thetas)
     found = jax.tree.map(

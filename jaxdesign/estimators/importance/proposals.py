@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdesign.core import keys, trees
-from jaxdesign.core.batching import over_rows
+from jaxdesign.core.batching import computed_once, over_rows
 from jaxdesign.core.compilation import mapped, piece
 from jaxdesign.core.modes import Modes
 from jaxdesign.core.struct import Array, PyTree
@@ -37,7 +37,7 @@ _BROAD_DEGREES = 30  # of the t distribution that stands for a nuisance's belief
 def _t_draws(subkeys: keys.Key, count: int, size: int, degrees: int) -> Array:
     """With axes (outcome, coordinate, draw)."""
     normals = jax.vmap(lambda key: keys.normal(key, (size + degrees, count)))(subkeys)
-    normals = jax.lax.optimization_barrier(normals)  # or each use would draw them again
+    normals = computed_once(normals)
     return normals[:, :size] * jax.lax.rsqrt((normals[:, size:] ** 2).mean(axis=1, keepdims=True))
 
 
@@ -48,12 +48,12 @@ def _t_log_density(radii: Array, size: int, degrees: int) -> Array:
 
 
 class _Mixture(NamedTuple):
-    """With axes (mode, outcome). Rows beyond `count` are padding, so that programs are shared."""
+    """With axes (mode, outcome). Rows beyond `num_modes` are padding, for sharing programs."""
 
     modes: Modes
     labels: Array
     shares: Array
-    count: Array
+    num_modes: Array
 
     @classmethod
     def of(cls, modes: list[Modes], starts: list[Start], capacity: int) -> "_Mixture":
@@ -64,7 +64,7 @@ class _Mixture(NamedTuple):
         masses = [jnp.maximum(x.log_densities, NOTHING) + x.shapes.log_volumes for x in modes]
         shares = (1 - _EVEN_SHARE) * jax.nn.softmax(jnp.stack(masses), axis=0)
         rows = zip(modes, (start.labels for start in starts), shares + _EVEN_SHARE / len(modes))
-        return cls(*jax.tree.map(stacked, *rows), count=len(modes))
+        return cls._make([*jax.tree.map(stacked, *rows), len(modes)])
 
     @property
     def _size(self) -> int:
@@ -76,14 +76,16 @@ class _Mixture(NamedTuple):
         return 2 + self._size
 
     def draws(self, subkeys: keys.Key, count: int) -> Points:
-        picks = jnp.minimum(systematic(keys.derive(subkeys, 0), self.shares, count), self.count - 1)
+        picks = jnp.minimum(
+            systematic(keys.derive(subkeys, 0), self.shares, count), self.num_modes - 1
+        )
         noise = _t_draws(keys.derive(subkeys, 1), count, self._size, self._degrees)
 
         def fill(mode: Array, reals: Array) -> Array:
             at_mode = self.modes.centres[mode][..., None] + self.modes.shapes.roots[mode] @ noise
             return jnp.where((mode == picks.T)[:, None], at_mode, reals)
 
-        reals = jnp.moveaxis(jax.lax.fori_loop(0, self.count, fill, noise), 2, 0)
+        reals = jnp.moveaxis(jax.lax.fori_loop(0, self.num_modes, fill, noise), 2, 0)
         return Points(reals, jnp.take_along_axis(self.labels, picks[..., None], axis=0))
 
     def log_density(self, points: Points) -> Array:
@@ -106,7 +108,7 @@ class _Mixture(NamedTuple):
         def add(mode: Array, total: Array) -> Array:
             # XLA does not vectorise a loop that writes where it reads, so the total is copied.
             table = jnp.concatenate([total[:, None], whitened(mode)], axis=1)
-            parts = jax.lax.optimization_barrier((table, log_scales[mode], self.labels[mode]))
+            parts = computed_once((table, log_scales[mode], self.labels[mode]))
             table, log_scale, labels = parts
             total, *white = jnp.unstack(table, axis=1)
             radii = sum(column**2 for column in white)
@@ -115,7 +117,7 @@ class _Mixture(NamedTuple):
             return _log_add(total, jnp.where(is_same & (logs > NOTHING), logs, NOTHING))
 
         nothing = jnp.full((len(points.reals), centres.shape[1]), NOTHING, centres.dtype)
-        return jax.lax.fori_loop(0, self.count, add, nothing)
+        return jax.lax.fori_loop(0, self.num_modes, add, nothing)
 
 
 def _log_add(first: Array, second: Array) -> Array:
@@ -146,9 +148,9 @@ def _located(
     rows = [trees.flatten_rows(truths), *shared]
     found = jax.lax.stop_gradient(over_rows(belief.locate, jnp.concatenate(rows)))
     ends = [sum(map(len, rows[:count])) for count in range(1, len(rows))]
-    (*truth, log_density), *blocks = zip(*(jnp.split(column, ends) for column in found))
-    located = [(Points(x[:, None], labels[:, None]), logs[:, None]) for x, labels, logs in blocks]
-    return Start(rows[0][:, :0], *truth), log_density, located
+    (reals, labels, log_density), *blocks = zip(*(jnp.split(column, ends) for column in found))
+    located = [(Points(x[:, None], y[:, None]), logs[:, None]) for x, y, logs in blocks]
+    return Start(rows[0][:, :0], reals, labels), log_density, located
 
 
 @piece("capacity", effort="none")
@@ -221,7 +223,7 @@ def proposed(
 
 @piece("num_held", effort="none")
 def _holding(truth: Start, *, num_held: int) -> Start:
-    return Start(*jnp.split(truth.reals, [num_held], axis=1), truth.labels)
+    return Start(truth.reals[:, :num_held], truth.reals[:, num_held:], truth.labels)
 
 
 @piece("size")

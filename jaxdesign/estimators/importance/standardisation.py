@@ -155,7 +155,7 @@ class StandardBelief(Struct):
         return coordinates.encode(row), coordinates.entries.labels(row), self._log_density(row)
 
     def normalised(self, rows: np.ndarray) -> Self:
-        """With its density's constant, from these flat draws and as many normal ones as it needs."""
+        """With its density's constant, from these flat draws and enough normal ones."""
         generator, labels = keys.generator(keys.PILOT), self.coordinates.entries.labels(rows)
         values, which, counts = np.unique(labels, axis=0, return_inverse=True, return_counts=True)
         block = memory.rows_per_chunk(64 * self.coordinates.dimension, _BRIDGE_DRAWS)

@@ -69,7 +69,7 @@ def _criterion_scores(
 
 class ImportanceSampling(Term):
     _static: ClassVar[tuple[str, ...]] = ("sizes", "need", "source", "marker", "worth", "num_held")
-    _host = ("traits", "likelihood", "nuisances", "is_fixed", "is_free")
+    _host: ClassVar[tuple[str, ...]] = ("traits", "likelihood", "nuisances", "is_fixed", "is_free")
     is_in_pieces = True
     traits: Any = None
     likelihood: Likelihood

@@ -65,7 +65,8 @@ def compressed(roots: Array, rank: int) -> Array:
             "...ki,...ji->...kj", roots, xp.take_along_axis(roots, longest, axis=-2)
         )
         lengths = xp.linalg.norm(weights, axis=-2, keepdims=True)
-        weights = weights / (lengths + np.finfo(roots.dtype).tiny)
+        # A length may underflow where its entries do not.
+        weights = weights / xp.maximum(lengths, np.finfo(roots.dtype).tiny ** 0.5)
         rows.append(weights.swapaxes(-1, -2) @ roots)
         roots = roots - weights * rows[-1]
     return xp.concatenate(rows, axis=-2)
@@ -84,7 +85,7 @@ class Matrix(Struct, abc.ABC):
     """In the flat theta over its `scales`, so that no unit can overflow it."""
 
     _static: ClassVar[tuple[str, ...]] = ("has_derivatives", "is_steering")
-    _host = ("simulations", "num_elements")
+    _host: ClassVar[tuple[str, ...]] = ("simulations", "num_elements")
     label = "information matrix"
     simulations = 1  # that one matrix counts as
     num_elements = 0  # of the largest array behind it

@@ -52,7 +52,8 @@ class MeanAndScale(Matrix):
         self.is_logarithmic = bool(noise and noise.is_logarithmic)
         self.is_additive = bool(noise and noise.is_additive)
         self.num_normals, self.degrees, self.is_by_reading = 0, None, True
-        self.subkeys = self.draws = None
+        self.subkeys: Array = None
+        self.draws: Array = None
 
     @classmethod
     def build(cls, traits: Any, is_steering: bool) -> Self | None:
@@ -127,7 +128,7 @@ class MeanAndScale(Matrix):
         inverses = jnp.where(loadings != 0, 1 / jnp.where(loadings != 0, loadings, 1), 0)
         heaviness = 0 if self.degrees is None else 1 / (self.degrees + 3)
         shifts = of_mean * inverses * (1 - 2 * heaviness) ** 0.5
-        if self.is_additive:
+        if self.is_additive or of_loadings is None:
             return shifts
         stretches = of_loadings[:, 0] * inverses * (2 - 6 * heaviness) ** 0.5
         return jnp.stack([shifts, stretches], axis=1).reshape(-1, shifts.shape[1])

@@ -93,8 +93,8 @@ class Sensitivities:
         data = self.traits.calls.simulate(subkeys, thetas, trees.take(designs, rows))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, count, *leaf.shape[1:]), data)
 
-    def _at(self, rows: np.ndarray, columns: np.ndarray, designs: PyTree) -> np.ndarray:
-        widening, matrix = hardware.steps().widening, self.matrix
+    def _at(self, pairs: np.ndarray, designs: PyTree) -> np.ndarray:
+        (rows, columns), widening, matrix = pairs, hardware.steps().widening, self.matrix
         block = memory.power_of_two(_BLOCK_ELEMENTS / max(matrix.num_elements, 1), 1, _MOST_ROWS)
         block *= widening
         if self.traits.profile.external and not matrix.is_steering:  # padding would be paid for
@@ -111,5 +111,5 @@ class Sensitivities:
         width = self.stencils[0].size + (self.matrix.num_data + 1) * self.traits.calls.row_size
         starts = range(0, pairs.shape[1], step := memory.rows_per_chunk(width, 2**16))
         with hardware.small_matrices():
-            roots = np.concatenate([self._at(*pairs[:, i : i + step], designs) for i in starts])
+            roots = np.concatenate([self._at(pairs[:, i : i + step], designs) for i in starts])
         return roots.reshape(*shape, *roots.shape[1:]).astype(float)

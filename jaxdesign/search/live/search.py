@@ -47,7 +47,7 @@ class Figures(NamedTuple):
 
     value: Array
     variance: Array  # of that value, apart from what the replicates share
-    count: Array  # of the replicates
+    num_replicates: Array
     bound_gap: Array
     degeneracy: Array
     failed: Array  # the share of the replicates
@@ -60,7 +60,8 @@ class Figures(NamedTuple):
         drop = jnp.where(self.failed > 0, jnp.maximum(self.value - floor, 0), 0)
         return self._replace(
             value=value,
-            variance=self.variance + self.failed * (1 - self.failed) * drop**2 / self.count,
+            variance=self.variance
+            + self.failed * (1 - self.failed) * drop**2 / self.num_replicates,
             rank=jnp.where((self.rank > -jnp.inf) & jnp.isfinite(rank), rank, -jnp.inf),
         )
 
@@ -99,7 +100,7 @@ def _figures(scores: Scores, factors: Array) -> Figures:
     return Figures(
         value=mean(values),
         variance=mean((values - mean(values)) ** 2) / len(values),
-        count=jnp.asarray(len(values)),
+        num_replicates=jnp.asarray(len(values)),
         bound_gap=mean((scores.bound_gap * factors).sum(axis=1)),
         degeneracy=mean(scores.degeneracy.sum(axis=1)),
         failed=(~worked).astype(values.dtype).mean(),

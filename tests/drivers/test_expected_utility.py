@@ -82,6 +82,7 @@ def test_fifty_nats_at_a_design_that_is_a_tree():
     assert_mean(lambda key: function(key, design), (slope_gain(1e3 * flat).sum(), 1 / flat), 0.04)
 
 
+@pytest.mark.slow
 def test_counts_get_a_score_function_gradient():
     model = jd.from_distribution(models.NORMAL, lambda t, x: dist.Poisson(x * jnp.exp(t / 2)))
     assert_at(jd.Problem(model, jd.spaces.Box(1, 20)), count_gain, 2.0, bias=0.005)
@@ -126,18 +127,14 @@ def test_a_trace_sees_that_real_numbers_are_discrete():
     ("utility", "exact"),
     [
         (U.posterior_variance() - U.cost(jnp.square) / 20, lambda x: -1 / (1 + x**2) - x**2 / 20),
-        *(
-            pytest.param(*pair, marks=pytest.mark.slow)
-            for pair in [
-                (U.posterior_precision(log=True), lambda x: np.log1p(x**2)),
-                (U.prediction_error(2.0), lambda x: -1 - 4 / (1 + x**2)),
-                (U.fisher(), lambda x: np.log(x**2)),
-                (U.information_gain(method="mixture"), slope_gain),
-                (lambda data, theta, x: data * theta, lambda x: x),
-            ]
-        ),
+        (U.posterior_precision(log=True), lambda x: np.log1p(x**2)),
+        (U.prediction_error(2.0), lambda x: -1 - 4 / (1 + x**2)),
+        (U.fisher(), lambda x: np.log(x**2)),
+        (U.information_gain(method="mixture"), slope_gain),
+        (lambda data, theta, x: data * theta, lambda x: x),
     ],
 )
+@pytest.mark.slow
 def test_other_utilities(utility, exact):
     assert_at(jd.Problem(SLOPE.model, SLOPE.space, utility), exact, 1.5, bias=0.02)
 
@@ -152,7 +149,7 @@ def test_a_nuisance_and_a_posterior_as_the_belief(key):
     assert_at(problem, lambda x: slope_gain(x / (0.01 + 1 / 101) ** 0.5), 1.0, bias=0.05)
 
 
-@pytest.mark.parametrize("bits", ["32", *models.slow("64")])
+@pytest.mark.parametrize("bits", models.slow("32", "64"))
 def test_a_simulator_alone(bits):
     with precision_of(bits):
         problem = jd.Problem(models.SLOPE, SLOPE.space)

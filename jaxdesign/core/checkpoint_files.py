@@ -58,7 +58,8 @@ def _of_journal(journal: list[Any], milestone: Any) -> dict[str, Any]:
         state[BARE_OUTPUTS] = outputs
         if stages:  # the second batch of simulations was placed around the first stage's leaders
             name = "table" if stages[0].get("num_optima") else "explore"
-            state[SEARCH] = {**state.get(SEARCH, {}), "stages": [name], "candidates": stages[0]}
+            candidates = {"coded" if x == "units" else x: value for x, value in stages[0].items()}
+            state[SEARCH] = {**state.get(SEARCH, {}), "stages": [name], "candidates": candidates}
     return state
 
 

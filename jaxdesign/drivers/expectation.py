@@ -1,6 +1,6 @@
 """`expected_utility`: the estimator as a pure function, for the user's own loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -35,6 +35,8 @@ _BLACK_BOX = (
 
 class _Expectation(Struct):
     _static = ("num_batches", "gradient", "obstacle")
+    _host = ("doubts",)
+    doubts: Sequence[str] = ()
 
     def __init__(self, estimator: Estimator, num_samples: int) -> None:
         self.num_batches = -(-num_samples // estimator.batch_size)
@@ -111,7 +113,6 @@ def _with_pilots(problem: Problem, num_samples: int, num_inner: int | None) -> _
     doubts = measurement.doubts_of(scorer, batch, scorer.filled(batch).mean(axis=1))
     fits = [term.likelihood.fit for term in scorer.terms if isinstance(term, ImportanceSampling)]
     doubts += [doubt for fit in fits if fit is not None for doubt in fit_doubts(fit)]
-    announce([*scorer.doubts, *doubts, *failures.warnings(scorer.ledger.failures)])
     estimator = scorer.estimator._replace(may_fail=traits.may_fail)
     expectation = _Expectation(estimator, num_samples)
     gradient, reason = choose_gradient(scorer.terms, traits)
@@ -120,6 +121,7 @@ def _with_pilots(problem: Problem, num_samples: int, num_inner: int | None) -> _
         gradient=gradient,
         obstacle=None if gradient else reason,
         floor=np.inf if floor is None else floor,
+        doubts=[*scorer.doubts, *doubts, *failures.warnings(scorer.ledger.failures)],
     )
 
 
@@ -163,7 +165,7 @@ def expected_utility(
     array that only moves a bound of the prior's support gets none.
 
     Args:
-        problem: A `Problem`. Its space says where the pilots look; it does not bound the design.
+        problem: A `Problem`. Its space says where the pilots look, and does not bound a design.
         num_samples: The simulated experiments in one call.
         num_inner: About how many draws stand for each one's posterior. By default the pilots
             choose.
@@ -201,8 +203,10 @@ def expected_utility(
     else:
         with jax.core.eval_context():
             expectation = _with_pilots(problem, num_samples, num_inner)
+    announce(expectation.doubts)
 
     def utility(key: Any, design: PyTree) -> Array:
+        key = keys.from_user(key)
         design = trees.conform("design", indexed(design, labels), like)
         if trees.describe(design) != trees.describe(like):
             raise ValueError(
@@ -211,8 +215,8 @@ def expected_utility(
             )
         design = jax.tree.map(_in_type_of, design, like)
         if not is_traced:
-            return kernel(_value)(expectation, keys.from_user(key), design)
+            return kernel(_value)(expectation, key, design)
         with as_one_program():  # a `jit` would keep the caller's tracers in its cache
-            return _value(expectation, keys.from_user(key), design)
+            return _value(expectation, key, design)
 
     return utility

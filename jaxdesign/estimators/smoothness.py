@@ -119,6 +119,8 @@ def obstacle(problem: Problem, coded: np.ndarray, gradient: Gradient) -> str | N
         )
     except (ValueError, TypeError, DesignError):
         return "JAX cannot differentiate the model"
+    if np.isinf(trace[..., 2]).any():  # no derivative shows a step down to a likelihood of zero
+        return "the likelihood's support moves with theta or the design"
     worked = np.isfinite(trace).all(axis=(1, 2))
     if worked.mean() < 1 - _MOST_FAILURES:
         return "some draws or their derivatives are not finite"

@@ -189,6 +189,17 @@ def test_it_lowers_for_cuda_and_refuses_what_it_cannot_do(key):
         jax.grad(without_likelihood)(1.0)
 
 
+@pytest.mark.slow
+def test_noise_with_a_hard_edge_has_no_gradient(key):
+    model = jd.Model(
+        models.NORMAL,
+        lambda key, theta, x: theta * x + jax.random.uniform(key) - 0.5,
+        lambda y, theta, x: jnp.where(jnp.abs(y - theta * x) <= 0.5, 0.0, -jnp.inf),
+    )
+    with pytest.raises(TypeError, match="support"):
+        jax.grad(jd.expected_utility(jd.Problem(model, SLOPE.space)), 1)(key, 1.0)
+
+
 def test_a_utility_that_jumps_has_a_value_but_no_gradient(key):
     def is_positive(data, theta, x):
         return 1.0 * (data + x > 0)

@@ -8,7 +8,7 @@ from jax.scipy import stats as jstats
 from scipy import special, stats
 
 import jaxdesign as jd
-from tests import mixed
+from tests import mixed, models
 
 THETA, DOSES = np.array([0.3, 1.2]), np.array([-1.0, 0.2, 1.5])
 BASIS = np.column_stack([np.ones(3), DOSES])
@@ -82,14 +82,21 @@ def test_correlated_normal_readings_with_a_variance_component(key):
     )
 
 
-@pytest.mark.slow
-def test_skewed_noise_by_the_variance_of_the_score():
+@pytest.mark.parametrize("law", [dist.Laplace, *models.slow(dist.Gumbel)])
+def test_kinked_or_skewed_noise_by_the_variance_of_the_score(law):
     functions = (
-        lambda key, theta, x: theta[0] + theta[1] * x + jax.random.gumbel(key, x.shape),
-        lambda y, theta, x: dist.Gumbel(theta[0] + theta[1] * x).log_prob(y).sum(),
+        lambda key, theta, x: law(theta[0] + theta[1] * x).sample(key),
+        lambda y, theta, x: law(theta[0] + theta[1] * x).log_prob(y).sum(),
     )
     expected = np.linalg.slogdet(BASIS.T @ BASIS)[1]
     assert value(functions, jd.utilities.fisher()) == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.slow
+def test_rare_counts_are_not_summed_over_the_values_that_a_pilot_saw(key):
+    model = jd.from_distribution(jd.Particles([2.0]), lambda rate, x: dist.Poisson(x * rate))
+    found = jd.evaluate(key, jd.Problem(model, models.UNIT, jd.utilities.fisher()), 0.05)
+    assert found.value == pytest.approx(np.log(0.05 / 2), abs=0.005 + 4 * found.stderr)
 
 
 def test_the_other_criteria_and_a_nuisance():

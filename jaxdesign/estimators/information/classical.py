@@ -159,9 +159,12 @@ class Classical(Term):
     def doubt(self, degeneracy: float, bound_gap: float, value: float) -> str | None:
         if not degeneracy:
             return None
+        remedy = "Narrow the belief, enable 64 bits, or use information_gain()."
+        if self.matrix.is_random:
+            remedy = f"It is a mean over simulated data, which may miss rare outcomes. {remedy}"
         return (
             f"the information matrix is singular, to rounding, for {degeneracy:.1%} of the belief. "
-            "Narrow the belief, enable 64 bits, or use information_gain()."
+            + remedy
         )
 
     def _inverses(self, model: Model, thetas: PyTree, designs: PyTree) -> Inverse:

@@ -23,6 +23,7 @@ _STEERING_DRAWS = 16
 _LATTICE_STRIDE = 7
 _MOST_VALUES, _MOST_CHANGES = 8, 128  # of a reading; and over all the readings, as each is a datum
 _PILOT_THETAS, _PILOT_DRAWS = 4, 2048
+_UNLISTED = 1e-5  # nats, by which listed values may miss the likelihood
 _AGREES = 5  # standard errors between two estimates of one matrix
 _WANTED_ERROR = 0.03  # of an entry, for one theta; a bias in the criterion is about its square
 
@@ -77,8 +78,8 @@ class ScoreVariance(Matrix):
         listed = base._with_values(traits) if traits.profile.is_discrete else base
         thetas = trees.take(traits.thetas, slice(_PILOT_THETAS))
         designs = space.decode(traits.coded[np.arange(_PILOT_THETAS) % len(traits.coded)])
-        traits.ledger.spend(_PILOT_THETAS * (_PILOT_DRAWS + 2))
-        squares, curvatures, sums = _pilot(listed, traits.problem.model, thetas, designs)
+        traits.ledger.spend(_PILOT_THETAS * _PILOT_DRAWS)
+        squares, curvatures, misfits = _pilot(listed, traits.problem.model, thetas, designs)
         mean, root = squares.mean(axis=1), _PILOT_DRAWS**0.5
         # Rare outcomes may be absent from the pilot, so errors are judged against the largest.
         allowed = _AGREES * squares.std(axis=1) / root + 0.01 * np.abs(mean).max(axis=0)
@@ -87,11 +88,11 @@ class ScoreVariance(Matrix):
         is_quieter = does_agree and curvatures.std(axis=1).sum() <= squares.std(axis=1).sum()
         draws = curvatures if is_quieter else squares
         spread = draws.std(axis=1).sum(axis=0) / np.abs(draws.mean(axis=1)).sum(axis=0)
+        if not is_quieter:  # a square may be steady where the products of two scores are not
+            spread = np.fmax(spread, 1)
         needed = (np.nan_to_num(spread).max() / _WANTED_ERROR) ** 2
-        count = int(np.clip(needed, 1 if is_quieter else 2, traits.profile.defaults.matrix_draws))
-        # The sums do not depend on the data that they start from if the readings are independent.
-        is_exact = sums is not None and np.allclose(sums[:, 0], sums[:, 1], rtol=1e-3)
-        if count > 1 and is_exact and (np.abs(sums[:, 0] - mean) <= allowed).all():
+        count = int(np.clip(needed, 1, traits.profile.defaults.matrix_draws))
+        if count > 1 and misfits is not None and misfits.max() < _UNLISTED:
             return listed.settled(traits)
         rule = "curvatures" if is_quieter else "scores"
         return base._replace(rule=rule, num_draws=count).settled(traits)
@@ -140,18 +141,23 @@ class ScoreVariance(Matrix):
         slopes = self.jacobian(lambda offsets: logs(self.moved(theta, offsets)))
         return -self.jacobian(slopes)(jnp.zeros(len(self.scales)))
 
-    def _summed(self, model: Model, base: PyTree, around: Around, design: PyTree) -> Array:
-        """Changing one reading at a time shows the chance of each of its values."""
+    def _log_chances(self, model: Model, base: PyTree, theta: PyTree, design: PyTree) -> Array:
+        """With axes (reading, value). Each reading's own value comes first.
+
+        Changing one reading at a time shows them, if the readings are independent.
+        """
         values = jnp.asarray(self.values)
         size, count = trees.size(base), len(values)
         shifts = np.kron(np.eye(size, dtype=np.int32), np.arange(1, count, dtype=np.int32)[:, None])
         places = (trees.flatten(base)[:, None] > values).sum(axis=1)
         changed = trees.unflatten(values[(places + np.pad(shifts, ((1, 0), (0, 0)))) % count], base)
+        logs = _log_likelihoods(model, changed, design)(theta)
+        odds = jnp.pad((logs[1:] - logs[0]).reshape(size, -1), ((0, 0), (1, 0)))
+        return jax.nn.log_softmax(jnp.where(odds == -jnp.inf, -1e4, odds))
 
+    def _summed(self, model: Model, base: PyTree, around: Around, design: PyTree) -> Array:
         def root_chances(theta: PyTree) -> Array:
-            logs = _log_likelihoods(model, changed, design)(theta)
-            odds = jnp.pad((logs[1:] - logs[0]).reshape(size, -1), ((0, 0), (1, 0)))
-            return jnp.exp(jax.nn.log_softmax(jnp.where(odds == -jnp.inf, -1e4, odds)) / 2).ravel()
+            return jnp.exp(self._log_chances(model, base, theta, design) / 2).ravel()
 
         return 2 * around.expand(root_chances)[1]
 
@@ -190,12 +196,15 @@ class ScoreVariance(Matrix):
         if self.rule == "curvatures":
             return root_of(self._curvatures(model, data, around.theta, design).mean(axis=0))
         _, scores = around.expand(_log_likelihoods(model, data, design))
+        if not self.is_steering:
+            return scores / self.num_draws**0.5
+        # A one-sided difference gives the scores a mean.
         return (scores - scores.mean(axis=0)) / (self.num_draws - 1) ** 0.5
 
 
 @program(effort="none")
 def _pilot(matrix: ScoreVariance, model: Model, thetas: PyTree, designs: PyTree) -> PyTree:
-    """Diagonals: of squared scores and curvatures for many draws, and of two exact sums."""
+    """The diagonals of many squared scores and curvatures, and the misfits of listed values."""
     sampled = matrix._replace(rule="scores", num_draws=_PILOT_DRAWS)
 
     def one(row: PyTree) -> PyTree:
@@ -204,10 +213,15 @@ def _pilot(matrix: ScoreVariance, model: Model, thetas: PyTree, designs: PyTree)
         logs = _log_likelihoods(model, data, design)
         scores = sampled.jacobian(lambda offsets: logs(sampled.moved(theta, offsets)))
         curvatures = jnp.diagonal(sampled._curvatures(model, data, *row), axis1=1, axis2=2)
-        sums = None
-        if matrix.rule == "values":
-            subkeys = keys.derive(keys.PILOT, jnp.arange(2))
-            sums = (jax.vmap(matrix.root, (0, None, None, None))(subkeys, model, *row) ** 2).sum(1)
-        return scores(jnp.zeros(len(matrix.scales))) ** 2, curvatures, sums
+
+        def misfit(base: PyTree) -> Array:
+            """It is zero if the readings are independent, and the list has all their values."""
+            whole = model.log_prob(base, *row)
+            listed = matrix._log_chances(model, base, *row)[:, 0].sum()
+            return jnp.abs(listed - whole) / (1 + jnp.abs(whole))
+
+        some = trees.take(data, slice(_STEERING_DRAWS))
+        misfits = jax.vmap(misfit)(some) if matrix.rule == "values" else None
+        return scores(jnp.zeros(len(matrix.scales))) ** 2, curvatures, misfits
 
     return jax.lax.map(one, (thetas, designs))

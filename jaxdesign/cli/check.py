@@ -38,10 +38,8 @@ def _line(theta: jax.Array, design: jax.Array) -> tuple[jax.Array, float]:
 
 
 def _regression(likelihood: bool, **options: Any) -> jd.Problem:
-    model, utility = (
-        normal_model(_PRIOR, _line, likelihood),
-        jd.utilities.information_gain(**options),
-    )
+    model = normal_model(_PRIOR, _line, likelihood)
+    utility = jd.utilities.information_gain(**options)
     return jd.Problem(model, jd.spaces.Box(-1, 1, (4, 4)), utility)
 
 

@@ -134,9 +134,9 @@ class _Recent:
 
     def get(self, key: Any) -> Any:
         with self.lock:
-            if key in self.entries:
-                self.entries.move_to_end(key)
-            return self.entries.get(key)
+            if (value := self.entries.pop(key, None)) is not None:
+                self.entries[key] = value
+            return value
 
     def put(self, key: Any, value: Any) -> None:
         with self.lock:

@@ -96,8 +96,7 @@ def _sized(term: Term, num_inner: int | None) -> Term:
 def _prepared_scorer(problem: Problem, num_inner: int | None) -> Scorer:
     space, generator = problem.space, keys.generator(keys.PILOT)
     coded = points.everywhere(space, generator, _PILOT_DESIGNS)
-    # The best designs are often at corners, where a scatter has none.
-    corners = points.feasible(space, points.cornered(generator, coded[::4]))
+    corners = points.corners(space, generator, coded[::4])
     coded = np.concatenate([points.feasible(space, space.naive()[None]), coded, corners])
     traits, designs = inspect(keys.PILOT, problem, coded, Ledger(), "function"), space.decode(coded)
     scorer = assembly.build_scorer(traits).for_report()
@@ -111,7 +110,7 @@ def _with_pilots(problem: Problem, num_samples: int, num_inner: int | None) -> _
     traits, probes = scorer.traits, scorer.space.decode(scorer.traits.coded[:4])
     batch = scorer.batches(keys.PILOT, probes, 2)
     doubts = measurement.doubts_of(scorer, batch, scorer.filled(batch).mean(axis=1))
-    fits = [term.likelihood.fit for term in scorer.terms if isinstance(term, ImportanceSampling)]
+    fits = [term.likelihood.fit for term in scorer.samplers]
     doubts += [doubt for fit in fits if fit is not None for doubt in fit_doubts(fit)]
     estimator = scorer.estimator._replace(may_fail=traits.may_fail)
     expectation = _Expectation(estimator, num_samples)

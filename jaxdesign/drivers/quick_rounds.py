@@ -38,9 +38,7 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 2**10, 2**16  # that the history has room for befo
 _HISTORY_ELEMENTS = 2**18  # which every round copies
 _EXCLUDED_ROWS = 1024  # that share one compiled search
 _MATTERS = 0.05  # of the utility: a surface is called flat only if it surely varies by less
-_UNRELIABLE = (
-    0.02  # degeneracy, beyond which reweighted particles overstate a posterior's precision
-)
+_UNRELIABLE = 0.02  # degeneracy, beyond which reweighted particles overstate a precision
 _UNLIKE = (
     "The observation {} is far from every simulation that the emulator learned from, so it could "
     "teach little. If it was mistyped, call undo(); if not, widen the prior or check the simulator."
@@ -249,16 +247,14 @@ class QuickRounds:
             )
         )
         bound_gap, bounds = float(own.bound_gap.mean()), None
-        if setup.likelihood.is_exact and any(term.has_bounds for term in setup.terms):
+        if setup.likelihood.is_exact and any(getattr(x, "has_bounds", False) for x in setup.terms):
             bounds = (
                 utility - 2 * error + min(bound_gap, 0),
                 utility + 2 * error + max(bound_gap, 0),
             )
         estimator = " and ".join(dict.fromkeys(term.label for term in setup.terms))
-        method, num_simulations = (
-            "list" if setup.is_listed else "jitter",
-            search.num_simulations(setup),
-        )
+        method = "list" if setup.is_listed else "jitter"
+        num_simulations = search.num_simulations(setup)
         reason = "the space is small" if setup.is_listed else "the best design may lie at any scale"
         return Result(
             design=finalists[0].design,

@@ -136,10 +136,8 @@ def sample(
     problem = up_to_date(problem)
     key = host_key(key, "sample", problem)
     num_replicates = check_count("num_replicates", num_replicates)
-    num_steps, num_chains = (
-        check_count("num_steps", num_steps),
-        check_count("num_chains", num_chains),
-    )
+    num_steps = check_count("num_steps", num_steps)
+    num_chains = check_count("num_chains", num_chains)
     thin = check_count("thin", thin)
     check_option("update", update, moves.UPDATES)
     warmup = (

@@ -164,10 +164,8 @@ def windows(
         ledger.stage("windows")
         scorer = _scorer(setup_key, problem, around, limits, ledger)
         judge = _Judge(score_key, scorer, centre)
-        losses, levels = (
-            _losses(judge, around, limits),
-            _levels(draw_key, _NUM_DRAWS, limits.shape[1]),
-        )
+        losses = _losses(judge, around, limits)
+        levels = _levels(draw_key, _NUM_DRAWS, limits.shape[1])
 
         def holds(ends: np.ndarray) -> bool:
             found = judge.on_own_draws(around.drawn(ends, levels), first=0)
@@ -182,10 +180,8 @@ def windows(
             ends = _ends(math.exp(bracket[0]), losses, around, limits)
         fresh = around.drawn(ends, _levels(check_key, _NUM_DRAWS, limits.shape[1]))
         found = judge.on_own_draws(fresh, first=_NUM_DRAWS)
-    error, doubts = (
-        float(standard_error(found)),
-        [*scorer.doubts, *failures.warnings(ledger.failures)],
-    )
+    error = float(standard_error(found))
+    doubts = [*scorer.doubts, *failures.warnings(ledger.failures)]
     allowed = _TOO_NOISY * (1 - efficiency)
     if not (error < allowed and found.mean() > efficiency - allowed - 2 * error):
         remedy = "Ask for a lower efficiency"

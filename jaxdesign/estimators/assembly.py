@@ -7,7 +7,9 @@ from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.caveats import warnings_for
 from jaxdesign.estimators.choice import choose_estimator
 from jaxdesign.estimators.fitted.divergence import divergence
+from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.scoring import USUAL_BATCH, Scorer
+from jaxdesign.estimators.terms import Term
 from jaxdesign.estimators.traits import Traits
 from jaxdesign.utilities.information import Information
 
@@ -49,8 +51,14 @@ def build_scorer(traits: Traits) -> Scorer:
     )
 
 
+def _sharper(term: Term, degeneracy: float) -> Term | None:
+    if isinstance(term, ImportanceSampling) and degeneracy > term.most_degeneracy:
+        return term.sharper(degeneracy)
+    return None
+
+
 def sharpened(scorer: Scorer, designs: PyTree) -> Scorer:
-    """The cheapest scorer, from this one on, whose terms do not collapse at these designs."""
+    """The cheapest scorer, from this one on, whose terms are not degenerate at these designs."""
 
     def can_pay(scorer: Scorer) -> bool:
         return min(scorer.jobs_in_budget, scorer.for_report().jobs_in_budget) >= _LEAST_JOBS
@@ -60,13 +68,10 @@ def sharpened(scorer: Scorer, designs: PyTree) -> Scorer:
         designs, np.unique(np.linspace(0, trees.length(designs) - 1, count).round().astype(int))
     )
     for _ in range(_MOST_SHARPENINGS):
-        if not can_pay(scorer) or all(term.most_degeneracy == 1 for term in scorer.terms):
+        if not can_pay(scorer) or all(term.is_fixed for term in scorer.samplers):
             break
         degeneracies = scorer.batches(keys.PILOT, probes, 1).degeneracy.max(axis=(0, 1))
-        terms = [
-            term.sharper(degeneracy) if degeneracy > term.most_degeneracy else None
-            for term, degeneracy in zip(scorer.terms, degeneracies)
-        ]
+        terms = [_sharper(term, degeneracy) for term, degeneracy in zip(scorer.terms, degeneracies)]
         sharper = scorer.with_terms(new or old for new, old in zip(terms, scorer.terms))
         if not any(terms) or not can_pay(sharper):
             break

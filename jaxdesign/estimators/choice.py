@@ -109,11 +109,10 @@ def choose_estimator(part: Utility, traits: Traits) -> Choice:
         term = NearestNeighbours if _is_about_part(part, traits) else ImportanceSampling
         return Choice(term, "a round must be quick")
     is_gain = isinstance(part, Information)
-    if traits.purpose == "chain" or part.options:
-        if not traits.has_likelihood:
-            return _fitted(part, traits, "there is no likelihood")
-        if part.options and _is_about_part(part, traits):
-            return _fitted(part, traits, "the gain is about a part of theta")
+    if part.options and not traits.has_likelihood:
+        return _fitted(part, traits, "there is no likelihood")
+    if part.options and _is_about_part(part, traits):
+        return _fitted(part, traits, "the gain is about a part of theta")
     if not _can_integrate(part, traits):
         return _without_likelihood(part, traits, "the rest of theta cannot be integrated out")
     if (
@@ -159,7 +158,7 @@ def choose_gradient(terms: Sequence[Term], traits: Traits) -> tuple[Gradient | N
     obstacle = traits.pathwise_obstacle
     if obstacle is None:
         return "pathwise", "the data move smoothly with the design"
-    has_score = all(term.has_score_gradient(traits.problem.model) for term in terms)
+    has_score = traits.has_likelihood or all(is_sampled)
     if has_score and traits.score_obstacle is None:
         return "score", f"{obstacle}, but the likelihood is smooth in the design"
     return None, obstacle

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxdesign.core import compilation, keys, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys, piece
-from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.estimators import failures
 from jaxdesign.estimators.terms import (
@@ -18,7 +17,6 @@ from jaxdesign.estimators.terms import (
     Outcomes,
     Scores,
     Term,
-    Training,
     shielded,
 )
 from jaxdesign.models import programs
@@ -143,10 +141,6 @@ class Estimator(Struct):
         self.truths = truths  # of the replicates, if `belief` only analyses their data
 
     @property
-    def learns(self) -> bool:
-        return any(term.learns for term in self.terms)
-
-    @property
     def reads_data(self) -> bool:
         return any(term.reads_data for term in self.terms)
 
@@ -158,14 +152,6 @@ class Estimator(Struct):
         """How many it takes to score `count` replicates at one design."""
         own = sum(term.simulations(count) for term in self.terms)
         return own + count if self.reads_data else own
-
-    def trained(self, key: keys.Key, designs: PyTree, ledger: Ledger, schedule: Training) -> Self:
-        share = schedule.num_simulations / max(sum(term.learns for term in self.terms), 1)
-        schedule = schedule._replace(num_simulations=share)
-        terms = [
-            t.trained(key, self.model, self.belief, designs, ledger, schedule) for t in self.terms
-        ]
-        return self._replace(terms=terms)
 
     def with_fixed_counts(self) -> Self:
         return self._replace(terms=[term.with_fixed_counts() for term in self.terms])

@@ -50,11 +50,11 @@ def _sample_error(scorer: Scorer, value: np.ndarray) -> tuple[np.ndarray, list[s
     traits, error = scorer.traits, np.zeros(len(value))
     if not isinstance(traits.belief, Particles) or not math.isfinite(size := traits.sample_size):
         return error, []
-    if traits.belief.known_density is not None and any(t.on_own_draws() for t in scorer.terms):
+    if traits.belief.known_density is not None and any(t.on_own_draws() for t in scorer.samplers):
         return error, []
     dimension = traits.coordinates().dimension
     is_unsure = size < _DRAWS_PER_PARAMETER * dimension and any(
-        t.most_degeneracy < 1 for t in scorer.terms
+        not term.is_fixed for term in scorer.samplers
     )
     if (gains := _gains(scorer, value)) is not None:
         error = np.minimum((dimension / 2) ** 0.5, 2**0.5 * np.abs(gains)) / size**0.5
@@ -82,7 +82,7 @@ def doubts_of(scorer: Scorer, batch: Batch, value: np.ndarray) -> list[str]:
     if (
         gains is not None
         and isinstance(belief, Particles)
-        and not scorer.terms[0].smooths_belief
+        and any(term.standard is None for term in scorer.samplers)
         and gains.max() > math.log(belief.ess) - 2
     ):
         found.append(
@@ -105,7 +105,7 @@ def _summarised(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
         few_draws, scorer.offset_error + np.abs(factors) @ [t.offset_error for t in terms]
     )
     bounds, is_lower = None, any(term.kind == "lower bound" for term in terms)
-    if not is_lower and any(term.has_bounds for term in terms):
+    if not is_lower and any(term.has_bounds for term in scorer.samplers):
         ends = np.stack([means, means + batch.bound_gap @ factors])
         margins = 2 * np.hypot(standard_error(ends), error)
         bounds = (
@@ -127,7 +127,8 @@ def _summarised(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
 
 def summarise(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
     """A gain that rests on a fitted density is held against the bounds from the draws alone."""
-    found, plain = _summarised(scorer, batch, designs), scorer.terms[-1].on_own_draws()
+    found = _summarised(scorer, batch, designs)
+    plain = next((term.on_own_draws() for term in scorer.samplers), None)
     gains = _gains(scorer, found.value)
     if (
         plain is None

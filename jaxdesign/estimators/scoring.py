@@ -68,20 +68,25 @@ class Scorer:
         return any(term.learns for term in self.terms)
 
     @property
-    def _samplers(self) -> list[ImportanceSampling]:
+    def samplers(self) -> list[ImportanceSampling]:
+        """The terms that weigh draws of theta by a likelihood."""
         return [term for term in self.terms if isinstance(term, ImportanceSampling)]
 
     @property
     def is_free(self) -> bool:
         """Whether an emulator makes the data, so that no budget limits the batches."""
-        reading = [term for term in self.terms if term.reads_data]
-        return bool(reading) and all(term.is_free for term in reading)
+        num_free = sum(term.is_free for term in self.samplers)
+        return 0 < num_free == sum(term.reads_data for term in self.terms)
+
+    @property
+    def is_emulated(self) -> bool:
+        return any(term.is_emulated for term in self.samplers)
 
     @property
     def model(self) -> Model:
         """The source of the outcomes."""
         if self.is_free:
-            return next(term.model for term in self._samplers if term.is_free)
+            return next(term.model for term in self.samplers if term.is_free)
         return self.traits.problem.model
 
     def _simulations(self, batch_size: int) -> int:
@@ -95,7 +100,7 @@ class Scorer:
         size = memory.rows_per_chunk(16 * traits.profile.data_size, size)
         if not self._simulations(size) and traits.num_samples == math.inf:
             return size
-        if traits.purpose == "search" and any(term.is_emulated for term in self.terms):
+        if traits.purpose == "search" and self.is_emulated:
             return memory.power_of_two(traits.affordable / _EMULATED_BATCHES, 1, size)
         size = memory.power_of_two(traits.most_replicates, 1, size)
         # What a likelihood that is read from the simulator spends does not shrink with the batch.
@@ -108,7 +113,7 @@ class Scorer:
     @functools.cached_property
     def estimator(self) -> Estimator:
         # Proposals are weighed by a density, so the truths must be draws of that density too.
-        dense = (term.standard.belief for term in self._samplers if term.standard)
+        dense = (term.standard.belief for term in self.samplers if term.standard)
         return Estimator(
             self.model,
             next(dense, self.traits.belief),
@@ -174,9 +179,12 @@ class Scorer:
         return scorer.replace(gradient=stored["gradient"])
 
     def trained(self, key: keys.Key, designs: PyTree, schedule: Training) -> Self:
-        if not self.learns:
+        """A copy whose networks have learned more about these designs."""
+        if not (count := sum(term.learns for term in self.terms)):
             return self
-        return self.with_terms(self.estimator.trained(key, designs, self.ledger, schedule).terms)
+        share = schedule._replace(num_simulations=schedule.num_simulations / count)
+        problem = (self.model, self.estimator.belief, designs, self.ledger, share)
+        return self.with_terms(term.trained(key, *problem) for term in self.terms)
 
     @functools.cached_property
     def _runner(self) -> jobs.Runner:

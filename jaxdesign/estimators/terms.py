@@ -127,15 +127,10 @@ class Term(Struct, abc.ABC):
 
     label = "Monte Carlo"  # for `Result.estimator`
     kind = "estimate"  # or "lower bound"
-    has_bounds = False  # whether value + bound_gap is an upper bound
     is_smooth = True  # whether its derivative in the design means anything
     learns = False  # whether it must be `trained` on the designs that it will score
     offset_error = 0.0  # of a constant that it subtracts
-    most_degeneracy = 1.0  # beyond which it should be `sharper`
     uses_likelihood = False  # the model's own, which is then checked against the simulator
-    smooths_belief = True  # if not, its gain cannot exceed the log of a number of particles
-    is_emulated = False  # whether its likelihood is an emulator's
-    is_free = False  # whether that may also make its data, so that no budget limits its batches
     is_in_pieces = False  # whether `scores` calls only pieces, and so can run without a trace
     reads_data = True  # if not, the replicates are thetas alone, and nothing is simulated
 
@@ -216,23 +211,12 @@ class Term(Struct, abc.ABC):
         """A copy as it was when it was `stored`. It raises ValueError if that does not fit."""
         return self
 
-    def has_score_gradient(self, model: Model) -> bool:
-        return model.log_likelihood is not None
-
     def for_report(self) -> Self:
         """A copy whose value is right in itself, where a search needs only differences."""
         return self
 
-    def sharper(self, degeneracy: float) -> Self | None:
-        """A dearer copy with less degeneracy, if there is one."""
-        return None
-
     def richer(self) -> Self | None:
         """A copy that can fit more. What it gains shows what this one misses."""
-        return None
-
-    def on_own_draws(self) -> Self | None:
-        """A copy that uses only the belief's draws, if this one leans on its density."""
         return None
 
     def for_spreads(self) -> Self | None:
@@ -261,6 +245,3 @@ class Direct(Term):
     @property
     def reads_data(self) -> bool:  # type: ignore[override]
         return self.utility.reads_data
-
-    def has_score_gradient(self, model: Model) -> bool:
-        return not self.reads_data or super().has_score_gradient(model)

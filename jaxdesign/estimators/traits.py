@@ -148,10 +148,8 @@ class Traits:
         remedy = "Give the design fewer runs, or the model a summary."
         memory.require(remedy, on_host=8 * rows.size * self.profile.summary_size)
         spaced = np.linspace(0, len(self.coded) - 1, len(rows)).round().astype(int)
-        designs, thetas = (
-            self.problem.space.decode(self.coded[spaced]),
-            trees.take(self.thetas, rows),
-        )
+        designs = self.problem.space.decode(self.coded[spaced])
+        thetas = trees.take(self.thetas, rows)
         summaries = np.stack(
             [
                 self._simulate(
@@ -232,11 +230,11 @@ class Traits:
         if self.refuted is not None:
             return self.refuted[0]
         space, generator = self.problem.space, keys.generator(self.key)
-        share = _FIRST_SHARE if self.purpose == "search" else 2 * _FIRST_SHARE
-        count = self.emulator_simulations(share)
-        coded = self.coded[np.arange(count) % len(self.coded)]
-        if self.purpose == "search":
-            coded = covering(space, generator, count)
+        if self.purpose in ("search", "chain"):
+            coded = covering(space, generator, self.emulator_simulations(_FIRST_SHARE))
+        else:
+            rows = np.arange(self.emulator_simulations(2 * _FIRST_SHARE))
+            coded = self.coded[rows % len(self.coded)]
         self.ledger.stage("simulating")
         designs = space.decode(coded)
         return batch_with_tails(

@@ -141,10 +141,8 @@ class External:
     def __call__(self, key: Array, theta: PyTree, design: PyTree) -> PyTree:
         inputs = (keys.from_user(key), theta, design)
         leaves, layout = jax.tree.flatten(jax.tree.map(tracing.shape_of, inputs))
-        call, shapes = (
-            ExternalCall(self, layout, tuple(leaves)),
-            jax.tree.map(tracing.shape_of, self.like),
-        )
+        call = ExternalCall(self, layout, tuple(leaves))
+        shapes = jax.tree.map(tracing.shape_of, self.like)
         return jax.pure_callback(call, shapes, *inputs, vmap_method="broadcast_all")
 
 

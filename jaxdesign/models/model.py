@@ -45,7 +45,7 @@ class Model(Struct):
     ... )
     """
 
-    _static = ("derived", "is_translated", "plates")
+    _static = ("derived", "plates")
     _host: ClassVar[tuple[str, ...]] = ("doubts",)
     doubts: Sequence[str] = ()  # that hold for every answer from it
 
@@ -65,7 +65,6 @@ class Model(Struct):
         )
         self.summary = hold_optional("summary", summary, "(data) -> vector")
         self.derived: tuple[str, ...] = ()
-        self.is_translated = False  # from a probabilistic program
         self.blank_unread: UserCode | None = None
         self.subjects: Subjects | None = None
         self.plates: tuple[Plate, ...] = ()  # those whose latent sites are part of theta
@@ -78,7 +77,7 @@ class Model(Struct):
             blank_unread: `(data, design) -> data`, with masked entries as the simulator has them.
         """
         held = hold_optional("The model's mask", blank_unread, "(data, design) -> data")
-        return self._replace(derived=derived, blank_unread=held, is_translated=True)
+        return self._replace(derived=derived, blank_unread=held)
 
     def in_space(self, space: Any) -> "Model":
         """As a problem with this space uses it. A model that knows only some designs checks it."""

@@ -107,6 +107,13 @@ class ModelCalls:
             functools.partial(simulated, self.simulator), block, subkeys, thetas, designs
         )
 
+    def repeats(self, subkeys: keys.Key, thetas: PyTree, designs: PyTree, count: int) -> PyTree:
+        """`count` simulations of each row, with axes (row, repeat)."""
+        rows = np.repeat(np.arange(len(subkeys)), count)
+        subkeys = keys.derive(subkeys[:, None], np.arange(count)).reshape(-1, 2)
+        data = self.simulate(subkeys, *trees.take((thetas, designs), rows))
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, count, *leaf.shape[1:]), data)
+
     def summaries(self, data: PyTree) -> np.ndarray:
         if self.model.summary is None:
             return trees.flatten_rows(data)

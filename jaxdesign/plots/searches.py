@@ -52,10 +52,8 @@ def utility(
         ax: Matplotlib axes, one for each panel.
         **options: As for `evaluate`.
     """
-    space, levels = (
-        problem.space,
-        np.linspace(0, 1, check_size("num_points", num_points, 2, problem.space.dimension)),
-    )
+    space = problem.space
+    levels = np.linspace(0, 1, check_size("num_points", num_points, 2, problem.space.dimension))
     design = design.design if isinstance(design, Result) else design
     marked = None if design is None else points.parse_designs(space, design)[0]
     if space.dimension == 2 and trees.size(space.template()) == 2:
@@ -72,10 +70,8 @@ def utility(
     ]
     coded = np.concatenate(lines)
     found = evaluate(key, problem, space.decode(coded), **options)
-    axes, names = (
-        axes_for(ax, len(along)),
-        design_names(space.template(), problem.names.get("design")),
-    )
+    axes = axes_for(ax, len(along))
+    names = design_names(space.template(), problem.names.get("design"))
     one_each = len(names) == space.dimension
     start = 0
     for axis, line, panel in zip(along, lines, axes):

@@ -45,14 +45,10 @@ def best_so_far(scorer: Scorer) -> Candidates | None:
 def result(candidates: Candidates, scorer: Scorer, steps: list[Step]) -> Result:
     assert candidates.measurement is not None
     space, ledger = scorer.space, scorer.ledger
-    found, standing = (
-        Measurement(*candidates.measurement),
-        Standing(*(candidates.standing or ALONE)),
-    )
-    utility, designs = (
-        float(found.value[0]),
-        space.decode(points.canonical(space, candidates.coded)),
-    )
+    found = Measurement(*candidates.measurement)
+    standing = Standing(*(candidates.standing or ALONE))
+    utility = float(found.value[0])
+    designs = space.decode(points.canonical(space, candidates.coded))
     finalists = [
         Alternative(design, utility - float(shortfall), float(shortfall), float(error))
         for design, shortfall, error in zip(

@@ -40,11 +40,9 @@ class Confirm(Stage):
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
-        coded, predicted, num_optima = (
-            candidates.probes,
-            candidates.predicted,
-            candidates.num_optima,
-        )
+        coded = candidates.probes
+        predicted = candidates.predicted
+        num_optima = candidates.num_optima
         if coded is None or predicted is None:
             return candidates, scorer
         count = min(self.first_batches, scorer.jobs_in_budget // len(coded))

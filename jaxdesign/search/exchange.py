@@ -38,11 +38,9 @@ class Exchange(Stage):
         point: np.ndarray,
         patience: int,
     ) -> np.ndarray:
-        space, generator, tolerance = (
-            scorer.space,
-            keys.generator(key),
-            candidates.tolerance(scorer),
-        )
+        space = scorer.space
+        generator = keys.generator(key)
+        tolerance = candidates.tolerance(scorer)
         far = self.far_share if space.continuous.any() else max(self.far_share, 0.8)
         width = min(12 + 4 * space.num_coordinates, self.most_challengers)
         radius, effort, idle = self.first_radius, self.jobs_each, 0

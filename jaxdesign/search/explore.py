@@ -73,8 +73,7 @@ class Learn(Stage):
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
         space, coded = scorer.space, candidates.coded
-        # The best designs are often at corners, where a scatter has none.
-        corners = points.feasible(space, points.cornered(keys.generator(key), coded[-128:]))
+        corners = points.corners(space, keys.generator(key), coded[-128:])
         designs = space.decode(np.concatenate([coded[:384], corners]))
         return candidates, scorer.trained(key, designs, self.schedule)
 

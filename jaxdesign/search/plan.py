@@ -45,9 +45,7 @@ def _climb(scorer: Scorer, is_spsa: bool) -> list[Stage]:
             Exchange(share=0.3, num_incumbents=1, far_share=1.0, patience=2, reason=reason)
         )
     # Discrete data leave posteriors far from normal, so the table's optimum is a little off.
-    is_needed = scorer.traits.profile.is_discrete and any(
-        isinstance(term, ImportanceSampling) and not term.is_free for term in scorer.terms
-    )
+    is_needed = scorer.traits.profile.is_discrete and not all(t.is_free for t in scorer.samplers)
     closing = Ascend(
         share=0.7,
         is_needed=is_needed,
@@ -102,7 +100,7 @@ def _starts(scorer: Scorer, method: str) -> list[Stage]:
                 share=0.3, reason="one neural network approximates the posterior for every design"
             )
         )
-    if any(term.is_emulated for term in scorer.terms):
+    if method not in anneal.OPTIONS and scorer.is_emulated:
         assert scorer.traits.emulation is not None
         reason = "to see where the next simulations should go"
         is_markov = scorer.traits.emulation.emulator.is_markov
@@ -157,7 +155,8 @@ def _cap_batches(scorer: Scorer) -> None:
         elif scorer.traits.purpose != "chain" and _has_matrix(scorer):
             scoring = "sampled"
         sizes = (scorer.space.num_coordinates, scorer.batch_size, scorer.num_compared)
-        defaults = profile_of(scorer.model, scorer.space.template()).defaults
+        emulators = (term.model for term in scorer.samplers if term.is_emulated)
+        defaults = profile_of(next(emulators, scorer.model), scorer.space.template()).defaults
         batches = defaults.search_batches(scoring, *sizes)
     ledger.limit = ledger.limit._replace(batches=ledger.spent.batches + batches)
 

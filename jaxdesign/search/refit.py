@@ -42,7 +42,7 @@ class Refit(Stage):
 
     def _doubts(self, key: keys.Key, scorer: Scorer, fit: Fit, leader: np.ndarray) -> list[str]:
         """What the emulator's own error may cost the design."""
-        term = next(t for t in scorer.terms if isinstance(t, ImportanceSampling)).for_gain()
+        term = scorer.samplers[0].for_gain()
         gauge = scorer.replace(terms=(term,), factors=(1.0,), offset=0.0)
         gain = float(gauge.values(key, leader[None], self.gauging_batches).mean())
         found = [_DEPENDENT] if misses_dependence(fit) else []

@@ -218,6 +218,11 @@ def cornered(generator: np.random.Generator, coded: np.ndarray) -> np.ndarray:
     return np.where(is_sent, coded.round(), coded)
 
 
+def corners(space: Space, generator: np.random.Generator, coded: np.ndarray) -> np.ndarray:
+    """The allowed ones near these points. A scatter has none, yet they are often the best."""
+    return feasible(space, cornered(generator, coded))
+
+
 def projected(key: keys.Key, space: Space, wanted: Array, fallback: Array) -> Array:
     """In a kernel: a feasible point near `wanted`, given that `fallback` is feasible."""
     wanted = jnp.clip(wanted, 0, 1)

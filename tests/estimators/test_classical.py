@@ -92,11 +92,33 @@ def test_kinked_or_skewed_noise_by_the_variance_of_the_score(law):
     assert value(functions, jd.utilities.fisher()) == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.parametrize("log_mean", [6.0, *models.slow(-4.0, 0.3)])
+def test_counts_of_any_size_are_summed(key, log_mean):
+    theta = np.array([log_mean, 1.0])
+    model = jd.from_distribution(mixed.PRIOR, lambda theta, x: dist.Poisson(_growth(theta, x)))
+    problem = jd.Problem(
+        model, jd.spaces.Box(-2, 2, 3), jd.utilities.fisher(), jd.Particles(theta[None])
+    )
+    found = jd.evaluate(key, problem, DOSES)
+    expected = np.linalg.slogdet((BASIS.T * np.exp(BASIS @ theta)) @ BASIS)[1]
+    assert found.value == pytest.approx(expected, abs=2e-3)
+    assert found.stderr < 1e-3
+
+
 @pytest.mark.slow
-def test_rare_counts_are_not_summed_over_the_values_that_a_pilot_saw(key):
-    model = jd.from_distribution(jd.Particles([2.0]), lambda rate, x: dist.Poisson(x * rate))
-    found = jd.evaluate(key, jd.Problem(model, models.UNIT, jd.utilities.fisher()), 0.05)
-    assert found.value == pytest.approx(np.log(0.05 / 2), abs=0.005 + 4 * found.stderr)
+def test_counts_that_a_list_would_miss_are_simulated(key):
+    """Their chances fall steeply from zero, so evenly spaced values do not stand for them."""
+
+    def law(theta, x):
+        return dist.NegativeBinomial2(20 * _growth(theta, x), 0.7)
+
+    model = jd.from_distribution(mixed.PRIOR, law)
+    found = jd.evaluate(
+        key, jd.Problem(model, jd.spaces.Box(-2, 2, 3), jd.utilities.fisher(), LOCAL), DOSES
+    )
+    weights = 1 / (np.exp(-LINE) / 20 + 1 / 0.7)
+    expected = np.linalg.slogdet((BASIS.T * weights) @ BASIS)[1]
+    assert found.value == pytest.approx(expected, abs=0.005 + 4 * found.stderr)
 
 
 def test_the_other_criteria_and_a_nuisance():

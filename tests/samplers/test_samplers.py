@@ -178,6 +178,19 @@ def test_float32_holds_with_thousands_of_replicates(key):
     check_chain(samples, 1 - scale, scale)
 
 
+@pytest.mark.slow
+def test_a_chain_reads_a_simulators_likelihood_as_a_search_does(key):
+    """The gain at x is log(1 + x^2) / 2."""
+    model = jd.Model(
+        jd.Prior(jax.random.normal), lambda key, theta, x: theta * x + jax.random.normal(key)
+    )
+    problem = jd.Problem(model, jd.spaces.Box(1, 4), 1 + jd.utilities.information_gain())
+    found = jd.sample(key, problem, num_replicates=4, num_steps=4000)
+    grid = np.linspace(1, 4, 301)
+    exact = np.average(grid, weights=(1 + np.log1p(grid**2) / 2) ** 4)
+    assert found.designs.mean() == pytest.approx(exact, abs=0.06)
+
+
 def test_negative_utilities_are_counted_and_can_be_shifted(key):
     problem = jd.Problem(models.SLOPE, models.UNIT, lambda data, theta, design: design + theta / 2)
     rejected = jd.sample(key, problem, num_replicates=2, num_steps=2000)

@@ -158,10 +158,8 @@ def _chains(key: keys.Key, settings: Settings, ledger: Ledger, budget: int) -> P
     picks = keys.generator(key).choice(count, count, p=shares / shares.sum())
     state = jax.tree.map(lambda leaf: leaf[picks] if leaf.ndim else leaf, state)
     few = few._replace(tolerances=state.tolerance[None])
-    draws, records = (
-        -(-settings.num_particles // count),
-        settings.comparison.observations.num_records,
-    )
+    draws = -(-settings.num_particles // count)
+    records = settings.comparison.observations.num_records
     affordable = (budget - ledger.num_simulations) // (state.distances.size * records * (draws + 1))
     rate = next((float(info.acceptance_rate) for info in infos[::-1] if info.completed), 1.0)
     thin = int(max(min(affordable, 8 / max(rate, 1e-4)), 1))

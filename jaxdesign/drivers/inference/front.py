@@ -190,10 +190,8 @@ def _probe(subject: tuple[Comparison, Any], key: keys.Key, theta: PyTree) -> PyT
 
 
 def _identity(key: keys.Key, settings: cloud.Settings, fitted: Any, options: Any) -> Identity:
-    model, design = (
-        settings.comparison.observations.model,
-        settings.comparison.observations.first_design,
-    )
+    model = settings.comparison.observations.model
+    design = settings.comparison.observations.first_design
     return Identity(
         key=key,
         settings=(options, np.asarray(settings.tolerances).tolist()),

@@ -98,10 +98,8 @@ class Learned(Fitted):
 
     @classmethod
     def build(cls, part: Criterion, traits: Any) -> Self:
-        classes, designs = (
-            part.num_classes(traits.belief.template()),
-            traits.problem.space.decode(traits.coded),
-        )
+        classes = part.num_classes(traits.belief.template())
+        designs = traits.problem.space.decode(traits.coded)
         return cls(part, traits.pilot.summaries, traits.pilot_targets(part), classes, designs)
 
     @property
@@ -263,10 +261,8 @@ class Learned(Fitted):
         else:
             whitener = self.start["posterior"]
             after = self._log_density(heads, whitener @ (targets - centres).T)
-            after, before = (
-                after + jnp.log(jnp.diagonal(whitener)).sum(),
-                self._log_belief(network, targets),
-            )
+            after = after + jnp.log(jnp.diagonal(whitener)).sum()
+            before = self._log_belief(network, targets)
         return _Fit(heads, centres, truths, after, before, usable)
 
     def loss(self, network: Any, outcomes: Outcomes) -> Array:

@@ -10,7 +10,6 @@ from jaxdesign.estimators.terms import loose_bound
 from jaxdesign.likelihoods.base import Likelihood
 from jaxdesign.likelihoods.emulator.fitting import lost_gain
 from jaxdesign.models import programs
-from jaxdesign.models.model import Model
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.information import Information, information_gain
 from jaxdesign.utilities.moments import Spreads
@@ -27,6 +26,7 @@ class ImportanceSampling(WeightedDraws):
     traits: Any = None
     likelihood: Likelihood
     nuisances: tuple[int, ...] = ()  # entries of the flat theta that a gain is not about
+    is_free = False  # whether an emulator makes its data, so that no budget limits its batches
     is_fixed = False  # whether the user or the caller has set its sizes
 
     def __init__(self, criterion: Criterion, likelihood: Likelihood) -> None:
@@ -40,6 +40,8 @@ class ImportanceSampling(WeightedDraws):
     @classmethod
     def build(cls, part: Criterion, traits: Any) -> Self:
         term = cls(part, traits.likelihood)._replace(traits=traits)
+        if traits.purpose == "chain":  # whose target is of the real simulator's data
+            term = term._replace(is_free=False)
         if traits.purpose not in ("chain", "round") and traits.sample_marker is not None:
             term = term._replace(marker=traits.sample_marker, worth=traits.sample_size)
         if count := part.option("num_inner"):
@@ -62,7 +64,8 @@ class ImportanceSampling(WeightedDraws):
         return "lower bound" if self.need.is_gain and not self.uses_likelihood else "estimate"
 
     @property
-    def has_bounds(self) -> bool:  # type: ignore[override]
+    def has_bounds(self) -> bool:
+        """Whether its value plus its `bound_gap` is an upper bound."""
         return self.need.is_gain and self.uses_likelihood
 
     @property
@@ -70,7 +73,7 @@ class ImportanceSampling(WeightedDraws):
         return self.source == "given"
 
     @property
-    def is_emulated(self) -> bool:  # type: ignore[override]
+    def is_emulated(self) -> bool:
         return self.source == "emulated"
 
     @property
@@ -78,19 +81,13 @@ class ImportanceSampling(WeightedDraws):
         return self.criterion.is_smooth and not self.criterion.follows_design
 
     @property
-    def smooths_belief(self) -> bool:  # type: ignore[override]
-        return self.standard is not None
-
-    @property
     def offset_error(self) -> float:  # type: ignore[override]
         return self.standard.error if self.standard and self.need.is_gain else 0.0
 
     @property
-    def most_degeneracy(self) -> float:  # type: ignore[override]
+    def most_degeneracy(self) -> float:
+        """Beyond which it should be `sharper`."""
         return 1.0 if self.is_fixed else self.need.most_degeneracy(self.sizes)
-
-    def has_score_gradient(self, model: Model) -> bool:
-        return True
 
     def with_sizes(self, sizes: Sizes) -> Self:
         standard = self.standard or (sizes.num_own and self.traits.standard_belief(self.nuisances))
@@ -147,11 +144,13 @@ class ImportanceSampling(WeightedDraws):
         return self._replace(criterion=information_gain(), need=need).with_sizes(need.first)
 
     def on_own_draws(self) -> Self | None:
+        """A copy that uses only the belief's draws, if this one leans on its density."""
         if self.standard is None or self.nuisances or not self.has_bounds:
             return None
         return self.with_sizes(Sizes(_CHECKING_SHARED))
 
     def sharper(self, degeneracy: float) -> Self | None:
+        """A dearer copy with less degeneracy, if there is one."""
         need, sizes = self.need, self.sizes
         if self.standard is not None:
             larger = need.more_proposed(sizes, self.standard.coordinates.dimension)

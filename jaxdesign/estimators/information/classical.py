@@ -66,11 +66,7 @@ class Classical(Term):
     def build(cls, part: Fisher, traits: Any) -> Self:
         term = cls(part, _matrix_for(traits))
         if part.checks_rank and (refusal := term._refusal(traits)):
-            if not isinstance(term.matrix, ScoreVariance) or term.matrix.is_direct:
-                raise refusal
-            term = cls(part, term.matrix.by_scores(traits))
-            if term._refusal(traits):
-                raise refusal
+            raise refusal
         is_fixed = not np.ptp(trees.flatten_rows(traits.thetas), axis=0).any()
         return term._replace(
             is_local=is_fixed and not term.matrix.is_random,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxdesign.core import keys, normals, trees
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.estimators.information.matrices import Around, Matrix, root_of
+from jaxdesign.estimators.information.matrices import ROUNDINGS, Around, Matrix
 from jaxdesign.estimators.information.mean_and_scale import normal_rows
 from jaxdesign.models.model import Model
 
@@ -22,6 +22,15 @@ def count_subject_normals(traits: Any) -> int | None:
         return None
     row = jax.eval_shape(lambda design: trees.take(subjects.rows(design), 0), design)
     return normals.count_normals(subjects.draw_subject, traits.belief.template(), row) or None
+
+
+def _root_of(matrix: Array) -> Array:
+    """Differences can leave a singular matrix slightly indefinite. Its root is then zero."""
+    sizes = jnp.sqrt(jnp.maximum(jnp.diagonal(matrix), jnp.finfo(matrix.dtype).tiny))
+    ridge = ROUNDINGS * jnp.finfo(matrix.dtype).eps * jnp.eye(len(sizes))
+    upper = jnp.linalg.cholesky(matrix / sizes[:, None] / sizes[None] + ridge).T
+    is_indefinite = jnp.isfinite(matrix).all() & ~jnp.isfinite(upper).all()
+    return jnp.where(is_indefinite | (jnp.diagonal(matrix) <= 0), 0, upper * sizes)
 
 
 class FirstOrder(Matrix):
@@ -71,4 +80,4 @@ class FirstOrder(Matrix):
             return shifts.T @ shifts + stretches.T @ stretches
 
         matrices = jax.vmap(of_group)(subjects.rows(design))
-        return root_of(jnp.tensordot(jnp.array(subjects.sizes, matrices.dtype), matrices, 1))
+        return _root_of(jnp.tensordot(jnp.array(subjects.sizes, matrices.dtype), matrices, 1))

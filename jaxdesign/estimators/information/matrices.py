@@ -19,18 +19,9 @@ from jaxdesign.models.model import Model, is_of_rivals
 
 STENCIL_STEP = 0.03  # of the belief's sd: well above a solver's tolerance, and within its curvature
 _STEP = 0.02  # of a scale, in a central difference
-_ROUNDINGS = 8  # of a matrix's correlations, below which a direction counts as unseen
+ROUNDINGS = 8  # of a matrix's correlations, below which a direction counts as unseen
 
 Vector = Callable[[Array], Array]
-
-
-def root_of(matrix: Array) -> Array:
-    """Differences can leave a singular matrix slightly indefinite. Its root is then zero."""
-    sizes = jnp.sqrt(jnp.maximum(jnp.diagonal(matrix), jnp.finfo(matrix.dtype).tiny))
-    ridge = _ROUNDINGS * jnp.finfo(matrix.dtype).eps * jnp.eye(len(sizes))
-    upper = jnp.linalg.cholesky(matrix / sizes[:, None] / sizes[None] + ridge).T
-    is_indefinite = jnp.isfinite(matrix).all() & ~jnp.isfinite(upper).all()
-    return jnp.where(is_indefinite | (jnp.diagonal(matrix) <= 0), 0, upper * sizes)
 
 
 def real_like(theta: PyTree) -> PyTree:
@@ -161,7 +152,7 @@ class Matrix(Struct, abc.ABC):
     @property
     def resolution(self) -> float:
         """How small a direction of the root can be, against its columns, and still be seen."""
-        rounding = float(_ROUNDINGS * np.finfo(trees.real_dtype()).eps)
+        rounding = float(ROUNDINGS * np.finfo(trees.real_dtype()).eps)
         return 4 * rounding if self.has_derivatives and self.is_direct else rounding**0.5
 
     def settled(self, traits: Any, model: Model | None = None) -> Self:

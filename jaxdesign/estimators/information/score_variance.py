@@ -1,10 +1,10 @@
 """The information under any likelihood: the variance of the score.
 
-It is a mean over simulated data, or an exact sum where each reading has few values. It is also the
-mean curvature of the log likelihood, which for many models does not depend on the data at all.
+It is a sum over each reading's values where those are few enough to list, and otherwise a mean over
+simulated data.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, Self
 
 import jax
@@ -14,31 +14,22 @@ import numpy as np
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.estimators.information.matrices import Around, Matrix, compressed, root_of
+from jaxdesign.estimators.information.matrices import Around, Matrix, compressed
 from jaxdesign.likelihoods.emulator.network import Emulator
 from jaxdesign.models.model import Model
 
 READING_RANK = 2  # a reading tells of its mean and its spread, and of little else
-_STEERING_DRAWS = 16
+_FEW_DRAWS = 16  # enough to steer a search, or to show where a count lies
 _LATTICE_STRIDE = 7
-_MOST_VALUES, _MOST_CHANGES = 8, 128  # of a reading; and over all the readings, as each is a datum
-_PILOT_THETAS, _PILOT_DRAWS = 4, 2048
-_UNLISTED = 1e-5  # nats, by which listed values may miss the likelihood
-_AGREES = 5  # standard errors between two estimates of one matrix
-_WANTED_ERROR = 0.03  # of an entry, for one theta; a bias in the criterion is about its square
+_MOST_VALUES, _NUM_COUNTS = 8, 64  # that are listed for a reading, and for an unbounded count
+_MOST_CHANGES = (2**13, 128)  # over all the readings, as each is a datum; and if it only steers
+_REACH = 8  # sds to either side of a count's mean, and as many counts again
+_PILOT_DESIGNS = 4
+_UNLISTED = {"values": 1e-5, "counts": 1e-3}  # the share of the log likelihood that a list may miss
 
-# What the mean is over: draws' scores or curvatures, each reading's values, or an emulator's law.
-Rule = Literal["scores", "curvatures", "values", "lattice"]
-
-
-def _few_values(traits: Any) -> np.ndarray | None:
-    """Those that a reading can take, if they can be listed."""
-    if traits.problem.model.summary is not None or traits.profile.external:
-        return None
-    values = np.unique(traits.pilot.summaries)
-    is_few = len(values) <= min(_MOST_VALUES, _MOST_CHANGES / traits.profile.data_size + 1)
-    is_usable = is_few and len(values) > 1 and np.isfinite(values).all()
-    return values.astype(trees.real_dtype()) if is_usable else None
+# What the mean is over: simulated data; every value of each reading, or evenly spaced ones around a
+# count's mean; or an emulator's quantiles.
+Rule = Literal["scores", "values", "counts", "lattice"]
 
 
 def _log_likelihoods(model: Model, data: PyTree, design: PyTree) -> Callable[[PyTree], Array]:
@@ -54,8 +45,8 @@ class ScoreVariance(Matrix):
     def __init__(self, traits: Any, is_steering: bool = False) -> None:
         super().__init__(traits, is_steering)
         self.rule: Rule = "scores"
-        self.num_draws = _STEERING_DRAWS if is_steering else _PILOT_DRAWS
-        self.values: Array | None = None
+        self.num_draws = _FEW_DRAWS if is_steering else traits.profile.defaults.matrix_draws
+        self.values: Array = None  # those of a reading; a count's start at its least
         self.emulator: Emulator | None = None
 
     @classmethod
@@ -63,43 +54,39 @@ class ScoreVariance(Matrix):
         matrix = cls(traits, is_steering=True)
         if emulator is not None:
             return matrix._replace(rule="lattice", emulator=emulator)
-        return matrix._with_values(traits)
-
-    def _with_values(self, traits: Any) -> Self:
-        if (values := _few_values(traits)) is None:
-            return self
-        count = 1 + traits.profile.data_size * (len(values) - 1)
-        return self._replace(rule="values", values=values, num_draws=count)
+        return next((x for x in matrix._listings(traits) if x.rule == "values"), matrix)
 
     @classmethod
     def build(cls, traits: Any) -> Self:
-        """With the quietest rule that a pilot finds to agree with the scores."""
-        base, space = cls(traits).settled(traits), traits.problem.space
-        listed = base._with_values(traits) if traits.profile.is_discrete else base
-        thetas = trees.take(traits.thetas, slice(_PILOT_THETAS))
-        designs = space.decode(traits.coded[np.arange(_PILOT_THETAS) % len(traits.coded)])
-        traits.ledger.spend(_PILOT_THETAS * _PILOT_DRAWS)
-        squares, curvatures, misfits = _pilot(listed, traits.problem.model, thetas, designs)
-        mean, root = squares.mean(axis=1), _PILOT_DRAWS**0.5
-        # Rare outcomes may be absent from the pilot, so errors are judged against the largest.
-        allowed = _AGREES * squares.std(axis=1) / root + 0.01 * np.abs(mean).max(axis=0)
-        gaps = np.abs(curvatures.mean(axis=1) - mean)
-        does_agree = (gaps <= allowed + _AGREES * curvatures.std(axis=1) / root).all()
-        is_quieter = does_agree and curvatures.std(axis=1).sum() <= squares.std(axis=1).sum()
-        draws = curvatures if is_quieter else squares
-        spread = draws.std(axis=1).sum(axis=0) / np.abs(draws.mean(axis=1)).sum(axis=0)
-        if not is_quieter:  # a square may be steady where the products of two scores are not
-            spread = np.fmax(spread, 1)
-        needed = (np.nan_to_num(spread).max() / _WANTED_ERROR) ** 2
-        count = int(np.clip(needed, 1, traits.profile.defaults.matrix_draws))
-        if count > 1 and misfits is not None and misfits.max() < _UNLISTED:
-            return listed.settled(traits)
-        rule = "curvatures" if is_quieter else "scores"
-        return base._replace(rule=rule, num_draws=count).settled(traits)
+        matrix = cls(traits)
+        is_whole = (x for x in matrix._listings(traits) if x._lists_every_value(traits))
+        return next(is_whole, matrix).settled(traits)
 
-    def by_scores(self, traits: Any) -> Self:
-        """Noisier than the curvature, but with a root of its own."""
-        return self._replace(rule="scores", num_draws=_PILOT_DRAWS).settled(traits)
+    def _listings(self, traits: Any) -> Iterator[Self]:
+        """Those that a pilot's data suggest, shortest first."""
+        if traits.problem.model.summary is not None or traits.profile.external:
+            return
+        seen = np.unique(traits.pilot.summaries[np.isfinite(traits.pilot.summaries)])
+        lists = {"values": seen} if 1 < len(seen) <= _MOST_VALUES else {}
+        if not (seen % 1).any():
+            lists["counts"] = min(seen[0], 0) + np.arange(_NUM_COUNTS)
+        for rule, values in lists.items():
+            changes = traits.profile.data_size * (len(values) - 1)
+            if changes <= _MOST_CHANGES[self.is_steering]:
+                values = values.astype(trees.real_dtype())
+                yield self._replace(rule=rule, values=values, num_draws=1 + changes)
+
+    def _lists_every_value(self, traits: Any) -> bool:
+        """Tried where the pilot's data were largest, which is where a list is likeliest to fail."""
+        sizes = np.nan_to_num(np.abs(traits.pilot.summaries).max(axis=2), posinf=0)
+        groups = np.argsort(-sizes.max(axis=1))[np.arange(_FEW_DRAWS) % _PILOT_DESIGNS]
+        thetas = trees.take(traits.thetas, groups * sizes.shape[1] + sizes[groups].argmax(axis=1))
+        designs = trees.take(traits.pilot.designs, groups)
+        traits.ledger.spend(len(groups) * self.num_data)
+        subkeys = keys.derive(keys.PILOT, np.arange(len(groups)))
+        data = traits.calls.repeats(subkeys, thetas, designs, self.num_data)
+        misses = _misses(self, traits.problem.model, data, thetas, designs)
+        return bool((misses < _UNLISTED[self.rule]).all())
 
     def settled(self, traits: Any, model: Model | None = None) -> Self:
         paid = self.num_draws if traits.profile.external else 1
@@ -107,15 +94,11 @@ class ScoreVariance(Matrix):
 
     @property
     def is_random(self) -> bool:  # type: ignore[override]
-        return self.rule in ("scores", "curvatures") and self.num_draws > 1
+        return self.rule == "scores"
 
     @property
     def is_by_reading(self) -> bool:  # type: ignore[override]
-        return self.rule in ("values", "lattice")
-
-    @property
-    def is_direct(self) -> bool:  # type: ignore[override]
-        return self.rule != "curvatures"
+        return self.rule != "scores"
 
     @property
     def serves_whole(self) -> bool:
@@ -125,41 +108,49 @@ class ScoreVariance(Matrix):
     def num_evaluations(self, num_points: int) -> int:
         size = num_points // 2
         if not self.is_steering:
-            return (size + 1) * (self.num_draws + size)
+            return (size + 1) * self.num_draws
         return size + 1 + (0 if self.rule == "lattice" else self.num_draws)
 
     @property
     def num_data(self) -> int:  # type: ignore[override]
-        return {"lattice": 0, "values": 1}.get(self.rule, self.num_draws)
+        return {"lattice": 0, "values": 1, "counts": _FEW_DRAWS}.get(self.rule, self.num_draws)
 
     def _data(self, key: keys.Key, model: Model, theta: PyTree, design: PyTree) -> PyTree:
         subkeys = keys.derive(key, jnp.arange(self.num_data))
         return model.draw_data_rows(subkeys, trees.repeated(theta, self.num_data), design)
 
-    def _curvatures(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
-        logs = _log_likelihoods(model, data, design)
-        slopes = self.jacobian(lambda offsets: logs(self.moved(theta, offsets)))
-        return -self.jacobian(slopes)(jnp.zeros(len(self.scales)))
+    def _alternatives(self, rows: Array) -> Array:
+        """With axes (reading, value), given flat data. The first datum's own value comes first."""
+        own, values = rows[0, :, None], jnp.asarray(self.values)
+        turns = np.arange(len(values))
+        if self.rule == "values":
+            return values[((own > values).sum(axis=1, keepdims=True) + turns) % len(values)]
+        # Chances that change smoothly sum as well over every few counts as over all of them.
+        mean, reach = rows.mean(axis=0)[:, None], _REACH * (rows.std(axis=0)[:, None] + 1)
+        low = jnp.maximum(mean - reach, values[0])
+        stride = jnp.ceil((mean + reach - low) / len(values))
+        below = (own - low) // stride
+        return own + stride * ((below + turns) % len(values) - below)
 
-    def _log_chances(self, model: Model, base: PyTree, theta: PyTree, design: PyTree) -> Array:
-        """With axes (reading, value). Each reading's own value comes first.
+    def _log_odds(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> Array:
+        """Of each alternative. One change at a time shows them, if the readings are independent."""
+        values = jax.lax.stop_gradient(self._alternatives(trees.flatten_rows(data)))
+        is_changed = jnp.repeat(jnp.eye(len(values), dtype=bool), values.shape[1] - 1, axis=0)
+        changed = jnp.where(is_changed, values[:, 1:].reshape(-1, 1), values[:, 0])
+        every = trees.unflatten(jnp.vstack([values[:, 0], changed]), trees.take(data, 0))
+        logs = _log_likelihoods(model, every, design)(theta)
+        odds = jnp.pad((logs[1:] - logs[0]).reshape(len(values), -1), ((0, 0), (1, 0)))
+        is_impossible = jnp.isfinite(logs[0]) & ~(odds > -jnp.inf)
+        return jnp.where(is_impossible, -1e4, odds)
 
-        Changing one reading at a time shows them, if the readings are independent.
-        """
-        values = jnp.asarray(self.values)
-        size, count = trees.size(base), len(values)
-        shifts = np.kron(np.eye(size, dtype=np.int32), np.arange(1, count, dtype=np.int32)[:, None])
-        places = (trees.flatten(base)[:, None] > values).sum(axis=1)
-        changed = trees.unflatten(values[(places + np.pad(shifts, ((1, 0), (0, 0)))) % count], base)
-        logs = _log_likelihoods(model, changed, design)(theta)
-        odds = jnp.pad((logs[1:] - logs[0]).reshape(size, -1), ((0, 0), (1, 0)))
-        return jax.nn.log_softmax(jnp.where(odds == -jnp.inf, -1e4, odds))
-
-    def _summed(self, model: Model, base: PyTree, around: Around, design: PyTree) -> Array:
-        def root_chances(theta: PyTree) -> Array:
-            return jnp.exp(self._log_chances(model, base, theta, design) / 2).ravel()
-
-        return 2 * around.expand(root_chances)[1]
+    def _summed(self, model: Model, data: PyTree, around: Around, design: PyTree) -> Array:
+        odds, slopes = around.expand(
+            lambda theta: self._log_odds(model, data, theta, design).ravel()
+        )
+        logs = jax.nn.log_softmax(odds.reshape(-1, len(self.values), 1), axis=1)
+        slopes = slopes.reshape(*logs.shape[:2], -1)
+        scores = slopes - (jnp.exp(logs) * slopes).sum(axis=1, keepdims=True)
+        return (jnp.exp(logs / 2) * scores).reshape(len(odds), -1)
 
     def _on_lattice(self, key: keys.Key, around: Around, design: PyTree) -> Array:
         """An emulator of independent runs gives each reading's score on its own."""
@@ -191,10 +182,8 @@ class ScoreVariance(Matrix):
             return self._on_lattice(key, around, design)
         if (data := around.data) is None:
             data = self._data(key, model, around.theta, design)
-        if self.rule == "values":
-            return self._summed(model, trees.take(data, 0), around, design)
-        if self.rule == "curvatures":
-            return root_of(self._curvatures(model, data, around.theta, design).mean(axis=0))
+        if self.rule != "scores":
+            return self._summed(model, data, around, design)
         _, scores = around.expand(_log_likelihoods(model, data, design))
         if not self.is_steering:
             return scores / self.num_draws**0.5
@@ -203,25 +192,16 @@ class ScoreVariance(Matrix):
 
 
 @program(effort="none")
-def _pilot(matrix: ScoreVariance, model: Model, thetas: PyTree, designs: PyTree) -> PyTree:
-    """The diagonals of many squared scores and curvatures, and the misfits of listed values."""
-    sampled = matrix._replace(rule="scores", num_draws=_PILOT_DRAWS)
+def _misses(matrix: ScoreVariance, model: Model, *rows: PyTree) -> Array:
+    """They are zero if the readings are independent, and the lists have all their values."""
 
-    def one(row: PyTree) -> PyTree:
-        theta, design = row
-        data = sampled._data(keys.PILOT, model, theta, design)
-        logs = _log_likelihoods(model, data, design)
-        scores = sampled.jacobian(lambda offsets: logs(sampled.moved(theta, offsets)))
-        curvatures = jnp.diagonal(sampled._curvatures(model, data, *row), axis1=1, axis2=2)
+    def one(row: PyTree) -> Array:
+        data, theta, design = row
+        logs = jax.nn.log_softmax(matrix._log_odds(model, data, theta, design))[:, 0]
+        if matrix.rule == "counts":  # each of which stands for those up to the next
+            spans = jnp.ptp(matrix._alternatives(trees.flatten_rows(data)), axis=1)
+            logs -= jnp.log(spans / (_NUM_COUNTS - 1))
+        whole = model.log_prob(trees.take(data, 0), theta, design)
+        return jnp.abs(logs.sum() - whole) / (1 + jnp.abs(whole))
 
-        def misfit(base: PyTree) -> Array:
-            """It is zero if the readings are independent, and the list has all their values."""
-            whole = model.log_prob(base, *row)
-            listed = matrix._log_chances(model, base, *row)[:, 0].sum()
-            return jnp.abs(listed - whole) / (1 + jnp.abs(whole))
-
-        some = trees.take(data, slice(_STEERING_DRAWS))
-        misfits = jax.vmap(misfit)(some) if matrix.rule == "values" else None
-        return scores(jnp.zeros(len(matrix.scales))) ** 2, curvatures, misfits
-
-    return jax.lax.map(one, (thetas, designs))
+    return jax.lax.map(one, rows)

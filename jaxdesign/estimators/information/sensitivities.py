@@ -87,11 +87,8 @@ class Sensitivities:
         """With axes (row, draw). A sampler is dear to compile, and the pilots have done that."""
         if not (count := self.matrix.num_data) or not self.matrix.is_steering:
             return None
-        rows = np.repeat(np.arange(len(subkeys)), count)
-        thetas = trees.unflatten(stencils[rows, 0], self.model.prior.template())
-        subkeys = keys.derive(subkeys[:, None], np.arange(count)).reshape(-1, 2)
-        data = self.traits.calls.simulate(subkeys, thetas, trees.take(designs, rows))
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, count, *leaf.shape[1:]), data)
+        thetas = trees.unflatten(stencils[:, 0], self.model.prior.template())
+        return self.traits.calls.repeats(subkeys, thetas, designs, count)
 
     def _at(self, pairs: np.ndarray, designs: PyTree) -> np.ndarray:
         (rows, columns), widening, matrix = pairs, hardware.steps().widening, self.matrix

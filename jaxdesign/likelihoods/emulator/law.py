@@ -289,10 +289,8 @@ class Law(Struct):
             & (readings <= self.high)
             & jnp.isfinite(readings)
         )
-        safe, logs = (
-            jnp.where(is_bulk, readings, self.warp.anchor),
-            jnp.full(readings.shape, _UNSEEN),
-        )
+        safe = jnp.where(is_bulk, readings, self.warp.anchor)
+        logs = jnp.full(readings.shape, _UNSEEN)
         if self.has_reals:
             logs = jnp.where(is_bulk & ~self.is_count, self._log_real(given, safe), logs)
         if self.has_counts:

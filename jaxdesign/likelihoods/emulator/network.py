@@ -159,10 +159,8 @@ class Emulator(Struct):
         carried = jnp.zeros(())
         if inputs.previous is not None:
             previous = self.law.warped(inputs.previous) * (1 - inputs.run[..., -1:])
-            first, carried = (
-                first + previous @ network["previous"],
-                previous * network["carry_bias"],
-            )
+            first = first + previous @ network["previous"]
+            carried = previous * network["carry_bias"]
         # Products of theta and the run make a linear predictor exact.
         of_theta, of_run = (
             x @ network[name][1:] + network[name][0]
@@ -235,10 +233,8 @@ class Emulator(Struct):
         return trees.flatten(data if self.summary is None else self.summary(data))
 
     def log_likelihood(self, data: PyTree, theta: PyTree, design: PyTree) -> Array:
-        readings, inputs = (
-            self.flat_readings(data)[self.arranged(design).places],
-            self.inputs(theta, design),
-        )
+        readings = self.flat_readings(data)[self.arranged(design).places]
+        inputs = self.inputs(theta, design)
         if self.is_markov:
             inputs = inputs._replace(previous=before(readings))
         total = self.law.log_probs(self.parameters(inputs, readings), readings).sum()

@@ -102,10 +102,8 @@ def calibrated(
     key: keys.Key, comparison: Comparison, ledger: Ledger, budget: int
 ) -> tuple[Comparison, list[str]]:
     """The comparison with summaries and scales chosen from simulations, and any conflict seen."""
-    dimension, width = (
-        comparison.source.coordinates.dimension,
-        jax.eval_shape(comparison.observed).shape[0],
-    )
+    dimension = comparison.source.coordinates.dimension
+    width = jax.eval_shape(comparison.observed).shape[0]
     learns = width > max(dimension + 1, 3) and (
         comparison.observations.model.summary is None or width > 2 * dimension + 2
     )

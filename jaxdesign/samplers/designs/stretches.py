@@ -75,10 +75,8 @@ def _at_once(
             chosen = jnp.searchsorted(ranks, places + 1).astype(jnp.int32)
             found, tallies = over_rows(score, chosen)
             more = trees.select(chosen < capacity, tallies, 0).sum(axis=0, dtype=jnp.int32)
-            totals, by_rank = (
-                trees.set_row(carry[0], chosen, found),
-                trees.set_row(carry[2], places, chosen),
-            )
+            totals = trees.set_row(carry[0], chosen, found)
+            by_rank = trees.set_row(carry[2], places, chosen)
             return totals, carry[1] + more, by_rank
 
         return *jax.lax.fori_loop(0, -(-ranks[-1] // group), finish, (totals, tally, rows)), ranks

@@ -106,8 +106,7 @@ class Setup(Struct):
     def __init__(self, problem: Problem, num_particles: int, ledger: Ledger) -> None:
         space = problem.space
         bank = points.everywhere(space, keys.generator(keys.PILOT), _BANK)
-        # The best designs are often at corners, where a scatter has none.
-        corners = points.feasible(space, points.cornered(keys.generator(keys.PILOT), bank[::8]))
+        corners = points.corners(space, keys.generator(keys.PILOT), bank[::8])
         known = [points.feasible(space, space.naive()[None]), corners]
         bank = np.concatenate([*known, bank])[:_BANK]
         bank = keys.generator(keys.PILOT).permutation(bank)

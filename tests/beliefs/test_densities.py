@@ -55,6 +55,7 @@ def test_too_few_draws_are_warned_of(key):
     assert models.mentions(jd.evaluate(key, problem, 3.0), "too few draws")
 
 
+@pytest.mark.slow
 def test_a_posterior_with_many_modes_keeps_its_own_density(key):
     model = jd.from_distribution(
         dist.Uniform(0.0, 10.0), lambda rate, t: dist.Normal(jnp.cos(rate * t), 0.01)

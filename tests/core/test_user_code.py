@@ -127,6 +127,7 @@ def noisy_log_likelihood(y, slope, x):
     return jax.scipy.stats.norm.logpdf(y, slope * x, 1 / SETTINGS.factor)
 
 
+@pytest.mark.slow
 def test_drivers_follow_an_edit_and_campaigns_and_kernels_keep_their_functions():
     model = jd.Model(models.NORMAL, noisy, noisy_log_likelihood)
     problem = jd.Problem(model, models.UNIT)

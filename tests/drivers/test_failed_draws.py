@@ -39,7 +39,7 @@ def test_failing_never_raises_a_value(mean, failed, floor):
     assert min(mean, floor) - 1e-9 <= found and (found <= mean or failed == 1)
 
 
-@pytest.mark.parametrize("name", UTILITIES)
+@pytest.mark.parametrize("name", ["gain", "plain", *models.slow("variance")])
 def test_searches_and_campaigns_shun_the_designs_that_fail(name):
     problem = jd.Problem(MODEL, models.UNIT, UTILITIES[name])
     assert 0.75 < jd.optimize(KEY, problem).design <= 0.8

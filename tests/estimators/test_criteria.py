@@ -80,7 +80,7 @@ def test_marginal_entropy_applies_only_to_noise_of_fixed_entropy(key):
     [
         ("gain", "marginal_entropy", 0.01),
         ("variance", "likelihood", 0.002),
-        ("gain", "learned", 0.02),
+        pytest.param("gain", "learned", 0.02, marks=pytest.mark.slow),
         ("variance", "mixture", 0.005),
     ],
 )
@@ -162,7 +162,8 @@ def test_gain_about_a_part_and_relative_to_the_prior(key):
     agrees(jd.evaluate(key, problem, 4.0, num_samples=2**16), np.log(3) / 2 + known, 0.01)
 
 
-@pytest.mark.parametrize("method", ["likelihood", *models.slow("mixture", "learned")])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["likelihood", "mixture", "learned"])
 def test_variance_and_prediction_criteria_in_one_weighted_sum(key, method):
     variance, at = 1 / 5, np.array([1.0, 3.0])
     spread = np.sqrt(1 + at**2 * variance)

@@ -106,6 +106,7 @@ def test_noise_that_grows_with_theta_from_the_simulator_alone(key):
     assert found.value == pytest.approx(exact, abs=0.02 + 3 * found.stderr)
 
 
+@pytest.mark.slow
 def test_four_effects_that_are_each_on_or_off(key):
     def sample(key):
         on_key, size_key = jax.random.split(key)

@@ -65,6 +65,7 @@ def test_an_assigned_belief_is_what_later_rounds_start_from(prepared, tmp_path):
         assert one.observe(KEY, 3.0, 10.0).mean() == pytest.approx(63 / 201, abs=0.008)
 
 
+@pytest.mark.slow
 def test_an_item_bank_is_used_up_without_compiling_and_reloads_by_label(compilations, tmp_path):
     campaign, asked = (
         jd.Campaign(bank(easy=-2.0, middle=0.0, hard=2.0), num_particles=2000).prepare(),

@@ -59,6 +59,7 @@ def test_an_emulators_scores_give_it_too():
     assert_logistic(found, 0.15)
 
 
+@pytest.mark.slow
 def test_the_slope_of_fisher_is_that_of_the_closed_form():
     theta = np.array([[0.3, 1.2]])
     problem = jd.Problem(LOGISTIC, SPACE, jd.utilities.fisher("D"), belief=jd.Particles(theta))

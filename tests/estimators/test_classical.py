@@ -105,19 +105,27 @@ def test_counts_of_any_size_are_summed(key, log_mean):
     assert found.stderr < 1e-3
 
 
+def _of_counts(key, law):
+    model = jd.from_distribution(mixed.PRIOR, lambda theta, x: law(_growth(theta, x)))
+    problem = jd.Problem(model, jd.spaces.Box(-2, 2, 3), jd.utilities.fisher(), LOCAL)
+    return jd.evaluate(key, problem, DOSES)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "concentration"), [(20, 0.7), (0.1, 0.02)])
+def test_skewed_counts_get_a_longer_list(key, size, concentration):
+    """Their chances fall too steeply for every second value, or their variance is in the tail."""
+    found = _of_counts(key, lambda mean: dist.NegativeBinomial2(size * mean, concentration))
+    weights = 1 / (np.exp(-LINE) / size + 1 / concentration)
+    expected = np.linalg.slogdet((BASIS.T * weights) @ BASIS)[1]
+    assert found.value == pytest.approx(expected, abs=0.005)
+
+
 @pytest.mark.slow
 def test_counts_that_a_list_would_miss_are_simulated(key):
-    """Their chances fall steeply from zero, so evenly spaced values do not stand for them."""
-
-    def law(theta, x):
-        return dist.NegativeBinomial2(20 * _growth(theta, x), 0.7)
-
-    model = jd.from_distribution(mixed.PRIOR, law)
-    found = jd.evaluate(
-        key, jd.Problem(model, jd.spaces.Box(-2, 2, 3), jd.utilities.fisher(), LOCAL), DOSES
-    )
-    weights = 1 / (np.exp(-LINE) / 20 + 1 / 0.7)
-    expected = np.linalg.slogdet((BASIS.T * weights) @ BASIS)[1]
+    """A fifth of them are zeros, which evenly spaced values cannot stand for."""
+    found = _of_counts(key, lambda mean: dist.ZeroInflatedPoisson(0.2, 500 * mean))
+    expected = np.linalg.slogdet((BASIS.T * 0.8 * 500 * np.exp(LINE)) @ BASIS)[1]
     assert found.value == pytest.approx(expected, abs=0.005 + 4 * found.stderr)
 
 

@@ -21,11 +21,12 @@ from jaxdesign.models.model import Model
 READING_RANK = 2  # a reading tells of its mean and its spread, and of little else
 _FEW_DRAWS = 16  # enough to steer a search, or to show where a count lies
 _LATTICE_STRIDE = 7
-_MOST_VALUES, _NUM_COUNTS = 8, 64  # that are listed for a reading, and for an unbounded count
+_MOST_VALUES = 8  # that are listed for a reading
+_NUM_COUNTS = (64, 512)  # that are listed for a count, and for one with a long tail
 _MOST_CHANGES = (2**13, 128)  # over all the readings, as each is a datum; and if it only steers
 _REACH = 8  # sds to either side of a count's mean, and as many counts again
 _PILOT_DESIGNS = 4
-_UNLISTED = {"values": 1e-5, "counts": 1e-3}  # the share of the log likelihood that a list may miss
+_UNLISTED = {"values": 1e-5, "counts": 1e-3}  # the share that a list may miss
 
 # What the mean is over: simulated data; every value of each reading, or evenly spaced ones around a
 # count's mean; or an emulator's quantiles.
@@ -67,10 +68,10 @@ class ScoreVariance(Matrix):
         if traits.problem.model.summary is not None or traits.profile.external:
             return
         seen = np.unique(traits.pilot.summaries[np.isfinite(traits.pilot.summaries)])
-        lists = {"values": seen} if 1 < len(seen) <= _MOST_VALUES else {}
+        lists = [("values", seen)] if 1 < len(seen) <= _MOST_VALUES else []
         if not (seen % 1).any():
-            lists["counts"] = min(seen[0], 0) + np.arange(_NUM_COUNTS)
-        for rule, values in lists.items():
+            lists += [("counts", min(seen[0], 0) + np.arange(count)) for count in _NUM_COUNTS]
+        for rule, values in lists:
             changes = traits.profile.data_size * (len(values) - 1)
             if changes <= _MOST_CHANGES[self.is_steering]:
                 values = values.astype(trees.real_dtype())
@@ -127,7 +128,7 @@ class ScoreVariance(Matrix):
             return values[((own > values).sum(axis=1, keepdims=True) + turns) % len(values)]
         # Chances that change smoothly sum as well over every few counts as over all of them.
         mean, reach = rows.mean(axis=0)[:, None], _REACH * (rows.std(axis=0)[:, None] + 1)
-        low = jnp.maximum(mean - reach, values[0])
+        low = jnp.maximum(mean - jnp.maximum(reach, len(values) / 2), values[0])
         stride = jnp.ceil((mean + reach - low) / len(values))
         below = (own - low) // stride
         return own + stride * ((below + turns) % len(values) - below)
@@ -191,17 +192,29 @@ class ScoreVariance(Matrix):
         return (scores - scores.mean(axis=0)) / (self.num_draws - 1) ** 0.5
 
 
+def _unlisted_variance(counts: Array, chances: Array) -> Array:
+    """The share of each count's variance that lies above its list, if its tail is geometric."""
+    squares = chances * (counts - (chances * counts).sum(axis=1, keepdims=True)) ** 2
+    shares = squares / (squares.sum(axis=1, keepdims=True) + 1e-30)
+    before, last = jnp.take_along_axis(shares, jnp.argsort(counts)[:, -2:], axis=1).T
+    return last**2 / jnp.maximum(before - last, 1e-30)
+
+
 @program(effort="none")
 def _misses(matrix: ScoreVariance, model: Model, *rows: PyTree) -> Array:
     """They are zero if the readings are independent, and the lists have all their values."""
 
     def one(row: PyTree) -> Array:
         data, theta, design = row
-        logs = jax.nn.log_softmax(matrix._log_odds(model, data, theta, design))[:, 0]
-        if matrix.rule == "counts":  # each of which stands for those up to the next
-            spans = jnp.ptp(matrix._alternatives(trees.flatten_rows(data)), axis=1)
-            logs -= jnp.log(spans / (_NUM_COUNTS - 1))
+        logs = jax.nn.log_softmax(matrix._log_odds(model, data, theta, design))
         whole = model.log_prob(trees.take(data, 0), theta, design)
-        return jnp.abs(logs.sum() - whole) / (1 + jnp.abs(whole))
+        listed, tail = logs[:, 0], 0.0
+        if matrix.rule == "counts":
+            counts = matrix._alternatives(trees.flatten_rows(data))
+            strides = jnp.ptp(counts, axis=1) / (counts.shape[1] - 1)
+            listed -= jnp.log(strides)  # each count stands for those up to the next
+            # A long tail may hold little of the chance, and much of the information.
+            tail = _unlisted_variance(counts, jnp.exp(logs)).mean()
+        return jnp.abs(listed.sum() - whole) / (1 + jnp.abs(whole)) + tail
 
     return jax.lax.map(one, rows)

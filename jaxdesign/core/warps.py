@@ -38,7 +38,6 @@ class Warp(NamedTuple):
         return (_arcsinh((values - self.anchor) / self.width) - self.centre) / self.scale
 
     def inverse(self, warped: Array) -> Array:
-        # A checkpoint of format 1 holds a digest of this trace, so its operations must not change.
         xp = trees.namespace(warped, self.anchor)
         return self.anchor + self.width * xp.sinh(warped * self.scale + self.centre)
 

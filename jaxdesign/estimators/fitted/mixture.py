@@ -186,9 +186,12 @@ class Mixture(Fitted):
             outcomes.model, outcomes.belief, design, batch_keys(key, self.num_inner)
         )
         bank_inputs, bank_targets, labels = self.warped(bank)
+        inputs, targets, truths = self.warped(outcomes)
+        # A fit would magnify the rounding in a reading that never varies, as a masked one.
+        is_varied = jnp.nanmin(bank_inputs, axis=0) < jnp.nanmax(bank_inputs, axis=0)
+        bank_inputs, inputs = bank_inputs * is_varied, inputs * is_varied
         pairs = jnp.concatenate([bank_inputs, bank_targets], axis=1)
         usable = trees.finite_rows(pairs).astype(pairs.dtype)
-        inputs, targets, truths = self.warped(outcomes)
         width = inputs.shape[1]
         if self.num_classes:
             posteriors, prior = self._classify(bank_inputs, labels[:, 0], usable, inputs)

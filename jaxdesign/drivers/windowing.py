@@ -67,7 +67,7 @@ def _scorer(
     depths = generator.choice(_REACHES[4:], (len(targets), 1)) * generator.random(targets.shape)
     nearby = around.designs(around.centre + depths * (targets - around.centre))
     coded = np.array([space.encode(design) for design in trees.rows_of(nearby)[:64]], float)
-    traits = inspect(key, problem, coded, ledger, "search")
+    traits = inspect(key, problem, coded, ledger, "windows")
     scorer = assembly.build_scorer(traits)
     schedule = Training(min(2 * assembly.TRAINING_DRAWS, traits.affordable))
     scorer = scorer.trained(key, nearby, schedule)

@@ -65,7 +65,7 @@ def _should_pool(part: Criterion, traits: Traits) -> bool:
     """Whether one model of the posterior across all designs is the best use of few simulations."""
     parts = [other for _, other in traits.problem.utility.summands()]
     return (
-        traits.purpose == "search"
+        traits.purpose == "search"  # whose stages are what fits it
         and traits.affordable < AMPLE
         and not traits.has_likelihood
         and sum(isinstance(other, Criterion) for other in parts) == 1
@@ -117,7 +117,7 @@ def choose_estimator(part: Utility, traits: Traits) -> Choice:
         return _without_likelihood(part, traits, "the rest of theta cannot be integrated out")
     if (
         is_gain
-        and traits.purpose == "search"
+        and traits.purpose in ("search", "windows")
         and count_subject_normals(traits)
         and traits.coordinates().dimension
     ):

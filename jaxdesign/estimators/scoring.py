@@ -100,7 +100,7 @@ class Scorer:
         size = memory.rows_per_chunk(16 * traits.profile.data_size, size)
         if not self._simulations(size) and traits.num_samples == math.inf:
             return size
-        if traits.purpose == "search" and self.is_emulated:
+        if traits.purpose in ("search", "windows") and self.is_emulated:
             return memory.power_of_two(traits.affordable / _EMULATED_BATCHES, 1, size)
         size = memory.power_of_two(traits.most_replicates, 1, size)
         # What a likelihood that is read from the simulator spends does not shrink with the batch.

@@ -44,7 +44,7 @@ from jaxdesign.problem import Problem
 from jaxdesign.utilities.base import AboutTheta, Criterion
 from jaxdesign.utilities.classical import includes_fisher
 
-Purpose = Literal["evaluate", "search", "chain", "round", "function"]
+Purpose = Literal["evaluate", "search", "windows", "chain", "round", "function"]
 
 AMPLE = 150_000  # simulations; with fewer, each must serve every design
 _ENOUGH_TO_READ = 2_000_000  # a likelihood that is read from the simulator calls it for each theta
@@ -230,7 +230,7 @@ class Traits:
         if self.refuted is not None:
             return self.refuted[0]
         space, generator = self.problem.space, keys.generator(self.key)
-        if self.purpose in ("search", "chain"):
+        if self.purpose in ("search", "windows", "chain"):
             coded = covering(space, generator, self.emulator_simulations(_FIRST_SHARE))
         else:
             rows = np.arange(self.emulator_simulations(2 * _FIRST_SHARE))

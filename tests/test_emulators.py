@@ -1,6 +1,7 @@
 """Black boxes, against the likelihoods that they hide."""
 
 import itertools
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from scipy import stats
 
 import jaxdesign as jd
 from jaxdesign.estimators import traits
+from jaxdesign.estimators.importance import term
+from jaxdesign.likelihoods.base import Likelihood
 from tests import models
 
 
@@ -162,3 +165,11 @@ def test_a_walk_is_markov_until_noise_hides_it(noise, is_hidden, key):
     emulated = jd.emulate(key, jd.Problem(model, jd.spaces.Box(-1, 1, 6)), 4000)
     assert "the run before" in str(emulated)
     assert models.mentions(emulated, "depend on each other") == is_hidden
+
+
+def test_degenerate_weights_do_not_hide_a_broken_emulator(monkeypatch):
+    monkeypatch.setattr(term, "lost_gain", lambda *_: 10.0)
+    emulated = Likelihood("emulated", models.SLOPE, models.SLOPE, fit="a poor one")
+    sampler = term.ImportanceSampling(jd.utilities.information_gain(), emulated)
+    sampler = sampler._replace(traits=SimpleNamespace(target_size=lambda _: 1))
+    assert "The design is in doubt" in sampler.doubt(degeneracy=0.5, bound_gap=0.0, value=20.0)

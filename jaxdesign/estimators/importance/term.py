@@ -225,8 +225,6 @@ class ImportanceSampling(WeightedDraws):
         if not self.need.is_gain:
             is_unreliable = degeneracy > _UNRELIABLE
             return f"it is unreliable, because {cause}. {remedy}" if is_unreliable else None
-        if loose_bound(degeneracy, bound_gap if self.uses_likelihood else 0, value):
-            return f"it is a lower bound that understates the gain, because {cause}. {remedy}"
         if (fit := self.likelihood.fit) is not None:
             bound_gap += lost_gain(fit, value, self.traits.target_size(self.criterion))
             if loose_bound(0, bound_gap, value) and bound_gap > _BROKEN_SHARE * value:
@@ -235,6 +233,8 @@ class ImportanceSampling(WeightedDraws):
                     "or it may have misled the search. The design is in doubt too. Raise the "
                     "budget."
                 )
+        if loose_bound(degeneracy, bound_gap if self.uses_likelihood else 0, value):
+            return f"it is a lower bound that understates the gain, because {cause}. {remedy}"
         if loose_bound(0, _CAUTION * bound_gap, value):
             return (
                 f"it understates the gain, perhaps by {bound_gap:.2g} nats, because the learned "

@@ -48,6 +48,7 @@ def test_an_emulator_is_a_model_that_can_be_saved(key, tmp_path):
         jd.load(tmp_path / "emulator.nc", jd.Problem(models.SLOPE, models.UNIT))
 
 
+@pytest.mark.slow
 def test_simulations_from_elsewhere(key):
     generator = np.random.default_rng(0)
     thetas, hours = np.sort(generator.normal(size=3000)), generator.uniform(0.1, 3, (3000, 2))

@@ -21,6 +21,7 @@ def test_the_fitted_density_of_skewed_draws_is_theirs():
     assert np.ptp(gaps) < 0.3
 
 
+@pytest.mark.slow
 def test_a_thousand_draws_of_a_sharp_normal(key):
     generator = np.random.default_rng(1)
     earlier, runs = generator.normal(size=(2, 4)), generator.uniform(-1, 1, (4, 4))
@@ -49,6 +50,7 @@ def test_draws_on_curved_ridges(key):
     )
 
 
+@pytest.mark.slow
 def test_too_few_draws_are_warned_of(key):
     draws = jd.Particles(np.repeat(np.random.default_rng(0).normal(size=80), 10))
     problem = jd.Problem(models.SLOPE_WITH_LIKELIHOOD, jd.spaces.Box(0, 9), belief=draws)
@@ -98,6 +100,7 @@ def _reading(rate, x):
     return dist.Normal(rate * x, 0.5)
 
 
+@pytest.mark.slow
 def test_lognormal_subjects_one_of_whom_missed_a_visit(key):
     """It fails without the Jacobian of the effects' coordinates."""
     model = jd.population(

@@ -48,6 +48,7 @@ def test_the_rest_of_the_data_are_used(model):
     assert (found.mean(), found.std()) == pytest.approx((1, 3**-0.5), abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_missing_count():
     model = jd.Model(models.EXPONENTIAL, lambda key, rate, x: jax.random.poisson(key, rate, (2,)))
     found = jd.posterior(KEY, model, jd.Observed([np.nan, 3], 0.0), num_particles=2000)

@@ -92,6 +92,7 @@ def test_written_runs_can_be_appended(tmp_path):
     np.testing.assert_equal(both.values, [*VALUES, [0.125, 0, np.nan]])
 
 
+@pytest.mark.slow
 def test_the_next_run_is_planned_around_one_under_way(tmp_path, capsys):
     source, results, out = (tmp_path / name for name in ("mine.py", "results.csv", "next.csv"))
     source.write_text("from tests.cli.test_next import problem")

@@ -53,6 +53,7 @@ def test_a_skewed_sd_and_assurance_against_quadrature(likelihood, key):
 
 
 @BOTH
+@pytest.mark.slow
 def test_assurance_of_a_normal_mean(model, key):
     problem = jd.Problem(
         model, jd.spaces.Box(0, 3), jd.utilities.assurance(lambda theta: theta > 0)

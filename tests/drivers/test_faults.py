@@ -28,6 +28,7 @@ def test_a_design_does_not_win_by_failing(method):
     assert result.num_failed > 0 and mentions(result, "failed")
 
 
+@pytest.mark.slow
 def test_failures_are_counted_by_every_driver():
     scored = jd.evaluate(KEY, TEMPTING, 0.9, num_samples=2**16)
     assert scored.value < 5.75 and scored.num_failed == pytest.approx(2**15, abs=4 * 128)

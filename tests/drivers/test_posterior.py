@@ -90,6 +90,7 @@ def test_a_mixed_prior_with_a_simplex_and_extreme_scales(key, method):
     check(jd.Particles(particles.values["huge"] / 1e9, particles.log_weights), 0.5, 0.5**0.5)
 
 
+@pytest.mark.slow
 def test_observations_of_different_sizes_and_a_prior_of_particles(key):
     observed = [jd.Observed(1.0, 1.0), jd.Observed([0.5, 2.0], [1.0, 2.0])]
     check(jd.posterior(key, models.SLOPE, observed), 5.5 / 7, 7**-0.5)

@@ -47,6 +47,7 @@ def test_forty_nats_from_the_simulator_alone(key):
     assert found.kind == "lower bound" and "recovered" in found.estimator
 
 
+@pytest.mark.slow
 def test_a_second_mode_and_a_bounded_prior(key):
     """The sign of theta is never learned. A search from the truth would add log 2 for it."""
     prior = jd.Prior(

@@ -32,6 +32,7 @@ def assert_exact(campaign, tolerance=0.12):
     assert campaign.belief.std() == pytest.approx(sd, rel=tolerance)
 
 
+@pytest.mark.slow
 def test_six_hundred_rounds_compile_nothing_and_survive_saving(prepared, compilations, tmp_path):
     campaign, generator = copy.copy(prepared), np.random.default_rng(0)
     first = campaign.propose(KEYS[0])

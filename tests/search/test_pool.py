@@ -26,6 +26,7 @@ class Counting(ThreadPoolExecutor):
         return super().submit(*task)
 
 
+@pytest.mark.slow
 def test_few_simulations_find_the_design_and_resume(key, tmp_path):
     with Counting(2) as executor:
         model = jd.Model(models.NORMAL, jd.external(wave, np.zeros(2), executor))

@@ -52,6 +52,7 @@ def test_listed_chances_give_a_logistic_regressions_information():
     assert_logistic(found, 0.04)
 
 
+@pytest.mark.slow
 def test_an_emulators_scores_give_it_too():
     problem = jd.Problem(jd.Model(PRIOR, LOGISTIC.simulate), SPACE)
     found = linearised(scorer_of(problem, affordable=60_000)).table.roots

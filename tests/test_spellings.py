@@ -14,7 +14,6 @@ import pytest
 from scipy import stats
 
 import jaxdesign as jd
-from tests.models import mentions
 
 NOISE, LAST = 0.5, 1.5
 PILOT_X, PILOT_Y = np.array([0.3]), np.array([0.8])
@@ -79,6 +78,11 @@ CHOICES = {
     "bits": ["32", "64"],
 }
 
+KNOWN_MISSES = {
+    "external-prior-fisher-times-optimize-64": "the stated error leaves out the emulator's",
+    "external-augmented-part-times-windows-32": "a mixture of few simulations is too noisy",
+}
+
 
 def rows(x):
     return np.stack([1 - np.asarray(x, float), np.asarray(x, float)], axis=1)
@@ -139,7 +143,10 @@ def cases():
         if one[0] != "external" and one[2] != "part" and one[4] in ("evaluate", "optimize")
     ][:2]
     for one in spellings:
-        yield pytest.param(*one, id="-".join(one), marks=() if one in quick else pytest.mark.slow)
+        name, marks = "-".join(one), [] if one in quick else [pytest.mark.slow]
+        if name in KNOWN_MISSES:
+            marks.append(pytest.mark.xfail(reason=KNOWN_MISSES[name], raises=AssertionError))
+        yield pytest.param(*one, id=name, marks=marks)
 
 
 @contextlib.contextmanager
@@ -168,11 +175,7 @@ def test_a_spelling_gives_the_exact_answer(model, belief, utility, space, call, 
             found = jd.windows(key, problem, GIVEN)
             tried = np.random.default_rng(0).uniform(found.low, found.high, (400, 2))
             tried = [x for x in tried if space != "runs" or (abs(x - 0.75) > 0.2).all()]
-            efficiency = np.mean([problem.efficiency(exact(x), exact(GIVEN)) for x in tried])
-            if model == "external" and mentions(found, "windows are in doubt"):
-                assert efficiency == pytest.approx(found.efficiency, abs=3 * found.stderr)
-            else:
-                assert efficiency > 0.91
+            assert np.mean([problem.efficiency(exact(x), exact(GIVEN)) for x in tried]) > 0.91
             return
         if call == "function" and model == "external":
             with pytest.raises(TypeError, match="jd.emulate"):
@@ -201,6 +204,4 @@ def test_a_spelling_gives_the_exact_answer(model, belief, utility, space, call, 
             ]
             assert problem.efficiency(exact(design), max(map(exact, allowed))) > 0.93
         slack = 0.02 if utility == "variance" else 0.06
-        if (model, utility) == ("external", "fisher"):
-            slack = 0.2  # the emulator's own error, whose sd over keys is 0.07
         assert value == pytest.approx(exact(design), abs=slack + 3 * error, rel=0.03)

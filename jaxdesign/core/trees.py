@@ -214,3 +214,10 @@ def unflatten(vector: Array, like: PyTree) -> PyTree:
         layout,
         (x.reshape(x.shape[:-1] + to.shape).astype(to.dtype) for x, to in zip(parts, leaves)),
     )
+
+
+def first_of_each(rows: np.ndarray) -> np.ndarray:
+    """The indices of the rows that have not appeared before."""
+    rows = np.ascontiguousarray(rows + 0.0)  # which also makes one zero of two
+    as_bytes = rows.view(np.dtype((np.void, rows.shape[1] * rows.itemsize)))  # these sort faster
+    return np.sort(np.unique(as_bytes.ravel(), return_index=True)[1])

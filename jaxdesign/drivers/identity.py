@@ -29,6 +29,8 @@ from jaxdesign.models.particles import Particles
 from jaxdesign.models.prior import Belief, draw_many
 from jaxdesign.models.profile import profile_of
 from jaxdesign.problem import Problem
+from jaxdesign.spaces.base import Space
+from jaxdesign.spaces.discrete import Subset
 from jaxdesign.utilities.base import Criterion, Utility
 
 _NUM_PROBES, _NUM_EXTERNAL_PROBES = 256, 2
@@ -36,6 +38,7 @@ _MOST_STORED = 64  # numbers for each probe
 _ROUNDING = 1e-4
 _SAME_SAMPLE = 4  # standard errors between two runs of one sampler
 _SAME_ARRAY = 1e-6
+_MOST_SCORED = 2**17  # candidates; with more, a search in those coordinates needed 8 GB
 DEFAULT = "<default>"  # in the settings, for a size where earlier releases stored their own guess
 
 
@@ -246,23 +249,46 @@ class Identity:
         return "unsure" if is_upgraded and self._is_external else "different"
 
 
+class _ScoredSubset(Subset):
+    """With an axis for each candidate, of which the highest are in. Stored probes drew it so."""
+
+    @property
+    def continuous(self) -> np.ndarray:
+        return np.zeros(self._count, bool)
+
+    def indices(self, point: Array) -> Array:
+        return jnp.sort(jnp.argsort(point, axis=-1)[..., -self.size :], axis=-1)
+
+
+def _as_probed(space: Space) -> Space:
+    def changed(node: Any) -> Any:
+        if not isinstance(node, Subset) or node.replace or node.cells.max() > _MOST_SCORED:
+            return node
+        scored = object.__new__(_ScoredSubset)
+        vars(scored).update(vars(node))
+        return scored
+
+    return jax.tree.map(changed, space, is_leaf=lambda node: isinstance(node, Subset))
+
+
 def _problem_probe(subject: tuple[Problem, Any], key: keys.Key, theta: PyTree) -> PyTree:
     problem, proposal = subject
-    model, point = problem.model, problem.space.draw_point(keys.derive(key, 0))
-    design = problem.space.decode(point)
+    model, space = problem.model, _as_probed(problem.space)
+    design = space.decode(point := space.draw_point(keys.derive(key, 0)))
     data = model.draw_data(keys.derive(key, 1), theta, design)
     return [
         design,
         model.summarise(data),
         model.log_likelihood and model.log_prob(data, theta, design),
         problem.utility.exercise(model, data, theta, design),
-        proposal and proposal.propose(key, problem.space, point, None),
+        proposal and proposal.propose(key, space, point, None),
     ]
 
 
 def _further_problem_probe(subject: tuple[Problem, Any], key: keys.Key, theta: PyTree) -> PyTree:
     problem, _ = subject
-    model, design = problem.model, problem.space.decode(problem.space.draw_point(key))
+    model, space = problem.model, _as_probed(problem.space)
+    design = space.decode(space.draw_point(key))
     criteria = [part for _, part in problem.utility.summands() if isinstance(part, Criterion)]
     weights = [getattr(part, "where", None) for part in criteria]
     return [
@@ -299,7 +325,7 @@ def of_problem(
 
 
 def _model_probe(subject: tuple[Model, Any], key: keys.Key, theta: PyTree) -> PyTree:
-    model, space = subject
+    model, space = subject[0], _as_probed(subject[1])
     design = space.decode(space.draw_point(keys.derive(key, 0)))
     data = model.draw_data(keys.derive(key, 1), theta, design)
     return [model.summarise(data), model.log_likelihood and model.log_prob(data, theta, design)]

@@ -227,7 +227,7 @@ class QuickRounds:
         gaps = (figures.rank[0] - figures.rank).astype(float)
         gaps = np.where(np.isfinite(gaps), gaps, np.nan)
         shortfalls, errors = gaps.mean(axis=1), standard_error(gaps)
-        rows = points.first_of_each(trees.flatten_rows(designs)[: search.NUM_FINALISTS])
+        rows = trees.first_of_each(trees.flatten_rows(designs)[: search.NUM_FINALISTS])
         finalists = [
             Alternative(
                 design=trees.take(designs, row),

@@ -30,7 +30,7 @@ from jaxdesign.estimators.importance.standardisation import (
     Standardisation,
 )
 from jaxdesign.estimators.terms import Gradient, targets_of
-from jaxdesign.likelihoods.base import Likelihood
+from jaxdesign.likelihoods.base import Likelihood, is_emulated
 from jaxdesign.likelihoods.emulator.fitting import finished, fit_doubts, fit_emulator, is_refuted
 from jaxdesign.likelihoods.emulator.simulations import Batch, batch_with_tails, covering
 from jaxdesign.likelihoods.emulator.training import Fit
@@ -111,6 +111,11 @@ class Traits:
     @property
     def has_likelihood(self) -> bool:
         return self.problem.model.log_likelihood is not None
+
+    @property
+    def is_learned(self) -> bool:
+        """Whether the model is an emulator, which stands for a simulator that may differ."""
+        return is_emulated(self.problem.model)
 
     @property
     def has_fisher(self) -> bool:

@@ -4,6 +4,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 
+from jaxdesign.likelihoods.emulator.network import Emulator
 from jaxdesign.likelihoods.emulator.training import Fit
 from jaxdesign.models.model import Model
 
@@ -21,6 +22,11 @@ def with_emulator(model: Model, emulator: Any) -> Model:
         for method in (type(emulator).simulate, type(emulator).log_likelihood)
     )
     return model._replace(simulate=simulate, log_likelihood=log_likelihood, summary=None)
+
+
+def is_emulated(model: Model) -> bool:
+    is_emulator = lambda node: isinstance(node, Emulator)  # noqa: E731
+    return any(map(is_emulator, jax.tree.leaves(model.log_likelihood, is_leaf=is_emulator)))
 
 
 class Likelihood(NamedTuple):

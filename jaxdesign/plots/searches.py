@@ -98,7 +98,7 @@ def _surface(
     space = problem.space
     coded = points.feasible(space, np.stack(np.meshgrid(levels, levels), axis=-1).reshape(-1, 2))
     designs = space.decode(coded)
-    designs = trees.take(designs, points.first_of_each(trees.flatten_rows(designs)))
+    designs = trees.take(designs, trees.first_of_each(trees.flatten_rows(designs)))
     found, places = evaluate(key, problem, designs, **options), trees.flatten_rows(designs).T
     axes, names = axes_for(ax, 2), design_names(space.template(), problem.names.get("design"))
     for panel, values, title in zip(

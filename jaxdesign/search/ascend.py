@@ -144,6 +144,9 @@ class Ascend(Stage):
             note = "it stopped at the end of its share of the effort"
             tolerance = candidates.tolerance(scorer)
             idle = idle + 1 if gain + error < self.patience * tolerance else 0
+            candidates = candidates.replace(
+                is_unfinished=gain - 2 * error > self.patience * tolerance
+            )
             if abs(gain) + error < tolerance or idle >= self.patience:
                 note = f"it converged in round {index + 1}"
                 break

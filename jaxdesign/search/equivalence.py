@@ -4,18 +4,26 @@ The criterion is concave and homogeneous in the information matrix. No weighted 
 beat this one by more than the ratio of the best run's sensitivity to that of its own runs.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxdesign.core import keys, memory
 from jaxdesign.estimators.information.laplace import grams
+from jaxdesign.estimators.information.table import RunTable
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.search.linearisation import Linearisation, linearised
+from jaxdesign.search import scan
+from jaxdesign.search.linearisation import MOST_THETAS, Linearisation, linearised
 from jaxdesign.search.table_effort import listed_runs
+from jaxdesign.spaces import points
 from jaxdesign.utilities.classical import Fisher
 
 _BUDGET_SHARE = 0.5  # of what is left
 _LEAST_THETAS = 32
 _LEAST_CANDIDATES, _MOST_CANDIDATES = 128, 8192
+_NUM_CLIMBS, _MOST_STEPS = 8, 24
+_FIRST_STEP, _LAST_STEP = 0.1, 0.002  # of each range
+_LEVEL = 1e-4  # of a sensitivity: a step that gains less has gained nothing
 
 
 def _gradients(linear: Linearisation, precisions: np.ndarray) -> np.ndarray:
@@ -31,34 +39,63 @@ def _gradients(linear: Linearisation, precisions: np.ndarray) -> np.ndarray:
     )
 
 
+def _highest_off_list(
+    table: RunTable, sensitivities: Callable[[np.ndarray], np.ndarray], runs: np.ndarray, count: int
+) -> float:
+    """From a dense list and from the design's own `runs`, by climbs from the highest."""
+    one, generator = table.layout.one, keys.generator(keys.PILOT)
+    coded = np.concatenate([runs, listed_runs(one, generator, count)[0]])
+    coded = np.concatenate([coded, *scan.along_lists(table, runs, count)])
+    heights, step = sensitivities(coded), _FIRST_STEP
+    coded = coded[np.argsort(-heights)[:_NUM_CLIMBS]]
+    heights = -np.sort(-heights)[: len(coded)]
+    for _ in range(_MOST_STEPS + one.dimension):
+        near = [points.sweep(one, generator, run, step, count) for run in coded]
+        found = np.split(sensitivities(np.concatenate(near)), np.cumsum([*map(len, near)])[:-1])
+        before = heights.copy()
+        for row, (tried, values) in enumerate(zip(near, found)):
+            if values.max(initial=0) > heights[row]:
+                coded[row], heights[row] = tried[values.argmax()], values.max()
+        if (heights <= before * (1 + _LEVEL)).all() and (step := step / 4) < _LAST_STEP:
+            break
+    return float(heights.max())
+
+
 def efficiency_bound(scorer: Scorer, point: np.ndarray) -> float | None:
-    """None unless the utility is `fisher` "D" or "A", the runs add up, and the budget allows."""
+    """For `fisher` "D" or "A", if the runs add up at this design and all runs can be examined."""
     (_, part), *others = scorer.traits.problem.utility.summands()
-    if others or not isinstance(part, Fisher) or part.criterion == "E":
+    if others or not isinstance(part, Fisher) or part.criterion == "E" or scorer.traits.is_learned:
         return None
-    if (linear := linearised(scorer)) is None or linear.table.is_whole:
+    # The thetas that chose the design would flatter it.
+    linear = linearised(scorer, MOST_THETAS)
+    if linear is None or linear.table.is_whole or linear.table.roots.is_noisy:
         return None
-    entries = linear.table.num_entries(_BUDGET_SHARE)
-    linear = linear.with_thetas(max(int(entries / _LEAST_CANDIDATES), _LEAST_THETAS))
-    table = linear.table
-    if table.affordable_entries < len(linear.prior) * (_LEAST_CANDIDATES + 2 * table.num_slots):
+    one, entries = linear.table.layout.one, linear.table.num_entries(_BUDGET_SHARE)
+    is_list = scan.num_rows(one) <= scan.MOST_ROWS
+    least = scan.num_rows(one) if is_list else _LEAST_CANDIDATES
+    linear = linear.with_thetas(max(int(entries / least), _LEAST_THETAS))
+    table, num_thetas = linear.table, len(linear.prior)
+    if table.affordable_entries < num_thetas * (least + 2 * table.num_slots):
         return None
-    own = table.of_runs(table.split(point))
+    if not (is_list or one.continuous.any()) or not linear.adds_up_at(point[None]):
+        return None
+    runs = table.split(point)
+    own = table.of_runs(runs)
     known = linear.prior + table.of_fixed()
     gradients = _gradients(linear, known + grams(own).sum(axis=0))
 
-    def sensitivities(roots: np.ndarray) -> np.ndarray:
+    def of_roots(roots: np.ndarray) -> np.ndarray:
         return (roots @ gradients * roots).sum(axis=(2, 3)).mean(axis=1)
 
-    count = int(np.clip(entries / len(linear.prior), _LEAST_CANDIDATES, _MOST_CANDIDATES))
-    coded, _ = listed_runs(table.layout.one, keys.generator(keys.PILOT), count)
-    step = memory.rows_per_chunk(own[0].size, len(coded))
-    highest = max(
-        sensitivities(own).max(),
-        *(
-            sensitivities(table.of_runs(coded[i : i + step])).max()
-            for i in range(0, len(coded), step)
-        ),
-    )
-    of_known = (gradients * known).sum(axis=(1, 2)).mean()
-    return float((of_known + sensitivities(own).sum()) / (of_known + len(own) * highest))
+    def sensitivities(coded: np.ndarray) -> np.ndarray:
+        step = memory.rows_per_chunk(own[0].size, len(coded))
+        starts = range(0, len(coded), step)
+        return np.concatenate([of_roots(table.of_runs(coded[i : i + step])) for i in starts])
+
+    if is_list:
+        highest = max(sensitivities(coded).max() for coded in scan.every_run(table))
+    else:
+        count = int(np.clip(entries / num_thetas, _LEAST_CANDIDATES, _MOST_CANDIDATES))
+        highest = _highest_off_list(table, sensitivities, runs, count)
+    of_known, of_own = (gradients * known).sum(axis=(1, 2)).mean(), of_roots(own)
+    return float((of_known + of_own.sum()) / (of_known + len(own) * max(highest, of_own.max())))

@@ -37,7 +37,8 @@ class Exchange(Stage):
         scorer: Scorer,
         point: np.ndarray,
         patience: int,
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, bool]:
+        """And whether it has converged."""
         space = scorer.space
         generator = keys.generator(key)
         tolerance = candidates.tolerance(scorer)
@@ -60,19 +61,22 @@ class Exchange(Stage):
             ranking = ranked(
                 keys.derive(key, index), scorer, coded, jobs, protect=True, tolerance=tolerance / 2
             )
+            # A move that follows noise loses on average, so it must first win a longer race.
+            lead = ranking.leads[ranking.order[0]]
+            order = ranking.order if lead > 2 * ranking.error else np.append(0, ranking.order)
             # The moves of the runners-up may add to the winner's.
-            point, others = coded[ranking.order[0]], coded[ranking.order[1 : 1 + count // 8]]
+            point, others = coded[order[0]], coded[order[1 : 2 + count // 8]]
             promising = points.feasible(space, np.where(others != coded[0], others, point))
             scorer.ledger.log(
                 utility=ranking.best, leader=point if patience == self.patience else None
             )
-            if ranking.lead > max(tolerance / 2, 2 * ranking.error):
+            if lead > max(tolerance / 2, 2 * ranking.error):
                 idle = 0
                 continue
             idle, radius = idle + 1, radius * self.narrowing
             if ranking.error > tolerance / 2:
                 effort *= 2
-        return point
+        return point, idle > 0
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
@@ -84,7 +88,7 @@ class Exchange(Stage):
         if len(coded) > 1:  # a short turn for each, to see whose mode is highest
             for row in range(len(coded)):
                 with scorer.ledger.within(0.4 / (len(coded) - 0.4 * row)):
-                    coded[row] = self._improved(
+                    coded[row], _ = self._improved(
                         keys.derive(key, row), candidates, scorer, coded[row], self.patience // 2
                     )
             jobs = min(scorer.jobs_left // 8, 64 * len(coded))
@@ -94,8 +98,11 @@ class Exchange(Stage):
                     keys.derive(key, -1), scorer, coded, jobs, keep=len(coded), tolerance=tolerance
                 ).order
             ]
-        leader = self._improved(keys.derive(key, -2), candidates, scorer, coded[0], self.patience)
-        note = "converged" if scorer.jobs_left >= 8 else "its share was spent"
+        leader, has_converged = self._improved(
+            keys.derive(key, -2), candidates, scorer, coded[0], self.patience
+        )
+        note = "converged" if has_converged else "it stopped at the end of its share of the effort"
+        candidates = candidates.replace(is_unfinished=not has_converged)
         # The starts stay in the candidates: exchanges may have carried every incumbent to one mode.
         others = [coded[1:], candidates.coded[: len(coded)], rest]
         return candidates.replace(coded=np.concatenate([leader[None], *others]), note=note), scorer

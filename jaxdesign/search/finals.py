@@ -90,21 +90,26 @@ class Race(Stage):
 
         return tournament(key, scorer, coded, undecided)
 
-    def _modes(
-        self, key: keys.Key, scorer: Scorer, coded: np.ndarray, values: np.ndarray, even: int
-    ) -> np.ndarray:
-        """Whether a valley separates each design, but the `even` one, from the nearest better."""
-        is_mode, count = np.arange(len(coded)) == 0, values.shape[1]
-        for row in range(1, len(coded)):
-            distances = np.abs(coded[:row] - coded[row]).max(axis=1)
-            between = (coded[row] + coded[distances.argmin()])[None] / 2
-            if distances.min() < self.apart or scorer.jobs_left < count or row == even:
-                continue
-            is_mode[row] = not len(points.feasible(scorer.space, between)) or (
-                not scorer.learns
-                and _clearly_below(scorer.values(key, between, count), values[row])[0]
-            )
-        return is_mode
+    def _is_mode(
+        self, key: keys.Key, scorer: Scorer, coded: np.ndarray, values: np.ndarray, tolerance: float
+    ) -> bool:
+        """Whether a valley separates the last design, which has these `values`, from the others."""
+        space, (*better, point), count = scorer.space, coded, len(values)
+        if scorer.jobs_left < 2 * count:
+            return False
+        forms = np.array([points.aligned(space, point, other) for other in better])
+        nearest = np.abs(forms - better).max(axis=1).argmin()
+        if (forms[nearest] != point).any() and len(points.feasible(space, forms[[nearest]])):
+            gaps = scorer.values(key, forms[[nearest]], count)[0] - values
+            if scorer.learns or abs(gaps.mean()) <= 3 * standard_error(gaps) + tolerance:
+                point = forms[nearest]  # as the order of its runs does not matter
+        distances = np.abs(better - point).max(axis=1)
+        between = (point + better[distances.argmin()])[None] / 2
+        return distances.min() >= self.apart and (
+            not len(points.feasible(space, between))
+            or not scorer.learns
+            and _clearly_below(scorer.values(key, between, count), values)[0]
+        )
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
@@ -121,9 +126,11 @@ class Race(Stage):
         values = self._raced(key, candidates, judge, coded, count)
         finishers = np.where(np.isfinite(values[:, -1]), np.nanmean(values, axis=1), -np.inf)
         winner = int(finishers.argmax())
-        if even is not None and np.isfinite(finishers[even]):
-            lead = values[winner] - values[even]
-            winner = winner if lead.mean() > standard_error(lead) else even
+        # Noise alone displaces neither the leader, which has been checked, nor the even design.
+        for favourite, num_errors in ((0, 2), (even, 1)):
+            if favourite is not None and np.isfinite(finishers[favourite]):
+                lead = values[winner] - values[favourite]
+                winner = winner if lead.mean() > num_errors * standard_error(lead) else favourite
         gaps = [gap[np.isfinite(gap)] for gap in values[winner] - values]
         shortfalls = np.array([gap.mean() for gap in gaps])
         order = np.lexsort([shortfalls, np.arange(len(coded)) != winner])
@@ -144,7 +151,10 @@ class Race(Stage):
         is_mode = order == winner
         if not is_flat:
             added = order.tolist().index(even) if even == len(coded) - 1 else 0
-            is_mode = self._modes(key, judge, coded[order], values[order, :count], added)
+            tolerance = candidates.tolerance(judge)
+            for row in set(range(1, len(order))) - {added}:
+                own = values[order[row], :count]
+                is_mode[row] = self._is_mode(key, judge, coded[order[: row + 1]], own, tolerance)
         errors = np.array([standard_error(gap) for gap in gaps])
         standing = Standing(shortfalls[order], errors[order], is_mode, bool(is_flat))
         candidates = candidates.replace(coded=coded[order], standing=tuple(standing))

@@ -34,7 +34,6 @@ class Linearisation(NamedTuple):
     criterion: NormalCriterion
     prior: np.ndarray  # its precision, for each theta
     part: Criterion
-    factor: float
 
     def with_thetas(self, count: int) -> "Linearisation":
         return self._replace(
@@ -43,12 +42,18 @@ class Linearisation(NamedTuple):
             prior=self.prior[:count],
         )
 
-    def utilities(self, coded: np.ndarray) -> np.ndarray | None:
-        """Of whole designs, with axes (design, theta), up to a constant; if they follow."""
-        space = self.table.roots.traits.problem.space
-        values = self.criterion.each(self.prior + grams(self.table.at(space.decode(coded))))
-        own = self.part.of_normal_form(values)
-        return None if own is None else self.factor * own
+    def as_whole(self) -> "Linearisation":
+        """Without the assumption that the runs add up."""
+        rank = min(self.table.rank * self.table.num_slots, self.table.roots.size)
+        return self._replace(table=RunTable.whole(self.table.roots, rank))
+
+    def adds_up_at(self, coded: np.ndarray) -> bool:
+        return self.table.with_thetas(_PROBE_THETAS[self.table.roots.is_noisy]).adds_up_at(coded)
+
+    @property
+    def is_of_utility(self) -> bool:
+        """Whether the criterion would be the utility, were the posterior normal."""
+        return self.part.of_normal_form(np.zeros(())) is not None
 
 
 def _steering(traits: Traits, term: ImportanceSampling) -> Sensitivities | None:
@@ -66,14 +71,16 @@ def _steering(traits: Traits, term: ImportanceSampling) -> Sensitivities | None:
     return Sensitivities(traits, matrix, term.model, stencils, simulations)
 
 
-def _sensitivities(traits: Traits, term: object) -> tuple[Sensitivities, Criterion] | None:
+def _sensitivities(
+    traits: Traits, term: object, first: int
+) -> tuple[Sensitivities, Criterion] | None:
     if isinstance(term, ImportanceSampling):
         found = _steering(traits, term)
         return None if found is None else (found, term.criterion)
     if isinstance(term, FirstOrderGain):
         stencils = term.stencils
     elif isinstance(term, Classical) and not term.part.earlier:
-        stencils = scaled_stencils(trees.flatten_rows(traits.thetas), MOST_THETAS)
+        stencils = scaled_stencils(trees.flatten_rows(traits.thetas)[first:], MOST_THETAS)
     else:
         return None
     if is_of_rivals(traits.belief.template()):
@@ -82,11 +89,15 @@ def _sensitivities(traits: Traits, term: object) -> tuple[Sensitivities, Criteri
     return Sensitivities(traits, matrix, model, stencils, matrix.simulations), term.part
 
 
-def linearised(scorer: Scorer) -> Linearisation | None:
-    """Of the utility's first criterion. None if its information is too noisy or too dear."""
-    gaining = ((f, term) for f, term in zip(scorer.factors, scorer.terms) if f > 0)
-    pairs = ((f, _sensitivities(scorer.traits, term)) for f, term in gaining)
-    factor, found = next(((f, found) for f, found in pairs if found), (0.0, None))
+def linearised(scorer: Scorer, first_theta: int = 0) -> Linearisation | None:
+    """Of the utility's first criterion. None if its information is too noisy or too dear.
+
+    `fisher` takes the pilots' thetas from `first_theta` on.
+    """
+    gaining = (term for factor, term in zip(scorer.factors, scorer.terms) if factor > 0)
+    found = next(
+        filter(None, (_sensitivities(scorer.traits, x, first_theta) for x in gaining)), None
+    )
     if found is None:
         return None
     roots, part = found
@@ -108,5 +119,5 @@ def linearised(scorer: Scorer) -> Linearisation | None:
     if isinstance(part, Fisher):
         sizes = np.median(np.diagonal(typical, axis1=1, axis2=2), axis=0)
         prior = _RIDGE * prior * np.where(sizes > 0, sizes, 1)
-    whole = Linearisation(dataclasses.replace(table, roots=roots), criterion, prior, part, factor)
+    whole = Linearisation(dataclasses.replace(table, roots=roots), criterion, prior, part)
     return whole.with_thetas(1) if is_constant else whole

@@ -20,7 +20,7 @@ from jaxdesign.models.profile import profile_of
 from jaxdesign.results.plan import ESTIMATOR, Step
 from jaxdesign.search import anneal, progress
 from jaxdesign.search.ascend import Ascend
-from jaxdesign.search.confirm import Confirm
+from jaxdesign.search.check import Check
 from jaxdesign.search.exchange import Exchange
 from jaxdesign.search.explore import Explore, Learn, Sharpen
 from jaxdesign.search.finals import Race, Score, Verify
@@ -47,7 +47,7 @@ def _climb(scorer: Scorer, is_spsa: bool) -> list[Stage]:
     # Discrete data leave posteriors far from normal, so the table's optimum is a little off.
     is_needed = scorer.traits.profile.is_discrete and not all(t.is_free for t in scorer.samplers)
     closing = Ascend(
-        share=0.7,
+        share=0.5,
         is_needed=is_needed,
         num_starts=1,
         first_steps=64,
@@ -112,7 +112,7 @@ def _starts(scorer: Scorer, method: str) -> list[Stage]:
         stages.append(Refit(reason="the emulator matters most near the best designs"))
     if _has_matrix(scorer) and method not in anneal.OPTIONS:
         stages.append(table)
-        stages += [Sharpen(), Confirm(share=0.3)] if method == "auto" else []
+        stages += [Sharpen(), Check(share=0.3)] if method == "auto" else []
     is_small = scorer.space.num_coordinates <= _FEW_COORDINATES
     count = 512 if is_small else 96
     reason = "the best design may lie anywhere, at any scale"
@@ -136,7 +136,9 @@ def choose(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]:
         share=0.5,
         reason="the best few designs and an evenly spread one are compared on the same draws",
     )
-    return [*_starts(scorer, method), *_refine(scorer, method, options), race, score]
+    refinement = _refine(scorer, method, options)
+    check = Check(share=0.6, is_last=True, is_needed=refinement[-1].is_needed)
+    return [*_starts(scorer, method), *refinement, check, race, score]
 
 
 def estimator_steps(scorer: Scorer) -> list[Step]:

@@ -42,6 +42,8 @@ def restored(
     if not stored["candidates"].keys() <= fields:
         raise ValueError("The stored candidates are of another version.")
     candidates = Candidates(**stored["candidates"])
+    if candidates.coded.shape[1] != scorer.space.dimension:
+        raise ValueError("The stored candidates are in other coordinates.")
     if not len(points.feasible(scorer.space, candidates.coded[:1])):
         raise ValueError("The stored leader is not allowed.")
     if "scorer" in stored:

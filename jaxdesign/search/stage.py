@@ -27,8 +27,9 @@ class Candidates:
     standing: tuple[Any, ...] | None = None  # from the race
     measurement: tuple[Any, ...] | None = None  # of the winner
     num_optima: int = 0  # of the linearised model, which are the first of `coded`
-    probes: np.ndarray | None = None  # those optima and some rivals, to test the linearisation on
-    predicted: np.ndarray | None = None  # the probes' linearised utilities
+    may_settle: bool = False  # whether its criterion is the utility's, were posteriors normal
+    has_scanned_lists: bool = False  # whether it has seen every row of them
+    is_unfinished: bool = False  # whether the last climb was still gaining at its limit
     is_settled: bool = False  # whether the search is over, and only the finals are left
     efficiency_bound: float | None = None  # of the winner
     doubts: tuple[str, ...] = ()

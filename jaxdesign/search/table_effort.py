@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdesign.core import trees
+from jaxdesign.search import scan
 from jaxdesign.search.linearisation import Linearisation
 from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
@@ -62,10 +63,14 @@ def listed_runs(
     space: Space, generator: np.random.Generator, count: int
 ) -> tuple[np.ndarray, bool]:
     """Candidate runs at every scale, corner and edge; and whether they are all that there are."""
-    if not space.continuous.any():
+    if (
+        scan.num_rows(space) <= scan.MOST_ROWS
+        and len(every := scan.first_rows(space, count + 1)) <= count
+    ):
+        return every, True
+    if not (space.continuous.any() or space.cells.all()):  # whose cells are unequal
         many = points.scatter(space, generator, 16 * count)
-        distinct = many[points.first_of_each(trees.flatten_rows(space.decode(many)))]
-        if len(distinct) <= count:
+        if len(distinct := many[points.first_of_each_design(space, many)]) <= count:
             return distinct, True
     inner = points.everywhere(space, generator, count)
     if space.dimension == 1:
@@ -76,4 +81,4 @@ def listed_runs(
         outer = np.where(space.continuous, outer, inner)
         outer = points.pulled_inside(space, outer, inner)
     coded = np.concatenate([inner[: count // 4], outer[count // 4 :]])
-    return coded[points.first_of_each(coded)], False
+    return coded[trees.first_of_each(coded)], False

@@ -9,10 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdesign.core import trees
 from jaxdesign.estimators.information.laplace import NormalCriterion, grams
 from jaxdesign.estimators.information.table import RunTable
 from jaxdesign.spaces import points
 
+_UNIT_PERIOD = 5  # neighbours, of which one exchanges a whole run or plot
+_TRACE = 1e-5  # of a run's information; with less, rounding in the inverse picks the moves
 _IMPROVES = 1e-9  # of a gain, so that rounding cannot make a search go round
 
 
@@ -34,6 +37,11 @@ class Options(NamedTuple):
         return cls(coded, np.ascontiguousarray(np.moveaxis(roots, 1, -1)))
 
 
+def _without(precisions: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """The covariances. A trace of the run stays, as it may be all that some parameter has."""
+    return np.linalg.inv(precisions - (1 - _TRACE) * grams(roots))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class TableExchange:
     table: RunTable
@@ -53,6 +61,11 @@ class TableExchange:
     def values(self, starts: Starts) -> np.ndarray:
         """In nats."""
         return self.criterion.in_nats(self.precisions(starts))
+
+    def without_each(self, starts: Starts) -> np.ndarray:
+        """The first start's covariance without each of its distinct runs in turn."""
+        distinct = trees.first_of_each(starts.coded[0])
+        return _without(self.precisions(starts)[0], starts.roots[0, distinct])
 
     def _clashes(self, candidates: np.ndarray, others: np.ndarray) -> np.ndarray:
         """With axes (start, candidate)."""
@@ -76,7 +89,8 @@ class TableExchange:
         every = np.arange(len(coded))
         for run in self.generator.permutation(coded.shape[1]):
             rest = precisions - grams(roots[:, run])
-            covariances, others = np.linalg.inv(rest), np.delete(coded, run, axis=1)
+            covariances = _without(precisions, roots[:, run])
+            others = np.delete(coded, run, axis=1)
             best = np.full(len(coded), -np.inf)
             for options in filter(None, (Options.of(own.coded[:, run], own.roots[:, run]), listed)):
                 gains = np.nan_to_num(self.criterion.gains(covariances, options.roots), nan=-np.inf)
@@ -102,13 +116,16 @@ class TableExchange:
             generator.integers(2 * size, size=total // count), count
         )
         is_picked = (turns % size)[:, None] == np.arange(size)
-        signs = np.where(turns // size % 2, 1, -1)[:, None]
+        signs = np.where(flat % 1 == 0, 1 - 2 * flat, np.where(turns // size % 2, 1, -1)[:, None])
         lengths = radius * 4.0 ** -generator.random((total, 1)) * points.reach(space, flat, flat)
         kinds = generator.random((total, 1))
         steps = np.where(is_picked, signs, 0.0)
         if space.is_constrained:  # an edge is seldom along an axis
             steps = np.where(kinds > 0.5, generator.normal(size=flat.shape), steps)
-        jumps = np.where(kinds < 0.7 * far_share, 1 - flat.round(), generator.random(flat.shape))
+        within = np.where(
+            space.continuous & (kinds < 0.8 * far_share), 0.5, generator.random(flat.shape)
+        )
+        jumps = np.where(space.continuous & (kinds < 0.6 * far_share), 1 - flat.round(), within)
         # A whole number with many values needs short moves too.
         jumps = np.where(kinds > (3 + far_share) / 4, flat + lengths * signs, jumps)
         is_jump = (kinds < far_share) | (is_picked & ~space.continuous).any(axis=1, keepdims=True)
@@ -116,6 +133,8 @@ class TableExchange:
             is_jump, np.where(is_picked, jumps, flat), flat + lengths * steps * space.continuous
         )
         moved = np.clip(moved, 0, 1)
+        if self.table.has_inner_runs:  # which must also move as units
+            moved[::_UNIT_PERIOD] = [space.exchange(generator, run) for run in flat[::_UNIT_PERIOD]]
         if space.is_constrained:
             anchors = self.interior[generator.integers(len(self.interior), size=total)]
             anchors = np.where(space.continuous, np.where(kinds > 0.5, anchors, flat), moved)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import design_doubt
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.search.confirm import probes_around
+from jaxdesign.search import scan
 from jaxdesign.search.linearisation import Linearisation, linearised
 from jaxdesign.search.stage import Candidates, Stage
 from jaxdesign.search.table_effort import Sizes, listed_runs, sizes_for
@@ -30,9 +30,10 @@ _UNFINISHED = design_doubt(
 
 
 class _Optima(NamedTuple):
-    runs: np.ndarray  # (design, run, coordinate)
+    coded: np.ndarray
     note: str  # for the plan
-    is_unfinished: bool  # whether even the first climb was cut short
+    is_unfinished: bool  # whether even the first climb was cut short, or the last scan gained
+    has_scanned_lists: bool
 
 
 def _exchange(
@@ -54,9 +55,9 @@ def _swept(
 
 
 def _limits(starts: Starts, num_neighbours: int) -> tuple[int, int]:
-    """The most sweeps, and the idle ones in which a run tries each coordinate both ways."""
+    """The most sweeps, and the idle ones in which a run tries each coordinate near and far."""
     size = starts.coded.shape[2]
-    patience = math.ceil(2 * size / num_neighbours) if num_neighbours else 1
+    patience = math.ceil(4 * size / num_neighbours) if num_neighbours else 1
     return _MOST_SWEEPS + _SWEEPS_PER_COORDINATE * size, patience
 
 
@@ -100,6 +101,12 @@ def _perturbed(search: TableExchange, starts: Starts, listed: Options) -> Starts
     count, runs = starts.coded.shape[:2]
     better = np.argsort(-search.values(starts))[np.arange(count) // 2]
     coded, roots = starts.coded[better], starts.roots[better]
+    if search.table.is_whole:
+        space = search.table.layout.one
+        for _ in range(max(len(space.run_grid()) // 5, 2)):
+            moved = np.array([space.exchange(search.generator, point) for point in coded[:, 0]])
+            coded[:, 0] = points.or_else(space, moved, coded[:, 0])
+        return search.started(coded)
     for _ in range(max(runs // 5, 2)):
         which = search.generator.integers(runs, size=count)
         picks = search.generator.integers(listed.coded.shape[1], size=count)
@@ -131,6 +138,7 @@ class TableSearch(Stage):
     enough_agree: int = 3  # starts that reach the best, after which restarts would not pay
     most_restarts: int = 12
     patience: int = 4  # rounds of restarts without a better design
+    most_scans: int = 8
     discrete_effort: int = 4  # times as much of each: on a finite list, poor optima tie often
 
     def _restarted(
@@ -159,24 +167,70 @@ class TableSearch(Stage):
             starts, values = trees.take(trees.concatenate([moved, starts]), kept), values[kept]
         return starts, ends
 
+    def _scanned(
+        self, search: TableExchange, starts: Starts, sizes: Sizes, num_neighbours: int
+    ) -> tuple[Starts, bool | None]:
+        """After looks at every row of a long list; and whether the last found nothing better.
+
+        That is None if the budget cannot pay for one.
+        """
+        table, has_converged = search.table, None
+        one, kept = table.layout.one, np.empty((0, starts.coded.shape[2]))
+        is_list = scan.num_rows(one) <= scan.MOST_ROWS
+        lengths = one.cells[one.cells > sizes.candidates]
+        num_rows = scan.num_rows(one) if is_list else lengths.sum() * table.layout.num
+        if not num_rows:
+            return starts, True
+        for _ in range(self.most_scans):
+            if table.affordable_entries < 2 * num_rows * len(table.roots.stencils):
+                break
+            starts = trees.take(starts, np.argsort(-search.values(starts)))
+            best, before = trees.take(starts, slice(1)), search.values(starts)[0]
+            chunks = scan.every_run(table)
+            if not is_list:
+                chunks = scan.along_lists(table, best.coded[0], sizes.candidates)
+            found = scan.most_promising(search, best, chunks, sizes.candidates // 2)
+            kept = np.concatenate([best.coded[0], found, kept])
+            kept = kept[trees.first_of_each(kept)[: sizes.candidates]]
+            listed = Options.of(kept[None], table.of_runs(kept)[None])
+            starts, _ = _climbed(search, starts, listed, num_neighbours)
+            if not table.is_whole:
+                starts, _ = self._restarted(
+                    search, starts, listed, num_neighbours, 1, sizes.restarts
+                )
+            gain = search.values(starts).max() - before
+            if has_converged := bool(gain < _TOLERANCE * table.roots.size):
+                break
+        return starts, has_converged
+
     def _optima(
-        self, generator: np.random.Generator, whole: Linearisation, sizes: Sizes, first: np.ndarray
+        self, generator: np.random.Generator, whole: Linearisation, known: np.ndarray
     ) -> _Optima:
+        """`known` designs are among the starts."""
+        sizes, space = sizes_for(whole), whole.table.roots.traits.problem.space
+        first = np.concatenate([known, points.scatter(space, generator, sizes.starts)])
         linear = whole.with_thetas(sizes.thetas)
         table, tolerance = linear.table, _TOLERANCE * linear.table.roots.size
-        coded, is_complete = listed_runs(table.layout.one, generator, sizes.candidates)
+        one, is_fine = table.layout.one, not (table.roots.is_noisy or self.is_rough)
+        coded, is_complete = listed_runs(one, generator, sizes.candidates)
         listed = Options.of(coded[None], table.of_runs(coded)[None])
         search = _exchange(generator, linear, coded)
         # Steps off the list would only follow the noise of a noisy table.
-        leaves_list = not (is_complete or table.roots.is_noisy or self.is_rough)
-        count = sizes.neighbours if leaves_list and table.layout.one.dimension > 1 else 0
+        leaves_list = is_fine and not is_complete
+        count = sizes.neighbours if leaves_list and one.dimension > 1 else 0
         starts = search.started(np.stack([table.split(point) for point in first]))
         starts, is_unfinished = _climbed(search, starts, listed, count)
         ends = search.values(starts)
-        if not (table.is_whole or table.roots.is_noisy or self.is_rough):
+        if is_fine:
             effort = self.discrete_effort if is_complete else 1
             starts, ends = self._restarted(search, starts, listed, count, effort, sizes.restarts)
         reached = (ends > ends.max() - _SAME_OPTIMUM * tolerance).sum()
+        note = f"{reached} of {len(ends)} starts reached the best design"
+        has_converged: bool | None = is_complete or None
+        if leaves_list:
+            starts, has_converged = self._scanned(search, starts, sizes, count)
+            if search.values(starts).max() > ends.max() + _SAME_OPTIMUM * tolerance:
+                note = "a scan of the whole list found the best design"
         best = _apart(
             linear, starts.coded[_ranked(search.values(starts), tolerance)[0][: self.num_kept]]
         )
@@ -185,9 +239,8 @@ class TableSearch(Stage):
             best = _apart(
                 linear, _polished(finer, finer.started(best), sizes.last_neighbours).coded
             )
-        return _Optima(
-            best, f"{reached} of {len(ends)} starts reached the best design", is_unfinished
-        )
+        found = points.feasible(space, np.array([table.joined(runs) for runs in best]))
+        return _Optima(found, note, is_unfinished or has_converged is False, bool(has_converged))
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
@@ -195,26 +248,24 @@ class TableSearch(Stage):
         if (linear := linearised(scorer)) is None:
             note = "skipped, as this model's information matrix is too noisy or too costly"
             return candidates.replace(note=note), scorer
-        space, sizes, generator = scorer.space, sizes_for(linear), keys.generator(key)
-        first = points.scatter(space, generator, sizes.starts)
-        with np.errstate(all="ignore"):
-            runs, note, is_unfinished = self._optima(generator, linear, sizes, first)
-        found = points.feasible(space, np.array([linear.table.joined(x) for x in runs]))
+        generator, table = keys.generator(key), linear.table
+        may_settle = linear.is_of_utility and len(scorer.terms) == 1 and not table.roots.is_noisy
         how = "each run adds its own information"
-        if linear.table.is_whole:
-            how = "the design was searched as a whole"
-        candidates = candidates.replace(
-            coded=np.concatenate([found, candidates.coded]),
-            num_optima=len(found),
-            note=f"{how}; {note}",
-        )
-        if is_unfinished and not self.is_rough:
-            candidates = candidates.doubting(_UNFINISHED)
-        if not len(found) or self.is_rough or linear.table.roots.is_noisy or len(scorer.terms) > 1:
-            return candidates, scorer
-        probes = probes_around(space, generator, found, first[0])
         with np.errstate(all="ignore"):
-            predicted = linear.utilities(probes)
-        if predicted is None:
-            return candidates, scorer
-        return candidates.replace(probes=probes, predicted=predicted.mean(axis=1)), scorer
+            found = self._optima(generator, linear, candidates.coded[:0])
+            if table.is_whole:
+                how = "the design was searched as a whole"
+            elif len(found.coded) and not (self.is_rough or linear.adds_up_at(found.coded[:1])):
+                how = "the runs depend on each other at the best design"
+                if table.roots.matrix.serves_whole:
+                    found = self._optima(generator, linear.as_whole(), found.coded)
+                    how += ", so it was searched again as a whole"
+        candidates = candidates.replace(
+            coded=np.concatenate([found.coded, candidates.coded]),
+            num_optima=len(found.coded),
+            may_settle=may_settle and len(found.coded) > 0 and not self.is_rough,
+            has_scanned_lists=found.has_scanned_lists,
+            note=f"{how}; {found.note}",
+        )
+        is_doubted = found.is_unfinished and not self.is_rough
+        return candidates.doubting(_UNFINISHED) if is_doubted else candidates, scorer

@@ -36,8 +36,8 @@ def tournament(key: keys.Key, scorer: Scorer, coded: np.ndarray, rule: Rule) -> 
 class Ranking(NamedTuple):
     order: np.ndarray  # every index, best first
     means: np.ndarray  # of each design, over the batches that it lasted
-    lead: float  # of the winner over the first design, if that was protected
-    error: float  # of the difference between the best two
+    leads: np.ndarray  # of each design over the first, in the batches that both lasted
+    error: float  # of the winner's lead; or, if that is the first design, of its own over the next
 
     @property
     def best(self) -> float:
@@ -91,4 +91,6 @@ def ranked(
     values = tournament(key, scorer, coded, rule)
     means = np.nanmean(values, axis=1)
     order = np.lexsort([-means, np.isnan(values).sum(axis=1)])
-    return Ranking(order, means, float(means[order[0]] - means[0]) if protect else 0.0, rule.error)
+    gaps = values[order[0]] - values[0 if order[0] else order[:2][-1]]
+    error = float(standard_error(gaps[np.isfinite(gaps)]))
+    return Ranking(order, means, np.nanmean(values - values[0], axis=1), error)

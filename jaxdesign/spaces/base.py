@@ -20,6 +20,8 @@ from jaxdesign.core.labels import Labels, check_indices, indexed
 from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree, Struct
 
+_MOST_DRAWS = 100_000  # uniform ones, in search of a feasible point
+
 
 class Scales(NamedTuple):
     """For each axis of the cube, the orders of magnitude along which a design may matter."""
@@ -82,6 +84,11 @@ class Space(Struct, abc.ABC):
         return min(self.dimension, trees.size(self.template()))
 
     @property
+    def cells(self) -> np.ndarray:
+        """For each axis, the equal cells within which the design stays the same; or 0."""
+        return np.zeros(self.dimension, int)
+
+    @property
     def labels(self) -> Labels:
         """The names that results show in place of indices."""
         return None
@@ -107,6 +114,11 @@ class Space(Struct, abc.ABC):
         """The points with their interchangeable runs in one order."""
         return coded
 
+    def snapped(self, coded: np.ndarray) -> np.ndarray:
+        """The points that `encode` gives for the designs at these."""
+        designs = trees.rows_of(self.decode(coded))
+        return np.array([self.encode(design) for design in designs], float).reshape(coded.shape)
+
     def naive(self) -> np.ndarray:
         """The point of the design that one would try without thinking: spread evenly."""
         return (np.arange(self.dimension) + 0.5) / self.dimension
@@ -118,9 +130,19 @@ class Space(Struct, abc.ABC):
         changed[generator.integers(len(point))] = generator.choice(values, p=[0.5, 0.2, 0.3])
         return changed
 
+    def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """With each coordinate in turn at its neighbours, `steps` away, and at its bounds."""
+        ends = np.clip([point - steps, point + steps, 0 * point, 0 * point + 1], 0, 1)
+        return with_each(point, ends)
+
     def layout(self) -> Layout | None:
         """How a design divides into like runs, if it can."""
         return None
+
+    def run_grid(self) -> np.ndarray:
+        """The axes of the cube, with a row for each run."""
+        layout = self.layout()
+        return np.arange(self.dimension).reshape(layout.num if layout else 1, -1)
 
     def pieces(self) -> list[tuple["Space", int]]:
         """Spaces that share the cube and no constraint, each with how often it is repeated."""
@@ -165,10 +187,13 @@ class Space(Struct, abc.ABC):
 
         def infeasible(carry: tuple[Array, Array]) -> Array:
             tries, point = carry
-            return (tries == 0) | ((tries < 100_000) & ~self.allowed(self.decode(point)))
+            return (tries == 0) | ((tries < 2 * _MOST_DRAWS) & ~self.allowed(self.decode(point)))
 
         def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            return carry[0] + 1, keys.uniform(keys.derive(key, carry[0]), (self.dimension,))
+            point = keys.uniform(keys.derive(key, carry[0]), (self.dimension,))
+            # A region with no volume, such as the faces of a simplex, is met only on the bounds.
+            margin = jnp.where(carry[0] < _MOST_DRAWS, 0, 1 / 4)
+            return carry[0] + 1, jnp.clip((point - margin) / (1 - 2 * margin), 0, 1)
 
         return jax.lax.while_loop(infeasible, retry, (0, jnp.zeros(self.dimension)))[1]
 
@@ -185,6 +210,28 @@ class Space(Struct, abc.ABC):
 @jax.jit  # for its cache of traces
 def _decoded(space: Space, point: Array) -> PyTree:
     return space.decode(point)
+
+
+def with_each(point: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Copies of a point in which one axis takes one of `values`, which have axes (value, axis)."""
+    rows, axes = np.nonzero(values != point)
+    return np.where(axes[:, None] == np.arange(len(point)), values[rows, axes, None], point)
+
+
+def embedded(point: np.ndarray, axes: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """Copies of a point, with each of `parts` in turn along these axes."""
+    moved = np.tile(point, (len(parts), 1))
+    moved[:, axes] = parts
+    return moved
+
+
+def rounded_inwards(low: Array, high: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds that JAX's precision holds exactly, so that no design lies beyond those given."""
+    low, high = np.asarray(low, float), np.asarray(high, float)
+    least, most = to_real(low), to_real(high)
+    least = np.where(least < low, np.nextafter(least, np.inf), least)
+    most = np.where(most > high, np.nextafter(most, -np.inf), most)
+    return np.where(least <= most, least, low), np.where(least <= most, most, high)
 
 
 def to_real(array: Array) -> Array:

@@ -9,12 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import tracing, trees
+from jaxdesign.core import keys, tracing, trees
+from jaxdesign.core.compilation import program
 from jaxdesign.core.labels import Labels
 from jaxdesign.core.protocols import OfDesign
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.core.user_code import hold_function
-from jaxdesign.spaces.base import Layout, Scales, Space
+from jaxdesign.core.user_code import UserCode, hold_function
+from jaxdesign.spaces.base import Layout, Scales, Space, embedded
+from jaxdesign.spaces.shares import Simplex
+
+_FACE_POINTS = 1024
 
 
 class Product(Space):
@@ -38,6 +42,10 @@ class Product(Space):
     def continuous(self) -> np.ndarray:
         return np.concatenate([part.continuous for part in self.parts.values()])
 
+    @property
+    def cells(self) -> np.ndarray:
+        return np.concatenate([part.cells for part in self.parts.values()])
+
     def decode(self, point: Array) -> PyTree:
         return {name: part.decode(piece) for name, part, piece in self._pieces(point)}
 
@@ -55,6 +63,21 @@ class Product(Space):
 
     def ordered(self, coded: np.ndarray) -> np.ndarray:
         return np.concatenate([part.ordered(piece) for _, part, piece in self._pieces(coded)], -1)
+
+    def snapped(self, coded: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.snapped(piece) for _, part, piece in self._pieces(coded)], -1)
+
+    def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        pieces = self._pieces(np.arange(len(point)))
+        return np.concatenate(
+            [embedded(point, x, part.moves(point[x], steps[x])) for _, part, x in pieces]
+        )
+
+    def run_grid(self) -> np.ndarray:
+        pieces = self._pieces(np.arange(self.dimension))
+        grids = [axes[part.run_grid()] for _, part, axes in pieces]
+        most = max(map(len, grids))
+        return np.hstack([grid for grid in grids if len(grid) == most])
 
     @property
     def labels(self) -> Labels:
@@ -139,6 +162,21 @@ class Tree(Product):
         return self
 
 
+def _with_zeros(node: Any) -> Any:
+    """A copy in which each `Simplex` has them. A map over the pytree would drop its host fields."""
+    if isinstance(node, Simplex):
+        return node._replace(has_zeros=True)
+    if isinstance(node, Product):
+        return node._replace(parts={name: _with_zeros(x) for name, x in node.parts.items()})
+    inner = {name: _with_zeros(x) for name, x in vars(node).items() if isinstance(x, Space)}
+    return node._replace(**inner)
+
+
+@program(effort="none")
+def _verdicts(constraint: UserCode, designs: PyTree) -> Array:
+    return jax.vmap(constraint)(designs)
+
+
 class Constrained(Space):
     """The designs of a space that meet a constraint.
 
@@ -163,6 +201,20 @@ class Constrained(Space):
             output = self._trial_call()
         if getattr(output, "dtype", None) != np.dtype(bool):
             raise TypeError("constraint must return True or False, as in `design.sum() <= 1`.")
+        self.space = self._with_zeros_if_they_matter()
+
+    def _with_zeros_if_they_matter(self) -> Space:
+        """A rule such as `(shares > 0).sum() <= 3` needs shares that are exactly zero."""
+        is_simplex = lambda node: isinstance(node, Simplex)  # noqa: E731
+        if not any(map(is_simplex, jax.tree.leaves(self.space, is_leaf=is_simplex))):
+            return self.space
+        exact = _with_zeros(self.space)
+        levels = keys.generator(keys.PILOT).random((2, _FACE_POINTS, self.dimension))
+        coded = np.where(levels[0] < np.linspace(0, 1, _FACE_POINTS)[:, None], 0, levels[1])
+        verdicts = (
+            _verdicts(self.constraint, space.decode(coded)) for space in (self.space, exact)
+        )
+        return self.space if np.array_equal(*verdicts) else exact
 
     def _trial_call(self) -> Any:
         return tracing.output_of("constraint(design)", self.constraint, self.space.template())
@@ -171,8 +223,21 @@ class Constrained(Space):
     def continuous(self) -> np.ndarray:
         return self.space.continuous
 
+    @property
+    def cells(self) -> np.ndarray:
+        return self.space.cells
+
     def decode(self, point: Array) -> PyTree:
         return self.space.decode(point)
+
+    def snapped(self, coded: np.ndarray) -> np.ndarray:
+        return self.space.snapped(coded)
+
+    def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return self.space.moves(point, steps)
+
+    def run_grid(self) -> np.ndarray:
+        return self.space.run_grid()
 
     def encode(self, design: PyTree) -> Array:
         return self.space.encode(design)

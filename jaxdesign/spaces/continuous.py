@@ -14,6 +14,7 @@ from jaxdesign.spaces.base import (
     Layout,
     Scales,
     Space,
+    rounded_inwards,
     rounding_margin,
     scales_between,
     to_real,
@@ -65,6 +66,7 @@ class Box(Bounded):
     ) -> None:
         super().__init__(low, high, shape, exchangeable=exchangeable)
         self.log = _checked_log(log, self.low)
+        self.low, self.high = rounded_inwards(self.low, self.high)
 
     def limits(self, design: Array) -> tuple[Array, Array]:
         return self.low, self.high
@@ -118,6 +120,7 @@ class Times(Space):
                 f"The space is empty: {num} times {min_gap} apart do not fit from {low} to {high}. "
                 "Lower num or min_gap, or widen the interval."
             )
+        self.low, self.high = map(float, rounded_inwards(self.low, self.high))
 
     @property
     def _free(self) -> Array:
@@ -135,7 +138,9 @@ class Times(Space):
         else:
             earliest = self.low + xp.sort(point, axis=-1) * self._free
         times = to_real(earliest + gaps)
-        return self._keep_gaps(times) if xp is np else times
+        if xp is np:
+            return self._keep_gaps(times)
+        return xp.where(times > self.high, self.high, xp.where(times < self.low, self.low, times))
 
     def _keep_gaps(self, times: np.ndarray) -> np.ndarray:
         """Undo the rounding that would leave a reported gap a hair too short."""

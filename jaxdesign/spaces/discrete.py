@@ -1,5 +1,6 @@
 """Spaces with finitely many designs."""
 
+import functools
 import math
 import numbers
 from collections.abc import Iterable, Mapping
@@ -12,7 +13,9 @@ from jaxdesign.core import frames, precision, trees
 from jaxdesign.core.labels import Labels
 from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.spaces.base import Bounded, Layout, Scales, Space, cell_index
+from jaxdesign.spaces.base import Bounded, Layout, Scales, Space, cell_index, with_each
+
+_NEAREST = 16  # rows of a list, which count as the neighbours of one
 
 
 class Integers(Bounded):
@@ -39,9 +42,17 @@ class Integers(Bounded):
     def continuous(self) -> np.ndarray:
         return np.zeros(math.prod(self.shape), bool)
 
+    @property
+    def cells(self) -> np.ndarray:
+        return (self.high - self.low + 1).ravel().astype(int)
+
     def scales(self) -> Scales:
         origin, finest = super().scales()
-        return Scales(origin, np.maximum(finest, 1 / (self.high - self.low + 1).ravel()))
+        return Scales(origin, np.maximum(finest, 1 / self.cells))
+
+    def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        next_door = np.clip(point + np.array([[-1], [1]]) / self.cells, 0, 1)
+        return np.concatenate([with_each(point, next_door), super().moves(point, steps)])
 
     def decode(self, point: Array) -> Array:
         point, low, high = self._shaped(point)
@@ -92,7 +103,7 @@ def _tidied(leaf: np.ndarray) -> np.ndarray:
 
 
 def _num_distinct(table: PyTree) -> int:
-    return len(np.unique(trees.flatten_rows(table), axis=0))
+    return len(trees.first_of_each(trees.flatten_rows(table)))
 
 
 def _named_table(name: str, entries: Any) -> PyTree:
@@ -129,10 +140,26 @@ def _labels(entries: Any) -> tuple[str, ...] | None:
 
 def _match(table: PyTree, entries: PyTree) -> tuple[Array, Array]:
     """For each entry, the nearest row of the table, and whether it is that row."""
-    rows, wanted = trees.flatten_rows(table)[None], trees.flatten_rows(entries)[:, None]
+    rows, wanted = trees.flatten_rows(table), trees.flatten_rows(entries)
     xp = trees.namespace(rows, wanted)
-    error = (xp.abs(rows - wanted) / xp.maximum(xp.abs(rows), 1e-30)).max(axis=-1)
-    return error.argmin(axis=-1), error.min(axis=-1) <= 2e-7
+    sizes = xp.maximum(xp.abs(rows), 1e-30)
+
+    def nearest(entry: Array) -> tuple[Array, Array]:
+        errors = (xp.abs(rows - entry) / sizes).max(axis=1)
+        return errors.argmin(), errors.min() <= 2e-7
+
+    # On the host one at a time, as the list may be long.
+    return trees.stack([nearest(x) for x in wanted]) if xp is np else jax.vmap(nearest)(wanted)
+
+
+def _neighbouring_rows(table: PyTree, members: np.ndarray) -> list[np.ndarray]:
+    """For each member, the nearest rows and those with a column's least or greatest value."""
+    rows = trees.flatten_rows(table)
+    standard = rows / np.where(np.ptp(rows, axis=0) > 0, np.ptp(rows, axis=0), 1)
+    ends = np.concatenate([rows.argmin(axis=0), rows.argmax(axis=0)])[:_NEAREST]
+    count = min(_NEAREST + 1, len(rows))
+    distances = (((standard - standard[member]) ** 2).sum(axis=1) for member in members)
+    return [np.union1d(np.argpartition(x, count - 1)[:count], ends) for x in distances]
 
 
 class Choice(Space):
@@ -175,8 +202,19 @@ class Choice(Space):
     def continuous(self) -> np.ndarray:
         return np.zeros(1, bool)
 
+    @property
+    def cells(self) -> np.ndarray:
+        return np.array([trees.length(self.options)])
+
     def index(self, point: Array) -> Array:
         return cell_index(point[..., 0], trees.length(self.options))
+
+    def snapped(self, coded: np.ndarray) -> np.ndarray:
+        return (self.index(coded)[..., None] + 0.5) / self.cells
+
+    def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        rows = _neighbouring_rows(self.options, self.index(point[None]))[0]
+        return (rows[:, None] + 0.5) / self.cells
 
     def decode(self, point: Array) -> PyTree:
         return trees.take(self.options, self.index(point))
@@ -235,12 +273,11 @@ class Subset(Space):
 
     @property
     def continuous(self) -> np.ndarray:
-        # With replacement an axis picks a row. Without, it scores a candidate: the highest are in.
-        return np.zeros(self.size if self.replace else self._count, bool)
+        return np.zeros(self.size, bool)
 
     @property
-    def num_coordinates(self) -> int:
-        return self.size if self.replace else super().num_coordinates
+    def cells(self) -> np.ndarray:
+        return self._count - np.arange(self.size)[::-1] * (not self.replace)
 
     @property
     def column_names(self) -> list[str] | None:
@@ -249,13 +286,30 @@ class Subset(Space):
     def by_name(self) -> Space:
         return self if self.columns is None else self._replace(candidates=self.columns)
 
+    def indices(self, point: Array) -> Array:
+        """Of the rows, in order. Without replacement this is Floyd's sample (Bentley 1987)."""
+        xp, lasts = trees.namespace(point), self.cells.astype(np.int32) - 1
+        picks, places = cell_index(point, lasts + 1), np.arange(self.size)
+
+        def settled(axis: Array, picks: Array) -> Array:
+            """A row that an earlier axis has taken gives way to one that none of them can take."""
+            is_taken = ((picks == picks[..., axis, None]) & (places < axis)).any(axis=-1)
+            return xp.where(is_taken[..., None] & (places == axis), lasts, picks)
+
+        if not self.replace and xp is np:
+            picks = functools.reduce(lambda picks, axis: settled(axis, picks), places, picks)
+        elif not self.replace:
+            picks = jax.lax.fori_loop(0, self.size, settled, picks)
+        return xp.sort(picks, axis=-1)
+
+    def point_of(self, indices: Array) -> Array:
+        return (trees.namespace(indices).sort(indices, axis=-1) + 0.5) / self.cells
+
     def decode(self, point: Array) -> PyTree:
-        xp = trees.namespace(point)
-        if self.replace:
-            chosen = cell_index(point, self._count)
-        else:
-            chosen = xp.argsort(point, axis=-1)[..., -self.size :]
-        return trees.take(self.candidates, xp.sort(chosen, axis=-1))
+        return trees.take(self.candidates, self.indices(point))
+
+    def snapped(self, coded: np.ndarray) -> np.ndarray:
+        return self.point_of(self.indices(coded))
 
     def layout(self) -> Layout:
         one = Choice([0])._replace(options=self.candidates)
@@ -266,31 +320,31 @@ class Subset(Space):
             return None
         return [self.row_labels[row] for row in _match(self.candidates, design)[0]]
 
-    def _members(self, design: PyTree) -> tuple[Array, Array]:
-        indices, found = _match(self.candidates, design)
-        return (indices[:, None] == np.arange(self._count)[None]).any(axis=0), found.all()
-
     def encode(self, design: PyTree) -> Array:
-        if self.replace:
-            return (_match(self.candidates, design)[0] + 0.5) / self._count
-        return (self._members(design)[0] * 1.0 + 1 - self.size / self._count) / 2
+        point = self.point_of(_match(self.candidates, design)[0])
+        return trees.namespace(point).minimum(point, 1)
 
     def inside(self, design: PyTree) -> Array:
-        members, found = self._members(design)
-        return found if self.replace else found & (members.sum() == self.size)
+        indices, found = _match(self.candidates, design)
+        is_distinct = (indices[:, None] == indices).sum() == self.size
+        return found.all() & (is_distinct | self.replace)
 
     def naive(self) -> np.ndarray:
-        if self.replace:
-            return super().naive()
-        point = np.zeros(self._count)
-        point[((np.arange(self.size) + 0.5) * self._count / self.size).astype(int)] = 1
-        return point
+        return self.point_of((super().naive() * self._count).astype(int))
+
+    def _swapped(self, members: np.ndarray, place: int, rows: np.ndarray) -> np.ndarray:
+        """With each of these rows in turn in one member's place."""
+        rows = rows if self.replace else np.setdiff1d(rows, members)
+        return self.point_of(np.where(np.arange(self.size) == place, rows[:, None], members))
+
+    def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        members = self.indices(point)
+        near = enumerate(_neighbouring_rows(self.candidates, members))
+        return np.concatenate([self._swapped(members, *pair) for pair in near])
 
     def exchange(self, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
         if self.replace:
             return super().exchange(generator, point)
-        order, changed = np.argsort(point), point.copy()
-        if self.size < len(point):
-            pair = [generator.choice(order[-self.size :]), generator.choice(order[: -self.size])]
-            changed[pair] = point[pair[::-1]]
-        return changed
+        rows = generator.choice(self._count, min(self.size + 1, self._count), replace=False)
+        swaps = self._swapped(self.indices(point), int(generator.integers(self.size)), rows)
+        return generator.choice(swaps) if len(swaps) else point

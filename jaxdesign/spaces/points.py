@@ -12,12 +12,14 @@ from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.spaces.base import Space
 from jaxdesign.spaces.composite import Constrained
+from jaxdesign.spaces.discrete import Choice, Subset
 
 _BLOCK = 1024
 _MOST_TRIES = 2_000_000
 _REACH = 5.0  # times a coordinate's distance from its origin: the range that its steps assume
 _LEAST_DISTANCE = 0.05  # stands in for the scale of a design that is wholly at its origin
 _RESCALED_SHARE = 0.15  # of the exchanges, which move a coordinate to another order of magnitude
+_SAME_CLUSTER = 0.05  # of a range, between two runs
 _PROJECTION_TRIES = 40
 _BISECTIONS = 12
 _MOST_DISTINCT = 4096  # feasible points that are looked for; any more repeat them
@@ -86,16 +88,7 @@ def ordered(space: Space, coded: np.ndarray) -> np.ndarray:
 
 def canonical(space: Space, coded: np.ndarray) -> np.ndarray:
     """One representative among the points that mean the same experiment."""
-    designs = space.decode(ordered(space, coded))
-    again = np.array([space.encode(trees.take(designs, row)) for row in range(len(coded))], float)
-    return or_else(space, again, coded)
-
-
-def first_of_each(coded: np.ndarray) -> np.ndarray:
-    """The indices of the rows that have not appeared before."""
-    rows = np.ascontiguousarray(coded + 0.0)  # which also makes one zero of two
-    as_bytes = rows.view(np.dtype((np.void, rows.shape[1] * rows.itemsize)))  # these sort faster
-    return np.sort(np.unique(as_bytes.ravel(), return_index=True)[1])
+    return or_else(space, space.snapped(ordered(space, coded)), coded)
 
 
 def scatter(space: Space, generator: np.random.Generator, count: int) -> np.ndarray:
@@ -113,11 +106,13 @@ def scatter(space: Space, generator: np.random.Generator, count: int) -> np.ndar
     for attempt in range(_MOST_TRIES // size + 1):
         strata = generator.random((size, space.dimension)).argsort(axis=0)
         coded = (strata + generator.random(strata.shape)) / size
-        if attempt > 8:  # a tight budget constraint holds only near a corner
-            coded = coded * generator.random((size, 1)) ** 2
-            coded[::2] = 1 - coded[::2]
         if isinstance(space, Constrained) and space.space.is_constrained:
             coded = scatter(space.space, generator, size)
+        elif attempt > 8 and attempt % 2:  # a tight budget constraint holds only near a corner
+            coded = coded * generator.random((size, 1)) ** 2
+            coded[::2] = 1 - coded[::2]
+        if attempt > 8 and not attempt % 2:  # and a rule that some share be zero, only on a face
+            coded = cornered(generator, coded)
         found = np.concatenate([found, feasible(space, coded)])
         if len(found) >= min(count, _MOST_DISTINCT):
             break
@@ -129,9 +124,14 @@ def scatter(space: Space, generator: np.random.Generator, count: int) -> np.ndar
     return found[np.arange(count) % len(found)]
 
 
+def first_of_each_design(space: Space, coded: np.ndarray) -> np.ndarray:
+    """The indices of the points whose design has not appeared before."""
+    return trees.first_of_each(trees.flatten_rows(space.decode(coded)))
+
+
 def distinct(space: Space, coded: np.ndarray) -> np.ndarray:
     coded = canonical(space, coded)
-    return coded[first_of_each(coded)]
+    return coded[trees.first_of_each(coded)]
 
 
 def or_else(space: Space, coded: np.ndarray, fallback: np.ndarray) -> np.ndarray:
@@ -209,7 +209,48 @@ def neighbours(
     for row in np.flatnonzero(generator.random(tries) < far):
         coded[row] = _exchanged(space, generator, point)
     coded = np.concatenate([point[None], feasible(space, coded)])
-    return coded[first_of_each(trees.flatten_rows(space.decode(coded)))][: count + 1]
+    return coded[first_of_each_design(space, coded)][: count + 1]
+
+
+def _regrouped(space: Space, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
+    """With one run moved from its cluster of runs to another, in up to two ways for each run."""
+    grid = space.run_grid()
+    leaders = grid[separated(stretched(space, point[None])[0][grid], len(grid), _SAME_CLUSTER)]
+    pairs = generator.permutation(np.argwhere(~np.eye(len(leaders), dtype=bool)))[: 2 * len(grid)]
+    moved = np.tile(point, (len(pairs), 1))
+    np.put_along_axis(moved, leaders[pairs[:, 0]], point[leaders[pairs[:, 1]]], axis=1)
+    return moved
+
+
+def sweep(
+    space: Space, generator: np.random.Generator, point: np.ndarray, step: float, most: int
+) -> np.ndarray:
+    """Feasible designs that each change one coordinate or one run, in a random order."""
+    near = space.moves(point, step * reach(space, point, point))
+    coded = generator.permutation(np.concatenate([near, _regrouped(space, generator, point)]))
+    coded = coded[first_of_each_design(space, coded)][:most]
+    return pulled_inside(space, coded, np.tile(point, (len(coded), 1)))
+
+
+def longest_list(space: Space) -> int:
+    """The most rows of a `Choice` or a `Subset` in it."""
+    is_list = lambda node: isinstance(node, Choice | Subset)  # noqa: E731
+    lists = filter(is_list, jax.tree.leaves(space, is_leaf=is_list))
+    return max((int(one.cells.max()) for one in lists), default=0)
+
+
+def aligned(space: Space, point: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """With its runs, and any runs within those, in the order that is nearest to a reference's."""
+    from scipy.optimize import linear_sum_assignment
+
+    grid, inner = space.run_grid(), getattr(space, "one", None)
+    options = np.repeat(point[grid][None], len(grid), axis=0)  # (place, run, axis)
+    if inner is not None and any(jax.tree.leaves(inner.run_axes())):
+        options = np.array([[aligned(inner, x, to) for x in point[grid]] for to in reference[grid]])
+    distances = ((options - reference[grid][:, None]) ** 2).sum(axis=2)
+    found = point.copy()
+    found[grid] = options[linear_sum_assignment(distances)]
+    return found
 
 
 def cornered(generator: np.random.Generator, coded: np.ndarray) -> np.ndarray:

@@ -13,9 +13,10 @@ from jaxdesign.core.memory import check_size
 from jaxdesign.core.protocols import OfDesign
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.spaces import points
-from jaxdesign.spaces.base import Layout, Scales, Space
+from jaxdesign.spaces.base import Layout, Scales, Space, embedded
 from jaxdesign.spaces.composite import Constrained, as_space
 
+_EXCHANGE_CHANCES = (0.4, 0.15, 0.15, 0.2, 0.1)
 _ROUNDING = 1e-6  # by which a fixed run may differ after a trip through float32
 
 
@@ -126,6 +127,10 @@ class Runs(Space):
         return np.tile(self.one.continuous, self.num_free)
 
     @property
+    def cells(self) -> np.ndarray:
+        return np.tile(self.one.cells, self.num_free)
+
+    @property
     def num_coordinates(self) -> int:
         return self.num_free * self.one.num_coordinates
 
@@ -146,6 +151,14 @@ class Runs(Space):
         if trees.namespace(design, self) is np:
             return points.encoded(self.one, self._free(design)).ravel()
         return self._each(self.one.encode, design).ravel()
+
+    def snapped(self, coded: np.ndarray) -> np.ndarray:
+        return self.one.snapped(coded.reshape(-1, self.one.dimension)).reshape(coded.shape)
+
+    def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return np.concatenate(
+            [embedded(point, x, self.one.moves(point[x], steps[x])) for x in self.run_grid()]
+        )
 
     def inside(self, design: PyTree) -> Array:
         is_inside = self._each(self.one.inside, design).all()
@@ -190,14 +203,18 @@ class Runs(Space):
         return jax.vmap(self.one.draw_point)(keys.derive(key, jnp.arange(self.num_free))).ravel()
 
     def exchange(self, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
-        """One run changes in one factor or in all, or becomes a copy of another."""
+        """One run changes in one factor or in all, becomes a copy of another, or swaps with it."""
         runs = point.reshape(self.num_free, -1).copy()
         row, fresh = generator.integers(len(runs)), generator.random(runs.shape[1])
-        options = [
-            self.one.exchange(generator, runs[row]),
-            fresh,
-            fresh.round(),
-            generator.choice(runs),
-        ]
-        runs[row] = options[generator.choice(4, p=[0.4, 0.2, 0.2, 0.2])]
+        other, kind = generator.integers(len(runs)), generator.choice(5, p=_EXCHANGE_CHANCES)
+        if kind == 0:
+            runs[row] = self.one.exchange(generator, runs[row])
+        elif kind < 4:
+            runs[row] = (fresh, fresh.round(), runs[other])[kind - 1]
+        else:
+            axes = np.arange(runs.shape[1])[None]
+            if any(jax.tree.leaves(self.one.run_axes())):  # two blocks trade one run each
+                axes = self.one.run_grid()
+            here, there = generator.choice(axes, 2)
+            runs[row, here], runs[other, there] = runs[other, there], runs[row, here]
         return runs.ravel()

@@ -1,15 +1,25 @@
 """Spaces that divide a whole among parts."""
 
+import itertools
+
 import numpy as np
 
 from jaxdesign.core import trees
 from jaxdesign.core.errors import check_count
 from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array
-from jaxdesign.spaces.base import Space, to_real
+from jaxdesign.spaces.base import Space, rounded_inwards, to_real
 
 _ROUNDING = 1e-5
 _MOST_TOTAL = 10_000  # decoding tabulates every count
+_LEAST_AMOUNT = 1e-20
+
+
+def _at_most_one(shares: np.ndarray) -> np.ndarray:
+    """The largest share gives up what rounding has added to the sum."""
+    is_largest = np.arange(shares.shape[-1]) == shares.argmax(axis=-1)[..., None]
+    rest = 1 - np.where(is_largest, 0, shares).sum(axis=-1, keepdims=True, dtype=float)
+    return np.where(is_largest, to_real(rounded_inwards(0 * rest, rest)[1]), shares)
 
 
 class Simplex(Space):
@@ -22,10 +32,12 @@ class Simplex(Space):
     True
     """
 
-    _static = ("size",)
+    _static = ("size", "has_zeros")
 
     def __init__(self, size: int) -> None:
         self.size = check_size("size", size, 2)
+        # Models divide by their shares, so none is quite zero unless a constraint asks for that.
+        self.has_zeros = False
 
     @property
     def continuous(self) -> np.ndarray:
@@ -33,8 +45,12 @@ class Simplex(Space):
 
     def decode(self, point: Array) -> Array:
         # Exponential variables over their sum are uniform on the simplex.
-        amounts = 1e-20 - trees.namespace(point).log1p(-point * (1 - _ROUNDING))
-        return to_real(amounts / amounts.sum(axis=-1, keepdims=True))
+        xp = trees.namespace(point)
+        amounts = _LEAST_AMOUNT - xp.log1p(-point * (1 - _ROUNDING))
+        if self.has_zeros:
+            amounts = xp.where((point == 0) & (point > 0).any(axis=-1, keepdims=True), 0, amounts)
+        shares = to_real(amounts / amounts.sum(axis=-1, keepdims=True))
+        return _at_most_one(shares) if xp is np else shares
 
     def encode(self, design: Array) -> Array:
         return -trees.namespace(design).expm1(-design / design.max()) / (1 - _ROUNDING)
@@ -97,6 +113,17 @@ class Allocation(Space):
 
     def naive(self) -> np.ndarray:
         return self.encode(np.diff(np.linspace(0, self.total, self.size + 1).round()))
+
+    def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """One, or all, of a part goes to another."""
+        counts, units = self.decode(point), np.eye(self.size, dtype=int)
+        moved = (
+            counts + amount * (units[taker] - units[giver])
+            for giver, taker in itertools.permutations(range(self.size), 2)
+            for amount in {1, counts[giver]}
+            if counts[giver]
+        )
+        return np.array([self.encode(design) for design in moved])
 
     def exchange(self, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
         """Move some or all of one part to another."""

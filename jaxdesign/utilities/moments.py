@@ -87,6 +87,9 @@ class Variance(AboutTheta):
     def of_normal_form(self, value: Array) -> Array | None:
         return value
 
+    def scale(self, value: float, spread: float, size: int) -> float:
+        return min(spread, abs(value))
+
     def judge(
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
     ) -> Array:

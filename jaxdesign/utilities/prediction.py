@@ -41,6 +41,9 @@ class Prediction(Criterion):
     def of_normal_form(self, value: Array) -> Array | None:
         return value if self.is_smooth and not self.follows_design else None
 
+    def scale(self, value: float, spread: float, size: int) -> float:
+        return min(spread, abs(value))
+
     def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
         at = jax.tree.map(
             jnp.asarray, self.at(design) if isinstance(self.at, UserCode) else self.at

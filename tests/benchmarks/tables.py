@@ -21,6 +21,7 @@ import jaxdesign as jd
 from jaxdesign.spaces import Box, Integers, Runs, Simplex
 from tests.trials.case import namespace
 from tests.trials.tables import best_rows
+from tests.trials.utilities import Form
 
 SEEDS = range(200, 205)
 LOW, HIGH = np.array([0.2, 0.1, 0.05, 0.02]), np.array([0.6, 0.45, 0.3, 0.15])
@@ -59,7 +60,7 @@ def _mixture_best():
     grid = np.array(list(itertools.product(np.arange(0, 61) / 100, repeat=3)))
     grid = np.c_[grid, 1 - grid.sum(axis=1)]
     rows = scheffe(grid[((grid > LOW - 1e-9) & (grid < HIGH + 1e-9)).all(axis=1)])
-    return _determinant(rows[best_rows(rows, 14, known=1e-12 * np.eye(10))])
+    return _determinant(rows[best_rows(rows, 14, Form(1e-12 * np.eye(10)))])
 
 
 def _plot_rows(design):

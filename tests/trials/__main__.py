@@ -13,7 +13,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests.trials.case import BELIEFS, MODES
+from tests.trials.case import BELIEFS, MODES, UTILITIES
 from tests.trials.families import FAMILIES, generate
 from tests.trials.table import Trial, table
 
@@ -61,35 +61,40 @@ def checked_out(revision, folder):
     return folder
 
 
-def trials_of(family, seed, beliefs, options, library, folder):
-    """Those that share a scorer: under the prior, or after the pilot."""
+def trials_of(family, seed, utility, beliefs, options, library, folder):
+    """Those that share a scorer: for one utility, under the prior or after the pilot."""
     has_pilot = beliefs != ["prior"]
-    name = f"{family}-{seed}{'-pilot' if has_pilot else ''}"
-    best = cached(OPTIMA / f"{name}.json", lambda: call("optimum", family, seed, has_pilot))
+    stem = f"{family}-{seed}" + ("" if utility == "gain" else f"-{utility}")
+    name, case = stem + ("-pilot" if has_pilot else ""), (family, seed, has_pilot)
+    best = cached(OPTIMA / f"{name}.json", lambda: call("optimum", *case, utility))
     earlier = has_pilot and cached(folder / f"{name}.json", lambda: call("pilot", family, seed))
     runs, paths = {}, {}
     for belief, mode in itertools.product(beliefs, options.modes):
         for budget in options.budgets if mode == "blackbox" else [None]:
             setting = (mode, belief, budget)
-            path = paths[setting] = folder / f"{family}-{seed}-{mode}-{belief}-{budget}.json"
-            arguments = (family, seed, mode, belief, earlier, budget)
+            path = paths[setting] = folder / f"{stem}-{mode}-{belief}-{budget}.json"
+            arguments = (family, seed, mode, belief, earlier, budget, utility)
             runs[setting] = cached(path, functools.partial(timed_run, library, *arguments))
     unscored = [one for one, run in runs.items() if "design" in run and "gain" not in run]
     designs = [runs[setting]["design"] for setting in unscored]
-    for setting, gain in zip(unscored, designs and call("score", family, seed, has_pilot, designs)):
+    for setting, gain in zip(unscored, designs and call("score", *case, designs, utility)):
         runs[setting] = {**runs[setting], "gain": gain}
         paths[setting].write_text(json.dumps(runs[setting]))
-    return [Trial(family, seed, *setting, best["gain"], run) for setting, run in runs.items()]
+    ends = best["gain"], best.get("nothing", 0.0)
+    return [Trial(family, seed, utility, *setting, *ends, run) for setting, run in runs.items()]
 
 
 def trials(options, library, folder):
     after_pilot = [belief for belief in options.beliefs if belief != "prior"]
-    for seed, family in itertools.product(options.seeds, options.families):
+    for problem in itertools.product(options.seeds, options.families, options.utilities):
+        seed, family, utility = problem
+        if (case := generate(family, seed, utility)) is None:
+            continue
         groups = [["prior"]] if "prior" in options.beliefs else []
-        if after_pilot and generate(family, seed).piloted:
+        if after_pilot and case.piloted:
             groups.append(after_pilot)
         for beliefs in groups:
-            for trial in trials_of(family, seed, beliefs, options, library, folder):
+            for trial in trials_of(family, seed, utility, beliefs, options, library, folder):
                 print(trial.line(), flush=True)
                 yield trial
 
@@ -98,6 +103,7 @@ def main():
     parser = argparse.ArgumentParser("python -m tests.trials", description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
     parser.add_argument("--families", choices=FAMILIES, nargs="+", default=list(FAMILIES))
+    parser.add_argument("--utilities", choices=UTILITIES, nargs="+", default=UTILITIES)
     parser.add_argument("--modes", choices=MODES, nargs="*", default=MODES)
     parser.add_argument("--beliefs", choices=BELIEFS, nargs="+", default=BELIEFS)
     parser.add_argument("--budgets", type=int, nargs="+", default=[2000], help="of a black box")

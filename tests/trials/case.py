@@ -11,6 +11,7 @@ from scipy import optimize, special
 
 MODES = ("likelihood", "simulator", "blackbox")
 BELIEFS = ("prior", "posterior", "draws")
+UTILITIES = ("gain", "fisher", "variance", "prediction", "assurance", "discrimination")
 
 
 def namespace(*arrays):
@@ -29,6 +30,8 @@ class Statement:
     in_numpy: Callable  # (generator, theta, design) -> data
     space: Callable[[], Any]
     about: Any = None
+    utility: Callable | None = None  # of `jd.utilities`, if it is not the gain
+    rival: "Statement | None" = None
 
     def model(self, mode):
         import jaxdesign as jd
@@ -45,8 +48,12 @@ class Statement:
     def problem(self, mode, belief=None):
         import jaxdesign as jd
 
-        utility = jd.utilities.information_gain(self.about)
-        return jd.Problem(self.model(mode), self.space(), utility, belief)
+        model, utility = self.model(mode), jd.utilities.information_gain(self.about)
+        if self.rival:
+            model = jd.rivals([model, self.rival.model(mode)])
+        if self.utility:
+            utility = self.utility(jd.utilities)
+        return jd.Problem(model, self.space(), utility, belief)
 
 
 @dataclass(frozen=True)
@@ -99,9 +106,11 @@ class Case:
     description: str
     num_parameters: int  # those of interest
     statement: Statement
-    score: Callable[[np.ndarray], float]  # the information gain of a design
+    score: Callable[[np.ndarray], float]  # the expected utility of a design
     search: Callable[[], np.ndarray]  # the best design
     piloted: Callable[[np.random.Generator], tuple["Case", Pilot]] | None = None
+    under: Callable[[str], "Case | None"] = lambda name: None  # another utility, if it has a scorer
+    without_data: Callable[[], float] = float  # the utility of no experiment
 
 
 @dataclass(frozen=True)
@@ -137,10 +146,13 @@ def log_uniform(generator, low, high, size=None):
     return np.exp(generator.uniform(np.log(low), np.log(high), size))
 
 
-def local_optima(criterion, region, num_starts):
-    """The points of the unit cube that L-BFGS reaches on `criterion(design)`, best first."""
+def local_optima(criterion, region, starts):
+    """The points of the unit cube that L-BFGS reaches on `criterion(design)`, best first.
+
+    `starts` are such points, or their number.
+    """
     loss = jax.jit(jax.value_and_grad(lambda unit: -criterion(region.design(unit))))
-    starts = region.starts(num_starts)
+    starts = region.starts(starts) if isinstance(starts, int) else starts
     # L-BFGS would return its starts without a word.
     assert any(np.isfinite(loss(start)[1]).all() for start in starts), "the gradient is NaN"
     ends = [

@@ -18,6 +18,7 @@ from tests.trials.case import (
 )
 from tests.trials.laws import Normal, positive_prior
 from tests.trials.readings import Readings
+from tests.trials.utilities import Linear
 
 # The field of the logarithm of the state, its start, typical rates, and a useful span of time.
 SYSTEMS = {
@@ -234,10 +235,20 @@ def drift(generator):
         lambda generator, *rest: readings(generator.normal(size=count), *rest),
         region.space,
     )
-    return Case(
+    case = Case(
         f"{count} times",
         2,
         statement,
         lambda times: float(gain(jnp.asarray(times, float))),
         lambda: np.asarray(region.design(local_optima(gain, region, 32)[0])),
     )
+
+    def rows(times):
+        return jnp.linalg.solve(jnp.linalg.cholesky(covariance(times)), basis(times) * sds)
+
+    def best(form):
+        return np.asarray(region.design(local_optima(lambda x: -form.loss(rows(x)), region, 32)[0]))
+
+    at = np.linspace(0, span, count)
+    predicted = at, basis(at) * sds, np.trace(covariance(at))
+    return Linear(rows, best, np.zeros(2), sds, predicted).widened(case)

@@ -4,7 +4,7 @@ import zlib
 
 import numpy as np
 
-from tests.trials import curves, dynamics, linear, tables
+from tests.trials import curves, dynamics, linear, sequences, tables
 
 FAMILIES = {
     "linear": linear.regression,
@@ -19,8 +19,13 @@ FAMILIES = {
     "drift": dynamics.drift,
     "factors": tables.factors,
     "sensors": tables.sensors,
+    "carry-over": sequences.carry_over,
+    "candidates": tables.candidates,
+    "controls": sequences.controls,
 }
 
 
-def generate(family, seed):
-    return FAMILIES[family](np.random.default_rng([zlib.crc32(family.encode()), seed]))
+def generate(family, seed, utility="gain"):
+    """None if the family has no scorer for this utility."""
+    case = FAMILIES[family](np.random.default_rng([zlib.crc32(family.encode()), seed]))
+    return case if utility == "gain" else case.under(utility)

@@ -9,6 +9,7 @@ from scipy import optimize
 from tests.trials.case import Case, Pilot, Region, Statement, local_optima, log_uniform, namespace
 from tests.trials.laws import Bernoulli, Marginals, Poisson
 from tests.trials.readings import Readings
+from tests.trials.utilities import Linear
 
 MOST_NATS_EACH = 4.5  # for one parameter; its posterior is then a hundredth of its prior
 
@@ -87,7 +88,18 @@ def regression(generator):
             f"{runs} runs x {size} factors", size, statement, score, lambda: search(known), piloted
         )
 
-    return case(np.eye(size))
+    def rows(design):
+        return design * sds / noise
+
+    def best(form):
+        if form.weights is None:
+            return search(form.known)
+        region = Region(low, high, (runs, size))
+        return np.asarray(region.design(local_optima(lambda x: -form.loss(rows(x)), region, 16)[0]))
+
+    at = (corners + high) / 2
+    predicted = at, at * sds, runs * noise**2
+    return Linear(rows, best, means, sds, predicted).widened(case(np.eye(size)))
 
 
 def _generalised(generator, noise, intercepts, slope_sds):

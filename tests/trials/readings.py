@@ -17,6 +17,7 @@ import numpy as np
 import optax
 from scipy import special, stats
 
+from tests.trials import curved_utilities
 from tests.trials.case import Case, Pilot, Region, Statement, after_pilot, local_optima
 from tests.trials.laws import Marginals
 
@@ -71,7 +72,8 @@ class Readings:
             about,
         )
         piloted = functools.partial(self._piloted, description)
-        return Case(description, self.num_of_interest, statement, self.score, self.search, piloted)
+        case = Case(description, self.num_of_interest, statement, self.score, self.search, piloted)
+        return replace(case, under=functools.partial(curved_utilities.under, self, case))
 
     def _in_numpy(self, generator, theta, design):
         predictor = (self.numpy_predict or self.predict)(theta.astype(float), design.astype(float))
@@ -97,7 +99,7 @@ class Readings:
         pilot = Pilot(data, design, log_density, latents, self.prior.theta)
         return replace(self, pilot=pilot, log_evidence=log_evidence).case(description), pilot
 
-    def _latents(self, count, seed):
+    def latents(self, count, seed):
         """Draws of the belief."""
         if self.pilot is None:
             return quasi_normal(count, self.dimension, seed)
@@ -110,23 +112,26 @@ class Readings:
         logs = self._log_likelihood(self.pilot.data, latent, self.pilot.design)
         return jnp.nan_to_num(logs, nan=-1e30) - self.log_evidence
 
-    def _predictor(self, latent, design):
+    def predictor(self, latent, design):
         return self.predict(self.prior.theta(latent), design)
 
     def _log_likelihood(self, data, latent, design):
-        return self.noise.log_prob(data, self._predictor(latent, design), design).sum()
+        return self.noise.log_prob(data, self.predictor(latent, design), design).sum()
 
-    def _information(self, latent, design):
-        slopes = jax.jacfwd(self._predictor)(latent, design)
-        weights = self.noise.information(self._predictor(latent, design), design)
+    def information(self, latent, design):
+        slopes = jax.jacfwd(self.predictor)(latent, design)
+        weights = self.noise.information(self.predictor(latent, design), design)
         return slopes.T @ (weights[:, None] * slopes)
 
     def _precision(self, latent, design):
-        known = 0 if self.pilot is None else self._information(latent, self.pilot.design)
-        return jnp.eye(self.dimension) + known + self._information(latent, design)
+        known = 0 if self.pilot is None else self.information(latent, self.pilot.design)
+        return jnp.eye(self.dimension) + known + self.information(latent, design)
 
-    def _divergence(self, key, data, truth, design, first):
-        """Of the posterior from the prior, for the parameters from `first` on, given the rest."""
+    def posterior(self, key, data, truth, design, first=0):
+        """Of the parameters from `first` on, given the rest.
+
+        It gives latents, their weights, and the log of their likelihood over the evidence.
+        """
         size = self.dimension - first
 
         def whole(free):
@@ -151,7 +156,7 @@ class Readings:
         noise = jax.random.normal(key, (NUM_LOCAL, size + DEGREES))
         steps = noise[:, :size] / jnp.sqrt((noise[:, size:] ** 2).mean(axis=1, keepdims=True))
         local = mode + steps @ jnp.linalg.inv(root)
-        broad = quasi_normal(256, size, seed=1) if first else self._latents(self.num_prior_draws, 1)
+        broad = quasi_normal(256, size, seed=1) if first else self.latents(self.num_prior_draws, 1)
         # Apart, so that the prior's predictors are computed once for all the outcomes.
         logs = jnp.concatenate([jax.vmap(log_likelihood)(part) for part in (local, broad)])
         points = jnp.concatenate([local, broad])
@@ -169,20 +174,24 @@ class Readings:
         # Normalising the prior's weights too makes the divergence exactly zero for useless data.
         balance = jax.nn.log_softmax(balance)
         evidence = jax.nn.logsumexp(logs + balance)
-        return jax.nn.softmax(logs + balance) @ (logs - evidence)
+        return points, jax.nn.softmax(logs + balance), logs - evidence
+
+    def _divergence(self, *given):
+        _, weights, log_ratios = self.posterior(*given)
+        return weights @ log_ratios
 
     @functools.partial(jax.jit, static_argnums=(0, 2))
     def _gain(self, design, count):
         def one(row):
             key, truth = row
             data_key, local_key = jax.random.split(key)
-            data = self.noise.draw(data_key, self._predictor(truth, design), design)
+            data = self.noise.draw(data_key, self.predictor(truth, design), design)
             gain = self._divergence(local_key, data, truth, design, 0)
             if self.num_nuisance:
                 gain -= self._divergence(local_key, data, truth, design, self.num_of_interest)
             return gain
 
-        rows = jax.random.split(jax.random.key(0), count), self._latents(count, 0)
+        rows = jax.random.split(jax.random.key(0), count), self.latents(count, 0)
         return jax.lax.map(one, rows, batch_size=128).mean()
 
     def score(self, design):
@@ -196,7 +205,7 @@ class Readings:
             known = jnp.linalg.slogdet(precision[first:, first:])[1] if self.num_nuisance else 0
             return (jnp.linalg.slogdet(precision)[1] - known) / 2
 
-        return jax.vmap(one)(self._latents(128, 2)).mean()
+        return jax.vmap(one)(self.latents(128, 2)).mean()
 
     def _contrast(self, unit, key):
         """Its gradient is that of a contrastive bound whose draws are each other's rivals."""
@@ -205,7 +214,7 @@ class Readings:
         latents = jax.random.normal(latent_key, (NUM_RIVALS, self.dimension))
         if self.pilot is not None:
             latents = jax.random.choice(latent_key, self.pilot.latents, (NUM_RIVALS,))
-        predictors = jax.vmap(self._predictor, (0, None))(latents, design)
+        predictors = jax.vmap(self.predictor, (0, None))(latents, design)
         data = jax.vmap(self.noise.draw, (0, 0, None))(
             jax.random.split(data_key, NUM_RIVALS), predictors, design
         )

@@ -1,5 +1,6 @@
 """Families whose designs are tables of runs, each with a list that plain exchange can search."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -8,32 +9,43 @@ import numpy as np
 from jax.scipy import stats
 
 from tests.trials.case import Case, Statement, log_uniform, namespace
+from tests.trials.utilities import Form, Linear
 
 
 def _gain(rows):
-    return np.linalg.slogdet(np.eye(rows.shape[1]) + rows.T @ rows)[1] / 2
+    return -Form.of_gain(rows.shape[1]).loss(rows) / 2
 
 
-def best_rows(candidates, count, *, known=None, is_distinct=False, num_starts=40):
-    """Indices that maximise det(known + X'X), by exchange from random starts."""
-    known = np.eye(candidates.shape[1]) if known is None else known
+def best_rows(candidates, count, form=None, *, is_distinct=False, num_starts=40):
+    """The indices with the least loss, by exchange from random starts."""
+    form = form or Form.of_gain(candidates.shape[1])
     generator, ends = np.random.default_rng(0), []
     for _ in range(num_starts):
-        chosen, before = generator.choice(len(candidates), count, replace=not is_distinct), None
-        while before != (
-            before := round(
-                np.linalg.slogdet(known + candidates[chosen].T @ candidates[chosen])[1], 9
-            )
-        ):
+        chosen, lowest = generator.choice(len(candidates), count, replace=not is_distinct), np.inf
+        while (loss := form.loss(candidates[chosen])) < lowest - 1e-9:
+            lowest = loss
             for place in range(count):
                 others = np.delete(chosen, place)
-                covariance = np.linalg.inv(known + candidates[others].T @ candidates[others])
-                spreads = (candidates @ covariance * candidates).sum(axis=1)
+                merits = form.merits(candidates[others], candidates)
                 if is_distinct:
-                    spreads[others] = -1
-                chosen[place] = spreads.argmax()
-        ends.append((before, chosen))
-    return max(ends, key=lambda end: end[0])[1]
+                    merits[others] = -1
+                chosen[place] = merits.argmax()
+        ends.append((loss, chosen))
+    return min(ends, key=lambda end: end[0])[1]
+
+
+def _case(description, statement, rows, best, size, at, at_rows):
+    """`rows` are a design's, and `best(form)` is the best design."""
+    gain = lambda design: _gain(rows(design))  # noqa: E731
+    case = Case(description, size, statement, gain, lambda: best(Form.of_gain(size)))
+    predicted = at, at_rows, len(at_rows)
+    return Linear(rows, best, np.zeros(size), np.ones(size), predicted).widened(case)
+
+
+def _if_estimable(case, is_estimable):
+    """Without `fisher`, unless some design has an information matrix of full rank."""
+    under = lambda name: case.under(name) if is_estimable or name != "fisher" else None  # noqa: E731
+    return dataclasses.replace(case, under=under)
 
 
 def _linear(features, size, space):
@@ -81,13 +93,17 @@ def factors(generator):
         )
 
     allowed = grid[grid @ tilt <= limit]
-    return Case(
+    at = allowed[np.linspace(0, len(allowed) - 1, count).astype(int)]
+    case = _case(
         f"{count} runs in {len(allowed) / len(grid):.0%} of a box",
-        size,
         _linear(features, size, space),
-        lambda design: _gain(of_matrix(design)),
-        lambda: allowed[best_rows(of_matrix(allowed), count)],
+        of_matrix,
+        lambda form: allowed[best_rows(of_matrix(allowed), count, form)],
+        size,
+        dict(zip(names, [*at.T[:2], *at.T[2:].astype(int)])),
+        of_matrix(at),
     )
+    return _if_estimable(case, np.linalg.matrix_rank(of_matrix(allowed)) == size)
 
 
 def sensors(generator):
@@ -103,10 +119,39 @@ def sensors(generator):
 
         return spaces.Subset(num_sites, count)
 
-    return Case(
+    case = _case(
         f"{count} of {num_sites} sites, {size} modes",
-        size,
         _linear(lambda at: (jnp.asarray(rows) if namespace(at) is jnp else rows)[at], size, space),
-        lambda at: _gain(rows[np.asarray(at, int)]),
-        lambda: best_rows(rows, count, is_distinct=True),
+        lambda at: rows[np.asarray(at, int)],
+        lambda form: best_rows(rows, count, form, is_distinct=True),
+        size,
+        np.arange(count),
+        rows[:count],
+    )
+    return _if_estimable(case, count >= size)
+
+
+def candidates(generator):
+    """A few of very many rows, of which the best are rare."""
+    length, size = round(log_uniform(generator, 5e3, 2e5)), int(generator.integers(3, 7))
+    count, is_distinct = size + int(generator.integers(0, 6)), generator.random() < 0.5
+    mixing = np.eye(size) + 0.4 * generator.normal(size=(size, size))
+    rows = generator.standard_t(generator.integers(5, 30), (length, size)) @ mixing
+    rows = (rows * log_uniform(generator, 0.1, 1)).astype(np.float32).astype(float)
+
+    def space():
+        from jaxdesign import spaces
+
+        return (
+            spaces.Subset(rows, count) if is_distinct else spaces.Runs(spaces.Choice(rows), count)
+        )
+
+    return _case(
+        f"{count} of {length:,} rows of {size}" + ("" if is_distinct else ", with repeats"),
+        _linear(lambda runs: runs, size, space),
+        lambda runs: np.asarray(runs, float),
+        lambda form: rows[best_rows(rows, count, form, is_distinct=is_distinct, num_starts=12)],
+        size,
+        rows[:count],
+        rows[:count],
     )

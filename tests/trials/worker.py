@@ -12,20 +12,20 @@ import numpy as np
 from tests.trials.families import generate
 
 
-def _exact(family, seed, has_pilot):
+def _exact(family, seed, has_pilot, utility="gain"):
     jax.config.update("jax_enable_x64", True)
-    case = generate(family, seed)
+    case = generate(family, seed, utility)
     return case.piloted(np.random.default_rng(seed)) if has_pilot else (case, None)
 
 
-def optimum(family, seed, has_pilot):
-    case, _ = _exact(family, seed, has_pilot)
+def optimum(family, seed, has_pilot, utility="gain"):
+    case, _ = _exact(family, seed, has_pilot, utility)
     design = case.search()
-    return {"gain": case.score(design), "design": design.tolist()}
+    return {"gain": case.score(design), "design": design.tolist(), "nothing": case.without_data()}
 
 
-def score(family, seed, has_pilot, designs):
-    case, _ = _exact(family, seed, has_pilot)
+def score(family, seed, has_pilot, designs, utility="gain"):
+    case, _ = _exact(family, seed, has_pilot, utility)
     return [case.score(np.array(design)) for design in designs]
 
 
@@ -39,11 +39,11 @@ def as_array(design):
     return np.stack(jax.tree.leaves(design), axis=1) if isinstance(design, dict) else design
 
 
-def run(family, seed, mode, belief, earlier, budget):
+def run(family, seed, mode, belief, earlier, budget, utility):
     import jaxdesign as jd
 
     warnings.simplefilter("ignore", jd.DesignWarning)
-    case, key, known = generate(family, seed), jax.random.key(seed), None
+    case, key, known = generate(family, seed, utility), jax.random.key(seed), None
     if belief == "posterior":
         observed = jd.Observed(earlier["data"], earlier["design"])
         known = jd.posterior(key, case.statement.model("likelihood"), observed)
@@ -61,6 +61,8 @@ def run(family, seed, mode, belief, earlier, budget):
         "stderr": result.stderr,
         "kind": result.kind,
         "bounds": result.bounds,
+        "efficiency_bound": result.efficiency_bound,
+        "plan": str(result.plan),
         "warnings": result.warnings,
         "estimator": result.estimator,
         "method": result.method,

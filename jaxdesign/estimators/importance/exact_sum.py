@@ -15,7 +15,6 @@ from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.terms import Differentiation, Outcomes, Scores, targets_of
 from jaxdesign.models.model import Model
 from jaxdesign.models.programs import ModelCalls
-from jaxdesign.spaces import points
 from jaxdesign.utilities.base import Criterion
 
 _MOST_OUTCOMES = 32  # beyond which drawing outcomes is cheaper than listing them
@@ -31,7 +30,7 @@ def every_outcome(model: Model, traits: Any) -> PyTree | None:
     calls, thetas = ModelCalls(model, space.template()), trees.take(traits.thetas, rows)
     designs = trees.take(space.decode(traits.coded), rows % len(traits.coded))
     data = calls.simulate(keys.derive(keys.PILOT, rows), thetas, designs)
-    distinct = points.first_of_each(trees.flatten_rows(data))
+    distinct = trees.first_of_each(trees.flatten_rows(data))
     if len(distinct) > _MOST_OUTCOMES or not trees.finite_rows(data).all():
         return None
     outcomes = trees.take(data, distinct)

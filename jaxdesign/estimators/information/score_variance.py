@@ -22,9 +22,10 @@ READING_RANK = 2  # a reading tells of its mean and its spread, and of little el
 _FEW_DRAWS = 16  # enough to steer a search, or to show where a count lies
 _LATTICE_STRIDE = 7
 _MOST_VALUES = 8  # that are listed for a reading
-_NUM_COUNTS = (64, 512)  # that are listed for a count, and for one with a long tail
-_MOST_CHANGES = (2**13, 128)  # over all the readings, as each is a datum; and if it only steers
-_REACH = 8  # sds to either side of a count's mean, and as many counts again
+# Each pair is for a value, and for a table that only steers.
+_NUM_COUNTS = ((64, 512), (32,))  # that are listed for a count, and for one with a long tail
+_MOST_CHANGES = (2**13, 512)  # over all the readings, as each is a datum
+_REACH = (8, 4)  # sds to either side of a count's mean, and as many counts again
 _PILOT_DESIGNS = 4
 _UNLISTED = {"values": 1e-5, "counts": 1e-3}  # the share that a list may miss
 
@@ -55,7 +56,10 @@ class ScoreVariance(Matrix):
         matrix = cls(traits, is_steering=True)
         if emulator is not None:
             return matrix._replace(rule="lattice", emulator=emulator)
-        return next((x for x in matrix._listings(traits) if x.rule == "values"), matrix)
+        lists = matrix._listings(traits)
+        return next(
+            (x for x in lists if x.rule == "values" or x._lists_every_value(traits)), matrix
+        )
 
     @classmethod
     def build(cls, traits: Any) -> Self:
@@ -70,7 +74,8 @@ class ScoreVariance(Matrix):
         seen = np.unique(traits.pilot.summaries[np.isfinite(traits.pilot.summaries)])
         lists = [("values", seen)] if 1 < len(seen) <= _MOST_VALUES else []
         if not (seen % 1).any():
-            lists += [("counts", min(seen[0], 0) + np.arange(count)) for count in _NUM_COUNTS]
+            lengths = _NUM_COUNTS[self.is_steering]
+            lists += [("counts", min(seen[0], 0) + np.arange(count)) for count in lengths]
         for rule, values in lists:
             changes = traits.profile.data_size * (len(values) - 1)
             if changes <= _MOST_CHANGES[self.is_steering]:
@@ -127,7 +132,8 @@ class ScoreVariance(Matrix):
         if self.rule == "values":
             return values[((own > values).sum(axis=1, keepdims=True) + turns) % len(values)]
         # Chances that change smoothly sum as well over every few counts as over all of them.
-        mean, reach = rows.mean(axis=0)[:, None], _REACH * (rows.std(axis=0)[:, None] + 1)
+        mean = rows.mean(axis=0)[:, None]
+        reach = _REACH[self.is_steering] * (rows.std(axis=0)[:, None] + 1)
         low = jnp.maximum(mean - jnp.maximum(reach, len(values) / 2), values[0])
         stride = jnp.ceil((mean + reach - low) / len(values))
         below = (own - low) // stride

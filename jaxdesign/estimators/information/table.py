@@ -18,7 +18,9 @@ from jaxdesign.spaces.base import Layout
 from jaxdesign.spaces.runs import Runs
 
 _PROBES = 3  # designs
-_EXACT, _NOISY = 0.02, 0.1  # the mismatch, against their sum, by which two matrices may differ
+# The mismatch that two matrices may have: if exact, if their noise was measured, if simulated.
+_EXACT, _MEASURED, _NOISY = 0.002, 0.02, 0.1
+_UNSEEN = 1e-3  # of a correlation matrix: in a smaller direction a mismatch may be rounding
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,13 +37,16 @@ class RunTable:
     calibration: np.ndarray | None = None  # a factor for each row of a design's root
 
     @classmethod
+    def whole(cls, roots: Sensitivities, rank: int = 2**30) -> Self:
+        return cls(roots, Layout(roots.traits.problem.space, 1), is_whole=True, rank=rank)
+
+    @classmethod
     def probed(cls, roots: Sensitivities) -> Self:
         """With the first arrangement under which a design's information is the sum of its runs'."""
         traits = roots.traits
         space, layout = traits.problem.space, traits.problem.space.layout()
-        whole = cls(roots, Layout(space, 1), is_whole=True)
         designs = space.decode(traits.coded[: 4 * _PROBES : 4])
-        direct = whole.at(designs)
+        direct = cls.whole(roots).at(designs)
         options: list[Any] = []
         if layout is not None:
             options = [cls(roots, layout)]
@@ -52,20 +57,48 @@ class RunTable:
                     for x in arrangements(like, options[0].num_slots)
                 ]
         for table in options:
-            runs = jax.tree.map(
-                lambda x: np.swapaxes(x, 0, 1)[::-1].reshape(-1, *x.shape[2:]), designs
-            )
-            order = np.arange(trees.length(runs))
-            if table.layout.is_sorted:
-                order = np.argsort(table.encode(runs)[:, 0], kind="stable")
-            found = table._of_values(trees.take(runs, order))[np.argsort(order)]
-            by_design = found.reshape(table.num_slots, len(direct), *found.shape[1:])
-            if _agree(grams(np.concatenate(by_design, axis=2)), grams(direct), roots.is_noisy):
+            runs, found = table._by_run(designs)
+            if table._agree(found, direct):
                 most = roots.size
                 if table.readings is not None:
                     most = READING_RANK * table.readings.shape[1]
                 return dataclasses.replace(table, rank=min(rank_of(found), most))._calibrated(runs)
-        return dataclasses.replace(whole, rank=min(direct.shape[2:]))
+        return cls.whole(roots, min(direct.shape[2:]))
+
+    def _by_run(self, designs: PyTree) -> tuple[PyTree, np.ndarray]:
+        """Their runs, and the roots of each as it is found among other runs than its own."""
+        runs = jax.tree.map(lambda x: np.swapaxes(x, 0, 1)[::-1].reshape(-1, *x.shape[2:]), designs)
+        order = np.arange(trees.length(runs))
+        if self.layout.is_sorted:
+            order = np.argsort(self.encode(runs)[:, 0], kind="stable")
+        return runs, self._of_values(trees.take(runs, order))[np.argsort(order)]
+
+    def _agree(self, by_run: np.ndarray, direct: np.ndarray) -> bool:
+        """Whether each design's matrix is the sum of its runs'; if noisy, on average."""
+        by_design = by_run.reshape(self.num_slots, len(direct), *by_run.shape[1:])
+        first, second = grams(np.concatenate(by_design, axis=2)), grams(direct)
+        if self.roots.is_noisy:
+            one, other = (np.trace(x, axis1=2, axis2=3) for x in (first, second))
+            gaps = ((one - other) / (one + other + 1e-300)).mean(axis=1)
+            return bool((np.abs(gaps) < _NOISY).all())
+        is_measured = getattr(self.roots.matrix, "draws", None) is not None
+        mismatches = np.median(_mismatch(first, second), axis=1)
+        return bool((mismatches < (_MEASURED if is_measured else _EXACT)).all())
+
+    def adds_up_at(self, coded: np.ndarray) -> bool:
+        """Whether the runs are independent in these designs, which a search may have gone far for.
+
+        Each run must also be worth the same on its own as the table had it among other runs.
+        """
+        space, untruncated = self.roots.traits.problem.space, dataclasses.replace(self, rank=2**30)
+        designs = space.decode(coded)
+        direct, alone = self.at(designs), dataclasses.replace(untruncated, readings=None)
+        tables = (
+            [untruncated]
+            if self.layout.least_gap or self.layout.is_distinct
+            else [untruncated, alone]
+        )
+        return all(table._agree(table._by_run(designs)[1], direct) for table in tables)
 
     def _calibrated(self, runs: PyTree) -> Self:
         """Each reading's noise was measured with its own error, which a repeated run shows."""
@@ -84,6 +117,12 @@ class RunTable:
     def num_slots(self) -> int:
         fixed = self.layout.fixed
         return self.layout.num + (0 if fixed is None else trees.length(fixed))
+
+    @property
+    def has_inner_runs(self) -> bool:
+        """Whether what moves as one run is a plot, a block or a whole design."""
+        one = self.layout.one
+        return self.is_whole or any(jax.tree.leaves(one.run_axes()))
 
     @property
     def _runs_per_design(self) -> int:
@@ -162,10 +201,10 @@ class RunTable:
         return np.asarray(space.encode(trees.take(runs, order)), float)
 
 
-def _agree(first: np.ndarray, second: np.ndarray, is_noisy: bool) -> bool:
-    """For matrices with axes (design, theta). Noisy ones can agree only on average."""
-    if is_noisy:
-        one, other = (np.trace(x, axis1=2, axis2=3) for x in (first, second))
-        return bool((np.abs(((one - other) / (one + other + 1e-300)).mean(axis=1)) < _NOISY).all())
-    gaps, sums = (np.linalg.norm(x, axis=(2, 3)) for x in (first - second, first + second))
-    return bool((np.median(gaps / (sums + 1e-300), axis=1) < _EXACT).all())
+def _mismatch(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of two matrices, against their sum in each direction, so that no unit can hide it."""
+    total = first + second
+    sizes = np.sqrt(np.diagonal(total, axis1=-2, axis2=-1)) + 1e-150
+    total, gap = (x / sizes[..., None] / sizes[..., None, :] for x in (total, first - second))
+    ratios = np.linalg.solve(total + _UNSEEN * np.eye(total.shape[-1]), gap)
+    return np.sqrt(np.abs(np.einsum("...ij,...ji", ratios, ratios)) / total.shape[-1])

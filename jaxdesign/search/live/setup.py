@@ -93,7 +93,7 @@ def _every_design(problem: Problem, bank: np.ndarray, most: int) -> np.ndarray |
         return None
     many = np.concatenate([bank, points.scatter(space, keys.generator(keys.PILOT), 8 * _BANK)])
     designs = trees.flatten_rows(space.decode(points.ordered(space, many)))
-    distinct = points.first_of_each(designs)
+    distinct = trees.first_of_each(designs)
     return points.ordered(space, many[distinct]) if len(distinct) <= most else None
 
 

@@ -1,10 +1,11 @@
 """The one account of a run: what it has spent, and what it may still spend."""
 
 import contextlib
+import copy
 import math
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 
@@ -41,6 +42,7 @@ class Ledger:
         self.limit, self.spent, self.failures = Work(budget, math.inf), Work(), Failures()
         self.waived = 0  # simulations that the user's own sizes ran beyond the budget
         self.reserved: float = 0  # simulations that the present step must leave
+        self.is_free = False  # whether an emulator has taken the simulator's place for good
         self.bar: Any = None
         self.history: list[dict[str, Any]] = []
         self.stage_name = ""
@@ -66,7 +68,14 @@ class Ledger:
     def spend(self, simulations: float, batches: float = 0) -> None:
         """Call it before the work is done."""
         self.require(simulations)
-        self._count(int(simulations), batches)
+        self._count(0 if self.is_free else int(simulations), batches)
+
+    def freed(self) -> Self:
+        """The account from here on, if nothing will call the simulator again."""
+        ledger = copy.copy(self)
+        ledger.is_free, ledger.budget = True, math.inf
+        ledger.limit = self.limit._replace(simulations=math.inf)
+        return ledger
 
     def _count(self, simulations: int, batches: float = 0) -> None:
         self.spent = Work(self.spent.simulations + simulations, self.spent.batches + batches)

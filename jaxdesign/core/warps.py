@@ -83,11 +83,16 @@ class Scaling(NamedTuple):
         return 0.0
 
 
+def are_whole(values: np.ndarray) -> bool:
+    """By nature. In large units float32 leaves no number a fraction."""
+    return bool((values % 1 == 0).all() and (np.abs(values) < 2**23).all())
+
+
 def _fit_column(groups: list[np.ndarray], bend: bool) -> tuple[float, ...]:
     pooled = np.concatenate(groups)
     if not len(pooled):
         return 0.0, 1e3, 0.0, 1e-3, 0.0
-    whole = bool((pooled % 1 == 0).all() and np.abs(pooled).max() < 2**23)
+    whole = are_whole(pooled)
     median = np.median(pooled)
     deviation = pooled.std() or abs(median) or 1.0
     bulk = np.median(np.abs(pooled - median)) or deviation

@@ -42,7 +42,8 @@ def reporting_scorer(
     ledger.stage("learning")
     scorer = assembly.sharpened(scorer.trained(train_key, designs, schedule), designs)
     again = Training(min(assembly.TRAINING_DRAWS, affordable), first_rate=0.5)
-    return measurement.checked(check_key, scorer, designs, again)
+    scorer = measurement.checked(check_key, scorer, designs, again)
+    return assembly.with_emulator_error(scorer, designs)
 
 
 def measure(

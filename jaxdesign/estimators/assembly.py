@@ -1,8 +1,12 @@
 """Building a scorer for a problem, and making it sharp enough for some designs."""
 
+import dataclasses
+import math
+
 import numpy as np
 
 from jaxdesign.core import keys, trees
+from jaxdesign.core.errors import value_doubt
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.caveats import warnings_for
 from jaxdesign.estimators.choice import choose_estimator
@@ -11,11 +15,21 @@ from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.scoring import USUAL_BATCH, Scorer
 from jaxdesign.estimators.terms import Term
 from jaxdesign.estimators.traits import Traits
+from jaxdesign.likelihoods.base import with_emulator
+from jaxdesign.likelihoods.emulator.fitting import of_halves
+from jaxdesign.likelihoods.emulator.network import Emulator
+from jaxdesign.utilities.classical import Fisher
 from jaxdesign.utilities.information import Information
 
 TRAINING_DRAWS = 2**19
 _MOST_SHARPENINGS = 9
 _LEAST_JOBS = 6  # that must be affordable with a sharper term
+_NUM_PROBES, _GAUGING_BATCHES = 3, 4  # designs that stand for many; and batches at each
+_MOST_ERROR = 0.1  # of a criterion's scale, which is a twentieth of a design's efficiency
+_ROUGH_MATRIX = value_doubt(
+    "it is an emulator's information, and emulators from other simulations differ by about {:.2g}. "
+    "Raise the budget, or give the model a log_likelihood."
+)
 
 
 def _offset(traits: Traits) -> tuple[float, float]:
@@ -47,8 +61,35 @@ def build_scorer(traits: Traits) -> Scorer:
         reasons=reasons,
         offset=offset,
         offset_error=error,
-        doubts=tuple(warnings_for(traits, any(term.uses_likelihood for term in terms))),
+        doubts=tuple(warnings_for(traits, terms)),
     )
+
+
+def with_emulator_error(scorer: Scorer, designs: PyTree) -> Scorer:
+    """`fisher` takes an emulator at its word, so its error is the scatter of other emulators'."""
+    traits = scorer.traits
+    if traits.replaced is None:
+        return scorer
+    batch, fit = traits.replaced
+    probes = trees.take(designs, _spaced(trees.length(designs), _NUM_PROBES))
+
+    def values(emulator: Emulator) -> np.ndarray:
+        problem = traits.problem._replace(model=with_emulator(traits.problem.model, emulator))
+        other = scorer.replace(traits=dataclasses.replace(traits, problem=problem))
+        return other.filled(other.batches(keys.PILOT, probes, _GAUGING_BATCHES)).mean(axis=1)
+
+    own, *others = map(values, [fit.emulator, *of_halves(fit.emulator, batch)])
+    errors = np.sqrt(((others - own) ** 2).mean(axis=0))
+    scorer = scorer.replace(offset_error=math.hypot(scorer.offset_error, errors.max()))
+    factor, part = next(x for x in traits.problem.utility.summands() if isinstance(x[1], Fisher))
+    scales = [part.scale(value / factor, math.inf, traits.target_size(part)) for value in own]
+    if (errors <= _MOST_ERROR * abs(factor) * np.array(scales)).all():
+        return scorer
+    return scorer.replace(doubts=(*scorer.doubts, _ROUGH_MATRIX.format(errors.max())))
+
+
+def _spaced(length: int, count: int) -> np.ndarray:
+    return np.unique(np.linspace(0, length - 1, count).round().astype(int))
 
 
 def _sharper(term: Term, degeneracy: float) -> Term | None:
@@ -63,10 +104,8 @@ def sharpened(scorer: Scorer, designs: PyTree) -> Scorer:
     def can_pay(scorer: Scorer) -> bool:
         return min(scorer.jobs_in_budget, scorer.for_report().jobs_in_budget) >= _LEAST_JOBS
 
-    count = 3 if scorer.traits.job_size >= USUAL_BATCH else 1
-    probes = trees.take(
-        designs, np.unique(np.linspace(0, trees.length(designs) - 1, count).round().astype(int))
-    )
+    count = _NUM_PROBES if scorer.traits.job_size >= USUAL_BATCH else 1
+    probes = trees.take(designs, _spaced(trees.length(designs), count))
     for _ in range(_MOST_SHARPENINGS):
         if not can_pay(scorer) or all(term.is_fixed for term in scorer.samplers):
             break

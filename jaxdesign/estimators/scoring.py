@@ -22,6 +22,7 @@ from jaxdesign.estimators.estimator import Batch, Estimator
 from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.terms import Direct, Gradient, Term, Training
 from jaxdesign.estimators.traits import Traits
+from jaxdesign.likelihoods.base import LEARNED
 from jaxdesign.models.model import Model
 from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
@@ -56,7 +57,8 @@ class Scorer:
     @property
     def label(self) -> str:
         labels = [term.label for term in self.terms if term.label != Direct.label]
-        return " and ".join(dict.fromkeys(labels)) or Direct.label
+        suffix = LEARNED if self.traits.replaced else ""
+        return " and ".join(dict.fromkeys(labels)) + suffix or Direct.label
 
     @property
     def is_plain(self) -> bool:

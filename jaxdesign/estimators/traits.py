@@ -80,6 +80,7 @@ class Traits:
     num_samples: float = math.inf  # at each design, if the user has said
     truths: Belief | None = None  # where the data come from, if `belief` only analyses them
     refuted: tuple[Batch, Fit] | None = None  # the simulations that showed an emulator to be wrong
+    replaced: tuple[Batch, Fit] | None = None  # and those whose emulator has become the model
 
     @property
     def most_replicates(self) -> float:
@@ -234,12 +235,13 @@ class Traits:
         """For an emulator. A search leaves most of its simulations for later."""
         if self.refuted is not None:
             return self.refuted[0]
-        space, generator = self.problem.space, keys.generator(self.key)
-        if self.purpose in ("search", "windows", "chain"):
-            coded = covering(space, generator, self.emulator_simulations(_FIRST_SHARE))
-        else:
-            rows = np.arange(self.emulator_simulations(2 * _FIRST_SHARE))
-            coded = self.coded[rows % len(self.coded)]
+        space, is_wide = self.problem.space, self.purpose in ("search", "windows", "chain")
+        count = self.emulator_simulations(_FIRST_SHARE * (1 if is_wide else 2))
+        if self.has_fisher:  # which has no other use for the simulator
+            count = min(self.emulator_simulations(1), self.ledger.affords(1))
+        coded = self.coded[np.arange(count) % len(self.coded)]
+        if is_wide:
+            coded = covering(space, keys.generator(self.key), count)
         self.ledger.stage("simulating")
         designs = space.decode(coded)
         return batch_with_tails(
@@ -258,7 +260,7 @@ class Traits:
         if self.refuted is not None:
             return self.refuted[1]
         fit = fit_emulator(self.problem.model, self.first_batch)
-        if fit is None or is_refuted(fit) or self.purpose == "search":
+        if fit is None or is_refuted(fit) or (self.purpose == "search" and not self.has_fisher):
             return fit
         return finished(fit, self.first_batch)
 
@@ -286,7 +288,17 @@ class Traits:
                 "log_likelihood, or use information_gain() or posterior_precision()."
             )
         model = found.model._replace(doubts=fit_doubts(found.fit) if found.fit else ())
-        return dataclasses.replace(self, problem=self.problem._replace(model=model))
+        traits = dataclasses.replace(self, problem=self.problem._replace(model=model))
+        if found.fit is None:
+            return traits
+        affordable = traits.profile.defaults.simulations
+        return dataclasses.replace(
+            traits,
+            replaced=(wide.first_batch, found.fit),
+            ledger=self.ledger.freed(),
+            affordable=affordable,
+            job_size=_job_size(affordable, self.num_samples),
+        )
 
     def nuisances(self, part: AboutTheta) -> tuple[int, ...] | None:
         return part.nuisances(self.belief.template())
@@ -411,6 +423,12 @@ def _is_analysed_under_prior(problem: Problem) -> bool:
     return analyses == {"prior"}
 
 
+def _job_size(affordable: int, num_samples: float) -> float:
+    """A small budget has fewer batches, so that each is still large enough for a fit."""
+    asked_for = num_samples if num_samples < math.inf else 0
+    return max(affordable / 512, min(affordable / 128, 512), asked_for / 16)
+
+
 def inspect(
     key: keys.Key,
     problem: Problem,
@@ -426,8 +444,6 @@ def inspect(
     affordable = affordable or (
         int(ledger.budget) if ledger.budget < math.inf else defaults.simulations
     )
-    # A small budget has fewer batches, so that each is still large enough for a fit.
-    job_size = max(affordable / 512, min(affordable / 128, 512), (num_samples or 0) / 16)
     most, belief = 2**20, problem.belief
     if belief.simulations_per_draw:
         most = min(affordable, defaults.simulations) // (4 * belief.simulations_per_draw)
@@ -441,7 +457,7 @@ def inspect(
         coded,
         purpose,
         affordable,
-        job_size,
+        _job_size(affordable, num_samples or math.inf),
         ledger,
         num_samples or math.inf,
         truths,

@@ -8,10 +8,11 @@ from jaxdesign.likelihoods.emulator.network import Emulator
 from jaxdesign.likelihoods.emulator.training import Fit
 from jaxdesign.models.model import Model
 
+LEARNED = " on a learned likelihood"
 _SUFFIXES = {
     "given": "",
     "read": " on a likelihood recovered from the simulator",
-    "emulated": " on a learned likelihood",
+    "emulated": LEARNED,
 }
 
 

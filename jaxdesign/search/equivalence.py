@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxdesign.core import keys, memory
-from jaxdesign.estimators.information.laplace import grams
+from jaxdesign.estimators.information.laplace import NormalCriterion, grams
 from jaxdesign.estimators.information.table import RunTable
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.search import scan
@@ -28,6 +28,7 @@ _LEVEL = 1e-4  # of a sensitivity: a step that gains less has gained nothing
 
 def _gradients(linear: Linearisation, precisions: np.ndarray) -> np.ndarray:
     """Of the criterion in the information matrix, for each theta."""
+    assert isinstance(linear.criterion, NormalCriterion)
     covariances, slopes = np.linalg.inv(precisions), linear.criterion.slopes
     if slopes is None:
         return covariances

@@ -19,6 +19,10 @@ FLAT = design_doubt(
     "the surface is flat. The worst design explored is not measurably worse than this one: either "
     "the design does not matter, or the budget is too small to tell."
 )
+_REFUTED = (
+    "it was chosen on an emulator, by which its utility is {:.3g}, but real simulations confirm "
+    "only {:.3g} ± {:.2g}. Raise the budget."
+)
 
 
 class Standing(NamedTuple):
@@ -171,6 +175,7 @@ class Score(Stage):
     schedule: Training = Training(assembly.TRAINING_DRAWS, first_rate=0.5)  # at the winner alone
     wanted_error: float = 0.005  # of the value
     bound_error: float = 0.01  # and of a lower bound, whose bias is larger anyway
+    broken_share: float = 0.25  # of an emulator's promise, that real simulations may fail to keep
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
@@ -180,6 +185,7 @@ class Score(Stage):
         with ledger.within(0.3):
             scorer = scorer.trained(keys.derive(key, 2), winner, self.schedule)
         scorer = measurement.checked(keys.derive(key, 0), scorer, winner, self.schedule)
+        scorer = assembly.with_emulator_error(scorer, winner)
         count = max(min(self.least_batches, scorer.jobs_in_budget), 2)
         is_bound = any(term.kind == "lower bound" for term in scorer.terms)
         share = self.bound_error if is_bound else self.wanted_error
@@ -189,6 +195,10 @@ class Score(Stage):
         )
         found = measurement.summarise(scorer, batch, winner)
         ledger.log(utility=float(found.value[0]))
+        unexplained = candidates.value - found.value[0] - 3 * found.stderr[0]
+        if given.is_free and unexplained > self.broken_share * candidates.scale(scorer):
+            why = _REFUTED.format(candidates.value, found.value[0], found.stderr[0])
+            candidates = candidates.doubting(design_doubt(why))
         return candidates.replace(measurement=tuple(found), note=""), given
 
 

@@ -16,12 +16,15 @@ from jaxdesign.estimators.information.sensitivities import (
     scaled_stencils,
     standard_stencils,
 )
+from jaxdesign.estimators.information.separation import Separation
 from jaxdesign.estimators.information.table import RunTable
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.estimators.traits import Traits
 from jaxdesign.models.model import is_of_rivals
+from jaxdesign.search.table_exchange import TableCriterion
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.classical import Fisher
+from jaxdesign.utilities.information import Discrimination
 
 MOST_THETAS = 256
 _PROBE_THETAS = {False: 8, True: 64}  # for exact roots and for noisy ones
@@ -31,7 +34,7 @@ _RIDGE = 1e-10  # of a typical design's information, which stands in for the pri
 
 class Linearisation(NamedTuple):
     table: RunTable
-    criterion: NormalCriterion
+    criterion: TableCriterion
     prior: np.ndarray  # its precision, for each theta
     part: Criterion
 
@@ -62,10 +65,14 @@ def _steering(traits: Traits, term: ImportanceSampling) -> Sensitivities | None:
         return None
     rows = trees.flatten_rows(traits.thetas)[:MOST_THETAS]
     stencils = standard_stencils(traits.coordinates(), rows)
+    if of_rivals := isinstance(term.criterion, Discrimination):
+        stencils = Separation(traits).stencils(traits, MOST_THETAS)
     if emulator is None and (smooth := MeanAndScale.build(traits, is_steering=True)):
         simulations = smooth.num_evaluations(stencils.shape[1])
         return Sensitivities(traits, smooth, traits.problem.model, stencils, simulations)
-    matrix = ScoreVariance.steering(traits, emulator).settled(traits, term.model)
+    # The centre of a stencil of rivals belongs to only one of them.
+    matrix = ScoreVariance.steering(traits, emulator)._replace(is_one_sided=not of_rivals)
+    matrix = matrix.settled(traits, term.model)
     of_likelihood = (stencils.shape[1] // 2 + 1) * term.likelihood.simulations_per_theta
     simulations = 0 if emulator else matrix.num_draws + of_likelihood
     return Sensitivities(traits, matrix, term.model, stencils, simulations)
@@ -89,6 +96,12 @@ def _sensitivities(
     return Sensitivities(traits, matrix, model, stencils, matrix.simulations), term.part
 
 
+def _criterion(part: Criterion, traits: Traits, stencils: np.ndarray) -> TableCriterion:
+    if isinstance(part, Discrimination):
+        return Separation(traits)
+    return NormalCriterion.of(part, traits, stencils)
+
+
 def linearised(scorer: Scorer, first_theta: int = 0) -> Linearisation | None:
     """Of the utility's first criterion. None if its information is too noisy or too dear.
 
@@ -109,7 +122,7 @@ def linearised(scorer: Scorer, first_theta: int = 0) -> Linearisation | None:
         return None
     designs = scorer.space.decode(scorer.traits.coded[:8:4])
     typical = grams(table.at(designs)).sum(axis=0)
-    criterion = NormalCriterion.of(part, scorer.traits, roots.stencils)
+    criterion = _criterion(part, scorer.traits, roots.stencils)
     parts = [typical] if criterion.slopes is None else [typical, grams(criterion.slopes)]
     is_constant = all(
         np.linalg.norm(x - x[0], axis=(1, 2)).max() <= _CONSTANT * np.linalg.norm(x[0])

@@ -17,10 +17,11 @@ from jaxdesign.likelihoods.emulator.fitting import (
     misses_dependence,
     refitted,
     relative_error,
+    smoothing_doubts,
     with_memory,
 )
 from jaxdesign.likelihoods.emulator.simulations import around, batch_with_tails, covering
-from jaxdesign.likelihoods.emulator.training import Fit
+from jaxdesign.likelihoods.emulator.training import Fit, examined
 from jaxdesign.search.stage import Candidates, Stage
 
 _DEPENDENT = design_doubt(
@@ -45,7 +46,7 @@ class Refit(Stage):
         term = scorer.samplers[0].for_gain()
         gauge = scorer.replace(terms=(term,), factors=(1.0,), offset=0.0)
         gain = float(gauge.values(key, leader[None], self.gauging_batches).mean())
-        found = [_DEPENDENT] if misses_dependence(fit) else []
+        found = smoothing_doubts(fit) + ([_DEPENDENT] if misses_dependence(fit) else [])
         error = relative_error(fit, gain, scorer.traits.target_size(term.criterion))
         if error > self.most_error:
             found.append(
@@ -77,6 +78,7 @@ class Refit(Stage):
         # Dependence may show only near the best designs.
         if fit.dependence > MOST_DEPENDENCE or fit.hints_at_memory:
             fit = with_memory(traits.problem.model, fit, batch)
+        fit = examined(fit, batch)
         scatter = np.concatenate([leaders, covering(space, generator, 512)])
         # The first fit's values and ranks are stale.
         candidates = Candidates(scatter, doubts=candidates.doubts)

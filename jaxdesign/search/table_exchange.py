@@ -11,12 +11,15 @@ import numpy as np
 
 from jaxdesign.core import trees
 from jaxdesign.estimators.information.laplace import NormalCriterion, grams
+from jaxdesign.estimators.information.separation import Separation
 from jaxdesign.estimators.information.table import RunTable
 from jaxdesign.spaces import points
 
 _UNIT_PERIOD = 5  # neighbours, of which one exchanges a whole run or plot
 _TRACE = 1e-5  # of a run's information; with less, rounding in the inverse picks the moves
 _IMPROVES = 1e-9  # of a gain, so that rounding cannot make a search go round
+
+TableCriterion = NormalCriterion | Separation
 
 
 class Starts(NamedTuple):
@@ -45,7 +48,7 @@ def _without(precisions: np.ndarray, roots: np.ndarray) -> np.ndarray:
 @dataclasses.dataclass(frozen=True, eq=False)
 class TableExchange:
     table: RunTable
-    criterion: NormalCriterion
+    criterion: TableCriterion
     known: np.ndarray  # the precision before any run that may move, for each theta
     generator: np.random.Generator
     interior: np.ndarray  # some runs that are allowed

@@ -157,6 +157,7 @@ class Criterion(Utility):
     normal_form: str | None = None
     analysis = "belief"  # or "prior": what the posterior starts from
     follows_design = False  # whether what it judges changes with the design
+    is_proper = True  # whether the true posterior is the one that scores best against the truth
     is_in_nats = False  # an information gain, which any fitted posterior can only understate
 
     def __init__(self, method: str, options: Mapping[str, Any]) -> None:
@@ -203,6 +204,10 @@ class Criterion(Utility):
         The first point may have no weight, but it lies among those that do.
         """
         raise NotImplementedError
+
+    def tested(self, points: Array, weights: Array, truth: Array, design: PyTree) -> Array:
+        """A score against the `truth`, whose mean no wrong posterior can raise."""
+        return self.judge(points, weights, jnp.zeros(()), truth, design)
 
     def jackknifed(self, value: Array, of_halves: Array, shares: Array, trust: Array) -> Array:
         """Less the bias of few points, given its values on two halves with these `shares`."""

@@ -17,7 +17,7 @@ from jaxdesign.utilities.base import Criterion, Utility
 class Assurance(Criterion):
     _methods = ("auto", "likelihood", "mixture", "learned")
     _static = (*Criterion._static, "analysis")
-    is_smooth = False
+    is_smooth = is_proper = False
 
     def __init__(
         self,

@@ -27,6 +27,23 @@ def squared_errors(points: Array, weights: Array, trust: Array, truth: Array) ->
     return trust * variance + (1 - trust) * (truth - mean) ** 2
 
 
+def _normal_fit(points: Array, weights: Array, truth: Array) -> tuple[Array, Array]:
+    """The log determinant of the precision, and the truth's squared Mahalanobis distance."""
+    mean, offsets = centred(points, weights)
+    scale = weights @ jnp.abs(offsets)
+    offsets = offsets / scale[None]
+    offsets = offsets - (weights @ offsets)[None]
+    covariance = (weights[:, None, None] * offsets[:, :, None] * offsets[:, None]).sum(axis=0)
+    log_precision, errors, distance = -2 * jnp.log(scale).sum(), (truth - mean) / scale, 0.0
+    # Elimination by hand: thousands of tiny LAPACK calls would dominate the run.
+    for _ in range(len(scale)):
+        pivot = covariance[0, 0]
+        log_precision, distance = log_precision - jnp.log(pivot), distance + errors[0] ** 2 / pivot
+        errors = errors[1:] - covariance[1:, 0] * errors[0] / pivot
+        covariance = covariance[1:, 1:] - covariance[1:, :1] * covariance[:1, 1:] / pivot
+    return log_precision, distance
+
+
 class Precision(AboutTheta):
     _static = (*AboutTheta._static, "log")
     normal_form = "determinant"
@@ -46,18 +63,14 @@ class Precision(AboutTheta):
     def judge(
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
     ) -> Array:
-        _, offsets = centred(points, weights)
-        scale = weights @ jnp.abs(offsets)
-        offsets = offsets / scale[None]
-        offsets = offsets - (weights @ offsets)[None]
-        covariance = (weights[:, None, None] * offsets[:, :, None] * offsets[:, None]).sum(axis=0)
-        log_precision = -2 * jnp.log(scale).sum()
-        # Elimination by hand: thousands of tiny LAPACK calls would dominate the run.
-        for _ in range(len(scale)):
-            pivot = covariance[0, 0]
-            log_precision -= jnp.log(pivot)
-            covariance = covariance[1:, 1:] - covariance[1:, :1] * covariance[:1, 1:] / pivot
+        log_precision, _ = _normal_fit(points, weights, truth)
         return log_precision if self.log else jnp.exp(log_precision)
+
+    def tested(self, points: Array, weights: Array, truth: Array, design: PyTree) -> Array:
+        # It is convex in the covariance, so its tangent at the stated one lies below it.
+        log_precision, distance = _normal_fit(points, weights, truth)
+        rise = len(truth) - distance
+        return log_precision + rise if self.log else jnp.exp(log_precision) * (1 + rise)
 
     def jackknifed(self, value: Array, of_halves: Array, shares: Array, trust: Array) -> Array:
         # As a ratio, a precision stays positive.

@@ -73,7 +73,7 @@ class Prediction(Criterion):
 
 
 class Coverage(Prediction):
-    is_smooth = False
+    is_smooth = is_proper = False
 
     def _pointwise(self, points: Array, weights: Array, trust: Array, truth: Array) -> Array:
         return jnp.abs(truth - centred(points, weights)[0]) <= self.level

@@ -44,6 +44,14 @@ def judged(
     return Scores(jnp.where(degeneracy > 0, value, jnp.nan), 0.0, degeneracy)
 
 
+def tested(
+    criterion: Criterion, points: Array, shares: Array, truth: Array, design: PyTree
+) -> Scores:
+    """The same by the truth alone, for a likelihood that may be wrong."""
+    value, degeneracy = criterion.tested(points, shares, truth, design), (shares**2).sum()
+    return Scores(jnp.where(degeneracy > 0, value, jnp.nan), 0.0, degeneracy)
+
+
 def in_chunks(function: Callable[..., PyTree], rows: PyTree, width: int) -> PyTree:
     """`vmap`, for a function whose arrays have `width` elements for each row."""
     chunk = memory.rows_per_chunk(width, 2**20)
@@ -52,16 +60,22 @@ def in_chunks(function: Callable[..., PyTree], rows: PyTree, width: int) -> PyTr
     return jax.lax.map(lambda row: function(*row), rows, batch_size=chunk)
 
 
-def of_classes(criterion: Criterion, masses: Array, prior: Array) -> Array:
-    """`masses` has axes (class, outcome). Each class counts as the true one, by its chance."""
+def of_classes(criterion: Criterion, masses: Array, prior: Array, truths: Array = None) -> Array:
+    """Arrays have axes (class, outcome). Without `truths`, each class counts by its chance."""
     masses = masses / masses.sum(axis=0)
     logs = jnp.log(masses + 1e-30), jnp.log(prior)
     judge = jax.vmap(criterion.judge_classes, (1, None, None))
-    return (jax.vmap(judge, (None, None, 0))(*logs, jnp.arange(len(prior))) * masses).sum(axis=0)
+    scores = jax.vmap(judge, (None, None, 0))(*logs, jnp.arange(len(prior)))
+    return (scores * (masses if truths is None else truths)).sum(axis=0)
 
 
 def judgement(
-    criterion: Criterion, model: Model, key: keys.Key, outcomes: Outcomes, posteriors: Posteriors
+    criterion: Criterion,
+    model: Model,
+    key: keys.Key,
+    outcomes: Outcomes,
+    posteriors: Posteriors,
+    is_tested: bool = False,
 ) -> tuple[Callable[[Array], Scores], Array]:
     """The scores as a function of the draws' shares, and those shares."""
     own, like = posteriors.own_thetas, trees.take(outcomes.thetas, 0)
@@ -81,14 +95,16 @@ def judgement(
         is_own, is_shared = own[..., 0] == classes[:, None, None], shared[:, 0] == classes[:, None]
         masses = (is_own * shares[:count]).sum(axis=1) + is_shared @ shares[count:]
         prior = jnp.maximum(is_shared.sum(axis=1), 0.5) / len(shared)
-        return Scores(of_classes(criterion, masses, prior), degeneracy=(shares**2).sum(axis=0))
+        values = of_classes(criterion, masses, prior, is_own[:, 0] if is_tested else None)
+        return Scores(values, degeneracy=(shares**2).sum(axis=0))
 
     def one(own: Array, shares: Array) -> Scores:
+        score = tested if is_tested else judged
         if count == 1:
-            return judged(criterion, shared, shares[1:], own[0], outcomes.design)
+            return score(criterion, shared, shares[1:], own[0], outcomes.design)
         # A draw far out in a proposal's tail has no weight, but its square could overflow.
         points = trees.select(shares > 0, jnp.concatenate([own, shared]), own[0])
-        return judged(criterion, points, shares, own[0], outcomes.design)
+        return score(criterion, points, shares, own[0], outcomes.design)
 
     def by_points(shares: Array) -> Scores:
         each = len(shares) * (shared.shape[1] if count > 1 or criterion.needs_covariance else 1)

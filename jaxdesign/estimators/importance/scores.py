@@ -44,7 +44,7 @@ def _gain_scores(
     return Scores(jnp.where(jnp.isfinite(at_truth), values, jnp.nan), bound_gap, gains.degeneracy)
 
 
-@piece()
+@piece("is_tested")
 def _criterion_scores(
     criterion: Criterion,
     model: Model,
@@ -52,8 +52,11 @@ def _criterion_scores(
     key: keys.Key,
     at_truth: Array,
     whole: Posteriors,
+    *,
+    is_tested: bool,
 ) -> Scores:
-    judge, shares = criteria.judgement(criterion, model, keys.derive(key, -1), outcomes, whole)
+    problem = (criterion, model, keys.derive(key, -1), outcomes)
+    judge, shares = criteria.judgement(*problem, whole, is_tested)
     scores = judge(shares)
     return scores._replace(values=trees.select(jnp.isfinite(at_truth), scores.values, jnp.nan))
 
@@ -74,6 +77,11 @@ class WeightedDraws(Term):
     # If the belief is a finite sample: an entry that tells its draws apart, and their number.
     marker: int | None
     worth: float
+
+    @property
+    def is_tested(self) -> bool:
+        """Whether it scores an emulator's posteriors by the thetas that made the real data."""
+        return self.source == "emulated" and self.need.is_report
 
     def _blocks(
         self, key: keys.Key, outcomes: Outcomes, likelihoods: Likelihoods, first: int, count: int
@@ -150,7 +158,7 @@ class WeightedDraws(Term):
         if self.need.is_gain:
             return self._of_gains(likelihoods, whole.gains(), given and given.gains())
         problem = (self.criterion, self.model, outcomes, key)
-        return _criterion_scores(*problem, likelihoods.at_truth, whole)
+        return _criterion_scores(*problem, likelihoods.at_truth, whole, is_tested=self.is_tested)
 
     def surrogate(
         self, key: keys.Key, outcomes: Outcomes, how: Differentiation
@@ -166,7 +174,8 @@ class WeightedDraws(Term):
             influence = gradients.of_gain(outcomes.subkeys, whole, given, how)
         else:
             problem = (self.criterion, self.model)
-            scores = _criterion_scores(*problem, outcomes, key, likelihoods.at_truth, whole)
+            rest = (outcomes, key, likelihoods.at_truth, whole)
+            scores = _criterion_scores(*problem, *rest, is_tested=self.is_tested)
             judgement = criteria.judgement(*problem, keys.derive(key, -1), fixed, whole)
             influence = gradients.of_criterion(outcomes.subkeys, whole, *judgement)
         # The values move only through their targets, such as a prediction's own noise.

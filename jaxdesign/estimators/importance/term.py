@@ -61,7 +61,9 @@ class ImportanceSampling(WeightedDraws):
 
     @property
     def kind(self) -> str:  # type: ignore[override]
-        return "lower bound" if self.need.is_gain and not self.uses_likelihood else "estimate"
+        if self.need.is_gain:
+            return "estimate" if self.uses_likelihood else "lower bound"
+        return "lower bound" if self.is_tested and self.criterion.is_proper else "estimate"
 
     @property
     def has_bounds(self) -> bool:

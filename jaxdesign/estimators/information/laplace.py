@@ -14,6 +14,7 @@ from jaxdesign.estimators.information.matrices import differences
 from jaxdesign.estimators.information.sensitivities import standard_stencils
 from jaxdesign.estimators.terms import Outcomes, Scores, Term, targets_of
 from jaxdesign.utilities.base import AboutTheta, Criterion
+from jaxdesign.utilities.decisions import Assurance
 
 _FIRST_ORDER_THETAS = 64
 
@@ -25,7 +26,7 @@ def grams(roots: Array) -> Array:
     return roots.swapaxes(-1, -2) @ roots
 
 
-def _eliminated(covariances: np.ndarray, roots: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def eliminated(covariances: np.ndarray, roots: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """Adding a root's rows one by one: how each moves the mean, and its predictive variance."""
     moves, found = list(np.moveaxis(covariances[:, :, None] @ roots, 2, 0)), []
     for row in range(len(moves)):
@@ -35,6 +36,18 @@ def _eliminated(covariances: np.ndarray, roots: np.ndarray) -> list[tuple[np.nda
             overlaps = (moves[row] * roots[:, :, later]).sum(axis=2, keepdims=True)
             moves[later] = moves[later] - moves[row] * (overlaps / variances)
     return found
+
+
+def _deciding_directions(part: Criterion, traits: Any) -> np.ndarray:
+    """In which the belief differs between an event's two sides (Cook and Weisberg 1991)."""
+    subkeys = np.tile(keys.PILOT, (trees.length(traits.thetas), 1))
+    sides = _targets(part, traits.problem.model, subkeys, traits.thetas, None)[:, 0]
+    points = traits.coordinates().encode(trees.flatten_rows(traits.thetas))
+    points, rows = np.nan_to_num(points - np.nanmean(points, axis=0)), []
+    for own in (points[sides == side] for side in np.unique(sides)):
+        narrowing = grams(points) / len(points) - grams(own - own.mean(axis=0)) / len(own)
+        rows.append(np.vstack([own.mean(axis=0), narrowing]) * (len(own) / len(points)) ** 0.5)
+    return np.linalg.qr(np.vstack(rows), mode="r")
 
 
 class NormalCriterion(Struct):
@@ -50,6 +63,8 @@ class NormalCriterion(Struct):
 
     @classmethod
     def of(cls, part: Criterion, traits: Any, stencils: np.ndarray) -> "NormalCriterion":
+        if isinstance(part, Assurance):
+            return cls(True, np.tile(_deciding_directions(part, traits), (len(stencils), 1, 1)))
         is_trace = part.normal_form == "trace"
         is_whole = isinstance(part, AboutTheta) and part.is_about_everything
         if part.normal_form is None or (is_whole and not is_trace):
@@ -85,7 +100,7 @@ class NormalCriterion(Struct):
 
     def gains(self, covariances: np.ndarray, roots: np.ndarray) -> np.ndarray:
         """Of adding each candidate, whose roots have axes (design, theta, row, axis, candidate)."""
-        steps: Any = _eliminated(covariances, roots)
+        steps: Any = eliminated(covariances, roots)
         if self.is_trace:
             assert self.slopes is not None
             total = sum(((self.slopes @ move) ** 2).sum(axis=2) / x[:, :, 0] for move, x in steps)
@@ -95,7 +110,7 @@ class NormalCriterion(Struct):
             crossed = self.slopes @ covariances
             known = np.linalg.solve(crossed @ np.swapaxes(self.slopes, 1, 2), crossed)
             given = covariances - np.swapaxes(crossed, 2, 3) @ known
-            ratios = ratios / np.prod([x for _, x in _eliminated(given, roots)], axis=0)
+            ratios = ratios / np.prod([x for _, x in eliminated(given, roots)], axis=0)
         return np.log(ratios[:, :, 0]).mean(axis=1) / 2
 
 

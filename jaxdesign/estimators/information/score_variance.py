@@ -41,12 +41,12 @@ def _log_likelihoods(model: Model, data: PyTree, design: PyTree) -> Callable[[Py
 
 
 class ScoreVariance(Matrix):
-    _static = (*Matrix._static, "rule", "num_draws")
-    is_one_sided = True
+    _static = (*Matrix._static, "rule", "num_draws", "is_one_sided")
 
     def __init__(self, traits: Any, is_steering: bool = False) -> None:
         super().__init__(traits, is_steering)
         self.rule: Rule = "scores"
+        self.is_one_sided = True
         self.num_draws = _FEW_DRAWS if is_steering else traits.profile.defaults.matrix_draws
         self.values: Array = None  # those of a reading; a count's start at its least
         self.emulator: Emulator | None = None

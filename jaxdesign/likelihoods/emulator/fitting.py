@@ -13,7 +13,14 @@ from jaxdesign.likelihoods.arrangement import Arrangement, arrangements, likely_
 from jaxdesign.likelihoods.emulator.law import Law
 from jaxdesign.likelihoods.emulator.network import Emulator, Features, gaps
 from jaxdesign.likelihoods.emulator.simulations import Batch, Simulations
-from jaxdesign.likelihoods.emulator.training import Fit, Schedule, log_density, run_rows, trained
+from jaxdesign.likelihoods.emulator.training import (
+    Fit,
+    Schedule,
+    examined,
+    log_density,
+    run_rows,
+    trained,
+)
 from jaxdesign.models.model import Model
 
 NEGLIGIBLE_DEPENDENCE = 0.02  # nats between the readings of a simulation
@@ -29,6 +36,7 @@ _LOOSE = _WARM._replace(precision=2.5)  # a prior that allows sharper features
 _TRIAL = _LOOSE._replace(length=0.5)  # enough to tell which prior suits
 _MOST_JUDGED = 4096  # simulations that choose between two priors
 _CLEAR_LEAD = 0.005  # nats; thousands of held-out simulations leave about a third of it to chance
+_NUM_SPLITS = 2
 _LEAST_GAIN = 0.01  # nats
 _MOST_READINGS = 256  # in one run
 _MOST_LABELS = 1024  # values of a whole number that may only name things, such as sites
@@ -124,10 +132,14 @@ def fit_emulator(model: Model, batch: Batch) -> Fit | None:
     return best
 
 
+def _looser(fit: Fit, batch: Batch) -> Fit:
+    """Under a looser prior, if that predicts better."""
+    return max(fit, trained(fit.emulator, batch, _LOOSE), key=lambda option: option.log_density)
+
+
 def finished(fit: Fit, batch: Batch) -> Fit:
-    """For a fit that gets no second batch: under a looser prior, if that predicts better."""
-    looser = trained(fit.emulator, batch, _LOOSE)
-    return max(fit, looser, key=lambda option: option.log_density)
+    """For a fit that gets no second batch."""
+    return examined(_looser(fit, batch), batch)
 
 
 def refitted(emulator: Emulator, first: Batch, second: Batch) -> Fit:
@@ -154,7 +166,20 @@ def refitted_locally(emulator: Emulator, batch: Batch) -> Fit | None:
     fit = trained(restarted(local, len(emulator.network["bias"])), batch)
     before = log_density(emulator, trees.take(simulations, slice(-batch.num_held_out, None)))
     is_needless = emulator.reach == np.inf and fit.log_density < before + _CLEAR_LEAD
-    return None if is_needless else fit
+    return None if is_needless else examined(fit, batch)
+
+
+def of_halves(emulator: Emulator, batch: Batch) -> list[Emulator]:
+    """Trained afresh on half of the simulations each. They scatter about it as it does in truth."""
+    count, held_out = len(batch.simulations.readings), batch.num_held_out
+    generator, blank = np.random.default_rng(0), restarted(emulator, len(emulator.network["bias"]))
+    found = []
+    for _ in range(_NUM_SPLITS):
+        for half in np.array_split(generator.permutation(count - held_out), 2):
+            rows = np.append(half, np.arange(count - held_out, count))
+            own = batch._replace(simulations=trees.take(batch.simulations, rows))
+            found.append(_looser(trained(blank, own), own).emulator)
+    return found
 
 
 def _sure_noise_ratio(fit: Fit) -> float:
@@ -172,9 +197,27 @@ def misses_dependence(fit: Fit) -> bool:
     return fit.dependence > MOST_DEPENDENCE or (fit.emulator.is_markov and fit.hints_at_memory)
 
 
+def smoothing_doubts(fit: Fit) -> list[str]:
+    found = []
+    if fit.missed_peak is not None:
+        found.append(
+            f"near the run {trees.show(np.squeeze(fit.missed_peak))} the simulations show a narrow "
+            "feature that the emulator has smoothed away. The best design may lie there, and a "
+            "posterior from runs there is wrong. Search a narrower space around it, or raise the "
+            "budget."
+        )
+    if fit.misses_limit:
+        found.append(
+            "the simulator's noise has a hard limit, such as a floor, that the emulator has "
+            "smoothed away. Readings near it teach more than the emulator knows, so a posterior "
+            "from it is too wide. Give the model a log_likelihood."
+        )
+    return [design_doubt(why) for why in found]
+
+
 def fit_doubts(fit: Fit) -> list[str]:
     """For answers that take the emulator at its word."""
-    found = []
+    found = smoothing_doubts(fit)
     if misses_dependence(fit):
         found.append(
             design_doubt(

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxdesign.core import keys, trees
 from jaxdesign.core.struct import Array, Struct
-from jaxdesign.core.warps import Warp, atoms_of, fit_codes, fit_warp
+from jaxdesign.core.warps import Warp, are_whole, atoms_of, fit_codes, fit_warp
 
 _MOST_CATEGORIES, _LEAST_RECURRENCES = 12, 5  # whole numbers with rarer values are counts
 _LIMIT_SHARE = 0.005  # of the readings, that an extreme value needs to be a limit
@@ -50,7 +50,7 @@ def _fit_channel(values: np.ndarray) -> _Channel:
     failures = [np.nan] if not np.isfinite(values).all() else []
     values = values[np.isfinite(values)]
     distinct, counts = np.unique(values, return_counts=True)
-    is_count = bool((values % 1 == 0).all())
+    is_count = are_whole(values)
     if len(distinct) <= _MOST_CATEGORIES and (counts >= _LEAST_RECURRENCES).all():
         warp, ends = fit_warp(values[None, :, None], bend=False), np.array([_NONE, -_NONE])
         return _Channel(

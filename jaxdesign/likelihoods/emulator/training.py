@@ -10,6 +10,7 @@ from jaxdesign.core.compilation import program
 from jaxdesign.core.networks import TrainState, weight_penalty
 from jaxdesign.core.struct import Array
 from jaxdesign.likelihoods.arrangement import design_rows
+from jaxdesign.likelihoods.emulator import residuals
 from jaxdesign.likelihoods.emulator.network import Emulator, Inputs, before
 from jaxdesign.likelihoods.emulator.simulations import Batch, Simulations
 from jaxdesign.models.programs import in_blocks
@@ -18,6 +19,7 @@ _RUNS_PER_STEP = 256
 _STEPS_PER_CALL = 250
 _EPOCHS, _LEAST_STEPS, _MOST_STEPS = 150, 1500, 6000
 _MOST_WATCHED = 512  # held-out simulations that judge each stretch of training
+_MOST_EXAMINED = 2**15  # runs
 _CHANCE_NATS = 3.0  # over all of those: a lead that earlier, rougher weights may have by chance
 _SURE, _SUGGESTIVE = 3.5, 1.0  # standard errors
 
@@ -42,6 +44,8 @@ class Fit(NamedTuple):
     num_simulations: int
     num_held_out: int
     hints_at_memory: bool = False  # whether the nearest run that it does not see shares the noise
+    missed_peak: np.ndarray | None = None  # a run near which it has smoothed a feature away
+    misses_limit: bool = False  # whether the noise has a hard limit that it does not know
 
 
 class _Rows(NamedTuple):
@@ -138,6 +142,19 @@ def log_density(emulator: Emulator, simulations: Simulations) -> float:
     return _scores(emulator, _rows(emulator, simulations))[0]
 
 
+def examined(fit: Fit, batch: Batch) -> Fit:
+    """With what its residuals show. The first simulations are those that cover the space."""
+    num_runs = fit.emulator.arrangement.num_runs
+    simulations = trees.take(batch.simulations, slice(max(_MOST_EXAMINED // num_runs, 1)))
+    rows = _rows(fit.emulator, simulations)
+    scores = np.nan_to_num(_scores(fit.emulator, rows)[1]).reshape(rows.readings.shape)
+    runs = np.concatenate(run_rows(simulations.designs, num_runs))
+    return fit._replace(
+        missed_peak=residuals.missed_peak(scores, rows.inputs.theta.astype(float), runs),
+        misses_limit=residuals.has_hard_limit(scores),
+    )
+
+
 def trained(emulator: Emulator, batch: Batch, schedule: Schedule = _AFRESH) -> Fit:
     """From its present weights. The last that did no worse on held-out simulations are kept."""
     count, runs = len(batch.simulations.readings), emulator.arrangement.num_runs
@@ -168,13 +185,13 @@ def trained(emulator: Emulator, batch: Batch, schedule: Schedule = _AFRESH) -> F
         noise = first - second
         ratio = (first**2 + second**2).mean() / (noise**2).mean()
     recent = trees.take(rows, slice(max(num_seen - 2048 * runs, 0), num_seen))
-    seen, residuals = _scores(best, recent, is_spread=False)
+    seen, leftovers = _scores(best, recent, is_spread=False)
     # The many residuals mix noise with the fit's error. The few pairs are noise alone.
     fresh = _scores(best, held_out, is_spread=False)[1]
     lag = best.arrangement.places.shape[1] * (2 if best.is_markov else 1)
     if batch.is_paired:
         fresh = np.subtract(*np.split(fresh, 2))
-    hints = _lagged(residuals, lag) > _SURE and _lagged(fresh, lag) > _SUGGESTIVE
+    hints = _lagged(leftovers, lag) > _SURE and _lagged(fresh, lag) > _SUGGESTIVE
     return Fit(
         best,
         log_fit,

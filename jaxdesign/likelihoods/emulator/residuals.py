@@ -1,0 +1,53 @@
+"""What real simulations show that an emulator has smoothed away.
+
+Its normal scores are independent standard normals if it is right. A narrow peak leaves scores that
+follow theta among neighbouring runs, and a hard limit leaves one of their tails empty.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special, stats
+
+_CHANCE = 1e-3  # of a finding, if the emulator is right
+_NUM_SUSPECTS = 32  # outliers, around which a peak is looked for
+_NEIGHBOURHOODS = (16, 32, 64, 128, 256)  # runs
+_EXPLAINED = 0.5  # of the scores' variance: then what is missed is larger than the noise
+_TAIL, _EMPTY = 2.0, 1 / 8  # sds; and the share of its due at which a tail counts as empty
+
+
+def _neighbourhoods(runs: np.ndarray, centres: np.ndarray) -> Iterator[np.ndarray]:
+    """Of each centre, nearest first: along each column alone, and in all of them together."""
+    ranks, most = stats.rankdata(runs, axis=0), min(max(_NEIGHBOURHOODS), len(runs) - 1)
+    for centre in centres:
+        distances = np.abs(ranks - ranks[centre])
+        distances[centre] = np.inf  # whose own score was picked for its size
+        views = [*distances.T, distances.max(axis=1)] if runs.shape[1] > 1 else distances.T
+        for view in views:
+            nearest = np.argpartition(view, most)[:most]
+            yield nearest[np.argsort(view[nearest], kind="stable")]
+
+
+def missed_peak(scores: np.ndarray, thetas: np.ndarray, runs: np.ndarray) -> np.ndarray | None:
+    """A run near which theta explains most of the scores. The arrays have a row for each run."""
+    terms = np.column_stack([np.ones(len(thetas)), thetas])
+    suspects = np.argsort(-np.abs(scores).max(axis=1), kind="stable")[:_NUM_SUSPECTS]
+    num_tests = len(suspects) * (runs.shape[1] + 1) * len(_NEIGHBOURHOODS) * scores.shape[1]
+    least = stats.chi2.isf(_CHANCE / num_tests, terms.shape[1])
+    found, strongest = None, _EXPLAINED
+    for rows in _neighbourhoods(runs, suspects):
+        for own in (rows[:size] for size in _NEIGHBOURHOODS if size > 2 * terms.shape[1]):
+            explained = ((np.linalg.qr(terms[own])[0].T @ scores[own]) ** 2).sum(axis=0)
+            shares = (explained - least) / np.maximum((scores[own] ** 2).sum(axis=0), len(own))
+            if shares.max() > strongest:
+                found, strongest = runs[own[0]], shares.max()
+    return found
+
+
+def has_hard_limit(scores: np.ndarray) -> bool:
+    """For scores with axes (run, reading)."""
+    due = len(scores) * special.ndtr(-_TAIL)
+    fewest = min((side * scores > _TAIL).sum(axis=0).min() for side in (1, -1))
+    return bool(
+        fewest < _EMPTY * due and stats.poisson.cdf(fewest, due) < _CHANCE / scores.shape[1]
+    )

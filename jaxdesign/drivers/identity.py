@@ -249,24 +249,12 @@ class Identity:
         return "unsure" if is_upgraded and self._is_external else "different"
 
 
-class _ScoredSubset(Subset):
-    """With an axis for each candidate, of which the highest are in. Stored probes drew it so."""
-
-    @property
-    def continuous(self) -> np.ndarray:
-        return np.zeros(self._count, bool)
-
-    def indices(self, point: Array) -> Array:
-        return jnp.sort(jnp.argsort(point, axis=-1)[..., -self.size :], axis=-1)
-
-
 def _as_probed(space: Space) -> Space:
+    """Stored probes drew a `Subset` by its scores, however long its list."""
+
     def changed(node: Any) -> Any:
-        if not isinstance(node, Subset) or node.replace or node.cells.max() > _MOST_SCORED:
-            return node
-        scored = object.__new__(_ScoredSubset)
-        vars(scored).update(vars(node))
-        return scored
+        is_stored = isinstance(node, Subset) and not node.replace
+        return node._replace(is_scored=node.cells.max() <= _MOST_SCORED) if is_stored else node
 
     return jax.tree.map(changed, space, is_leaf=lambda node: isinstance(node, Subset))
 

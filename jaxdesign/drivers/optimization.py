@@ -141,7 +141,7 @@ def search(
         purpose: Purpose = "chain" if method in anneal.OPTIONS else "search"
         scorer = build_scorer(inspect(belief_key, problem, coded, ledger, purpose))
         if not scorer.is_free:
-            ledger.require(_LEAST_BATCHES * scorer.simulations)
+            scorer.ledger.require(_LEAST_BATCHES * scorer.simulations)
         run = plan.Search(search_key, scorer, method, options)
         try:
             candidates = run(_first_candidates(start_key, space))

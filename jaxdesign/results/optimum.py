@@ -51,7 +51,8 @@ class Result(Report):
         run_axes: For each array of the design, how many of its leading axes belong to `Runs`.
         rows: For a `Subset` of a frame, the index labels of the rows that were chosen.
         efficiency_bound: For `fisher` "D" or "A" over independent runs, the least efficiency
-            against the best weighted design on the candidates that were searched. Otherwise None.
+            against the best weighted design. None if the runs do not add up at this design, or if
+            not every candidate could be examined.
     """
 
     design: PyTree

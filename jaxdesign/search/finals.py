@@ -8,6 +8,7 @@ import numpy as np
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import design_doubt
 from jaxdesign.estimators import assembly, measurement
+from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.scoring import Scorer, standard_error
 from jaxdesign.estimators.terms import Training
 from jaxdesign.search.explore import changes_between
@@ -193,6 +194,9 @@ class Score(Stage):
         batch = measurement.enough_batches(
             keys.derive(key, 1), scorer, winner, count, lambda x: share * np.fmin(np.abs(x), scale)
         )
+        for term, singular_share in zip(scorer.terms, batch.degeneracy.mean(axis=(0, 1))):
+            if isinstance(term, Classical) and singular_share == 1:
+                term.check_rank(dataclasses.replace(scorer.traits, coded=candidates.coded[:1]))
         found = measurement.summarise(scorer, batch, winner)
         ledger.log(utility=float(found.value[0]))
         unexplained = candidates.value - found.value[0] - 3 * found.stderr[0]

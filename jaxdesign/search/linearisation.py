@@ -93,6 +93,8 @@ def _sensitivities(
     if is_of_rivals(traits.belief.template()):
         return None
     matrix, model = term.matrix.for_table(), traits.problem.model
+    if traits.replaced and not (emulator := traits.replaced[1].emulator).is_markov:
+        matrix = ScoreVariance.steering(traits, emulator).settled(traits)
     return Sensitivities(traits, matrix, model, stencils, matrix.simulations), term.part
 
 

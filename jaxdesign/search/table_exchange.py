@@ -137,7 +137,9 @@ class TableExchange:
         )
         moved = np.clip(moved, 0, 1)
         if self.table.has_inner_runs:  # which must also move as units
-            moved[::_UNIT_PERIOD] = [space.exchange(generator, run) for run in flat[::_UNIT_PERIOD]]
+            # Only a space itself can move along an axis that is neither real nor in even cells.
+            period = _UNIT_PERIOD if (space.continuous | (space.cells > 0)).all() else 1
+            moved[::period] = [points.exchanged(space, generator, run) for run in flat[::period]]
         if space.is_constrained:
             anchors = self.interior[generator.integers(len(self.interior), size=total)]
             anchors = np.where(space.continuous, np.where(kinds > 0.5, anchors, flat), moved)

@@ -1,4 +1,4 @@
-"""A search on the linearised model: exchange from many starts, restarts, and a polish."""
+"""A search on the linearised model: exchange from many starts, restarts, scans and a polish."""
 
 import dataclasses
 import math
@@ -104,7 +104,7 @@ def _perturbed(search: TableExchange, starts: Starts, listed: Options) -> Starts
     if search.table.is_whole:
         space = search.table.layout.one
         for _ in range(max(len(space.run_grid()) // 5, 2)):
-            moved = np.array([space.exchange(search.generator, point) for point in coded[:, 0]])
+            moved = np.array([points.exchanged(space, search.generator, x) for x in coded[:, 0]])
             coded[:, 0] = points.or_else(space, moved, coded[:, 0])
         return search.started(coded)
     for _ in range(max(runs // 5, 2)):
@@ -195,9 +195,8 @@ class TableSearch(Stage):
             listed = Options.of(kept[None], table.of_runs(kept)[None])
             starts, _ = _climbed(search, starts, listed, num_neighbours)
             if not table.is_whole:
-                starts, _ = self._restarted(
-                    search, starts, listed, num_neighbours, 1, sizes.restarts
-                )
+                effort = (self.discrete_effort if is_list else 1, sizes.restarts)
+                starts, _ = self._restarted(search, starts, listed, num_neighbours, *effort)
             gain = search.values(starts).max() - before
             if has_converged := bool(gain < _TOLERANCE * table.roots.size):
                 break

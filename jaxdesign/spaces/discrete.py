@@ -15,6 +15,7 @@ from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.spaces.base import Bounded, Layout, Scales, Space, cell_index, with_each
 
+_MOST_SCORED = 4096  # candidates of a `Subset`
 _NEAREST = 16  # rows of a list, which count as the neighbours of one
 
 
@@ -243,7 +244,7 @@ class Subset(Space):
     (3, 2)
     """
 
-    _static = ("size", "replace")
+    _static = ("size", "replace", "is_scored")
     _host = (*Space._host, "columns", "row_labels")
     columns: PyTree = None
     row_labels: list[Any] | None = None
@@ -259,6 +260,9 @@ class Subset(Space):
             self.row_labels = [x if isinstance(x, int | float) else str(x) for x in labels]
         self.candidates = _table("candidates", candidates)
         self.size, self.replace = check_size("size", size), bool(replace)
+        # An axis picks a row; or it scores a candidate, and the highest are in. Stored runs are in
+        # the second form, but a point then grows with the list.
+        self.is_scored = not replace and self._count <= _MOST_SCORED
         if _num_distinct(self.candidates) < self._count:
             raise ValueError("candidates has repeated entries; list each once.")
         if self.size > self._count and not replace:
@@ -273,10 +277,16 @@ class Subset(Space):
 
     @property
     def continuous(self) -> np.ndarray:
-        return np.zeros(self.size, bool)
+        return np.zeros(self._count if self.is_scored else self.size, bool)
+
+    @property
+    def num_coordinates(self) -> int:
+        return super().num_coordinates if self.is_scored else self.size
 
     @property
     def cells(self) -> np.ndarray:
+        if self.is_scored:
+            return super().cells
         return self._count - np.arange(self.size)[::-1] * (not self.replace)
 
     @property
@@ -287,8 +297,10 @@ class Subset(Space):
         return self if self.columns is None else self._replace(candidates=self.columns)
 
     def indices(self, point: Array) -> Array:
-        """Of the rows, in order. Without replacement this is Floyd's sample (Bentley 1987)."""
+        """Of the rows, in order. Picks without replacement are Floyd's sample (Bentley 1987)."""
         xp, lasts = trees.namespace(point), self.cells.astype(np.int32) - 1
+        if self.is_scored:
+            return xp.sort(xp.argsort(point, axis=-1)[..., -self.size :], axis=-1)
         picks, places = cell_index(point, lasts + 1), np.arange(self.size)
 
         def settled(axis: Array, picks: Array) -> Array:
@@ -303,7 +315,11 @@ class Subset(Space):
         return xp.sort(picks, axis=-1)
 
     def point_of(self, indices: Array) -> Array:
-        return (trees.namespace(indices).sort(indices, axis=-1) + 0.5) / self.cells
+        if self.is_scored:
+            is_member = (indices[..., None] == np.arange(self._count)).any(axis=-2)
+            return (is_member * 1.0 + 1 - self.size / self._count) / 2
+        xp = trees.namespace(indices)
+        return xp.minimum((xp.sort(indices, axis=-1) + 0.5) / self.cells, 1)
 
     def decode(self, point: Array) -> PyTree:
         return trees.take(self.candidates, self.indices(point))
@@ -315,14 +331,16 @@ class Subset(Space):
         one = Choice([0])._replace(options=self.candidates)
         return Layout(one, self.size, is_sorted=True, is_distinct=not self.replace)
 
+    def run_grid(self) -> np.ndarray:
+        return np.arange(self.dimension)[None] if self.is_scored else super().run_grid()
+
     def chosen_rows(self, design: PyTree) -> list[Any] | None:
         if self.row_labels is None:
             return None
         return [self.row_labels[row] for row in _match(self.candidates, design)[0]]
 
     def encode(self, design: PyTree) -> Array:
-        point = self.point_of(_match(self.candidates, design)[0])
-        return trees.namespace(point).minimum(point, 1)
+        return self.point_of(_match(self.candidates, design)[0])
 
     def inside(self, design: PyTree) -> Array:
         indices, found = _match(self.candidates, design)
@@ -330,7 +348,7 @@ class Subset(Space):
         return found.all() & (is_distinct | self.replace)
 
     def naive(self) -> np.ndarray:
-        return self.point_of((super().naive() * self._count).astype(int))
+        return self.point_of(((np.arange(self.size) + 0.5) * self._count / self.size).astype(int))
 
     def _swapped(self, members: np.ndarray, place: int, rows: np.ndarray) -> np.ndarray:
         """With each of these rows in turn in one member's place."""
@@ -345,6 +363,13 @@ class Subset(Space):
     def exchange(self, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
         if self.replace:
             return super().exchange(generator, point)
-        rows = generator.choice(self._count, min(self.size + 1, self._count), replace=False)
-        swaps = self._swapped(self.indices(point), int(generator.integers(self.size)), rows)
-        return generator.choice(swaps) if len(swaps) else point
+        if self.size == self._count:
+            return point.copy()
+        if not self.is_scored:
+            rows = generator.choice(self._count, self.size + 1, replace=False)
+            place = int(generator.integers(self.size))
+            return generator.choice(self._swapped(self.indices(point), place, rows))
+        order, changed = np.argsort(point), point.copy()
+        pair = [generator.choice(order[-self.size :]), generator.choice(order[: -self.size])]
+        changed[pair] = point[pair[::-1]]
+        return changed

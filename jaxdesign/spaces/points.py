@@ -16,9 +16,11 @@ from jaxdesign.spaces.discrete import Choice, Subset
 
 _BLOCK = 1024
 _MOST_TRIES = 2_000_000
+_INTERIOR_ATTEMPTS = 16  # that find nothing, after which every other one is on the faces
 _REACH = 5.0  # times a coordinate's distance from its origin: the range that its steps assume
 _LEAST_DISTANCE = 0.05  # stands in for the scale of a design that is wholly at its origin
 _RESCALED_SHARE = 0.15  # of the exchanges, which move a coordinate to another order of magnitude
+_TRADED_SHARE = 0.15  # and those that trade two runs
 _SAME_CLUSTER = 0.05  # of a range, between two runs
 _PROJECTION_TRIES = 40
 _BISECTIONS = 12
@@ -102,16 +104,17 @@ def scatter(space: Space, generator: np.random.Generator, count: int) -> np.ndar
         )
     size = max(count, _MOST_DISTINCT) if space.is_constrained else count
     memory.require(_FEWER, on_host=8 * size * space.dimension)
-    found = np.empty((0, space.dimension))
+    found, is_on_faces = np.empty((0, space.dimension)), False
     for attempt in range(_MOST_TRIES // size + 1):
         strata = generator.random((size, space.dimension)).argsort(axis=0)
         coded = (strata + generator.random(strata.shape)) / size
-        if isinstance(space, Constrained) and space.space.is_constrained:
-            coded = scatter(space.space, generator, size)
-        elif attempt > 8 and attempt % 2:  # a tight budget constraint holds only near a corner
+        is_on_faces = is_on_faces or (attempt == _INTERIOR_ATTEMPTS and not len(found))
+        if attempt > 8 and not (is_on_faces and attempt % 2):  # a tight rule holds near a corner
             coded = coded * generator.random((size, 1)) ** 2
             coded[::2] = 1 - coded[::2]
-        if attempt > 8 and not attempt % 2:  # and a rule that some share be zero, only on a face
+        if isinstance(space, Constrained) and space.space.is_constrained:
+            coded = scatter(space.space, generator, size)
+        if is_on_faces and attempt % 2:  # and one that some share be zero, only on a face
             coded = cornered(generator, coded)
         found = np.concatenate([found, feasible(space, coded)])
         if len(found) >= min(count, _MOST_DISTINCT):
@@ -183,7 +186,24 @@ class Reach(NamedTuple):
         return xp.minimum(_REACH * (xp.abs(coded - self.origin) + self.floor), 1)
 
 
-def _exchanged(space: Space, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
+def has_runs(space: Space) -> bool:
+    return any(jax.tree.leaves(space.run_axes()))
+
+
+def _traded(space: Space, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
+    """Two runs change places. If they are blocks or plots, they trade one run of their own."""
+    pair, inner = generator.choice(space.run_grid(), 2), getattr(space, "one", None)
+    if inner is not None and has_runs(inner):
+        pair = np.take_along_axis(pair, generator.choice(inner.run_grid(), 2), axis=1)
+    changed = point.copy()
+    changed[pair] = point[pair[::-1]]
+    return changed
+
+
+def exchanged(space: Space, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
+    """One of the space's own exchanges, a trade between runs, or a change of scale."""
+    if generator.random() < _TRADED_SHARE and has_runs(space):
+        return _traded(space, generator, point)
     origin, finest = space.scales()
     axis = generator.integers(len(point))
     if finest[axis] == 1 or generator.random() > _RESCALED_SHARE:
@@ -207,7 +227,7 @@ def neighbours(
     is_moved |= generator.random((tries, 1)) < 0.5
     coded = np.clip(point + sizes * is_moved * generator.normal(size=is_moved.shape), 0, 1)
     for row in np.flatnonzero(generator.random(tries) < far):
-        coded[row] = _exchanged(space, generator, point)
+        coded[row] = exchanged(space, generator, point)
     coded = np.concatenate([point[None], feasible(space, coded)])
     return coded[first_of_each_design(space, coded)][: count + 1]
 
@@ -236,7 +256,7 @@ def longest_list(space: Space) -> int:
     """The most rows of a `Choice` or a `Subset` in it."""
     is_list = lambda node: isinstance(node, Choice | Subset)  # noqa: E731
     lists = filter(is_list, jax.tree.leaves(space, is_leaf=is_list))
-    return max((int(one.cells.max()) for one in lists), default=0)
+    return max((len(jax.tree.leaves(one)[0]) for one in lists), default=0)
 
 
 def aligned(space: Space, point: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -245,7 +265,7 @@ def aligned(space: Space, point: np.ndarray, reference: np.ndarray) -> np.ndarra
 
     grid, inner = space.run_grid(), getattr(space, "one", None)
     options = np.repeat(point[grid][None], len(grid), axis=0)  # (place, run, axis)
-    if inner is not None and any(jax.tree.leaves(inner.run_axes())):
+    if inner is not None and has_runs(inner):
         options = np.array([[aligned(inner, x, to) for x in point[grid]] for to in reference[grid]])
     distances = ((options - reference[grid][:, None]) ** 2).sum(axis=2)
     found = point.copy()

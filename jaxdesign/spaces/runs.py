@@ -16,7 +16,6 @@ from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Layout, Scales, Space, embedded
 from jaxdesign.spaces.composite import Constrained, as_space
 
-_EXCHANGE_CHANCES = (0.4, 0.15, 0.15, 0.2, 0.1)
 _ROUNDING = 1e-6  # by which a fixed run may differ after a trip through float32
 
 
@@ -203,18 +202,14 @@ class Runs(Space):
         return jax.vmap(self.one.draw_point)(keys.derive(key, jnp.arange(self.num_free))).ravel()
 
     def exchange(self, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
-        """One run changes in one factor or in all, becomes a copy of another, or swaps with it."""
+        """One run changes in one factor or in all, or becomes a copy of another."""
         runs = point.reshape(self.num_free, -1).copy()
         row, fresh = generator.integers(len(runs)), generator.random(runs.shape[1])
-        other, kind = generator.integers(len(runs)), generator.choice(5, p=_EXCHANGE_CHANCES)
-        if kind == 0:
-            runs[row] = self.one.exchange(generator, runs[row])
-        elif kind < 4:
-            runs[row] = (fresh, fresh.round(), runs[other])[kind - 1]
-        else:
-            axes = np.arange(runs.shape[1])[None]
-            if any(jax.tree.leaves(self.one.run_axes())):  # two blocks trade one run each
-                axes = self.one.run_grid()
-            here, there = generator.choice(axes, 2)
-            runs[row, here], runs[other, there] = runs[other, there], runs[row, here]
+        options = [
+            self.one.exchange(generator, runs[row]),
+            fresh,
+            fresh.round(),
+            generator.choice(runs),
+        ]
+        runs[row] = options[generator.choice(4, p=[0.4, 0.2, 0.2, 0.2])]
         return runs.ravel()

@@ -362,6 +362,19 @@ def test_an_older_search_is_kept_aside(name, words, tmp_path):
     assert found.design == pytest.approx(0.85, abs=0.004)
 
 
+def test_a_subset_in_its_first_coordinates_is_the_same_problem(tmp_path):
+    calls = []
+
+    def simulate(generator, theta, design):
+        calls.append(design)
+        return generator.normal(theta * design["gain"] * design["sites"])
+
+    space = {"gain": jd.spaces.Box(0.1, 0.7), "sites": jd.spaces.Subset(9, 2)}
+    problem = jd.Problem(jd.Model(models.NORMAL, jd.external(simulate, np.zeros(2))), space)
+    jd.emulate(KEY, problem, 200, checkpoint=copied("e2717cf/subset", tmp_path))
+    assert len(calls) <= 6 and not list(tmp_path.glob("*.old"))
+
+
 @pytest.mark.parametrize("folder", ["e2717cf", "version_4"])
 def test_paid_simulations_of_each_format_are_used(folder, tmp_path):
     box = BlackBox()

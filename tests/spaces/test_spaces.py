@@ -20,9 +20,11 @@ from jaxdesign.spaces import (
     Times,
     points,
 )
+from jaxdesign.spaces.base import Space
 from jaxdesign.spaces.composite import as_space
 from tests import models
 
+DECODE = jax.jit(lambda space, point: space.decode(point))
 SPACES = [
     Box(pd.Series([0, 10]), [1, 20], shape=(3, 2), exchangeable=True),
     Box(1e-3, 10, shape=2, log=True),
@@ -34,6 +36,7 @@ SPACES = [
     Times(6, 0, 24, min_gap=0.3),
     Choice([{"dose": 1.0, "days": 3}, {"dose": 2.5, "days": 7}]),
     Subset(np.arange(14.0).reshape(7, 2), 3),
+    Subset(5000, 3),
     as_space({"when": Times(2, 1, 2), "how": Integers(0, 3)}),
 ]
 
@@ -54,6 +57,46 @@ def test_reported_times_keep_their_gaps_exactly(count, gap, seed):
     unit = np.random.default_rng(seed).choice([0.0, 0.37, 1.0], count)
     times = Times(count, 0, 24, gap).decode(unit).astype(float)
     assert (np.diff(times) >= gap).all() and times[0] >= 0 and times[-1] <= 24
+
+
+@given(st.floats(1e-3, 1e3), st.floats(1.01, 100), st.booleans(), st.booleans())
+def test_no_rounding_leaves_the_bounds(low, ratio, log, on_host):
+    ends = np.array([[0.0, 0], [0, 1], [1, 1]])
+    for space in (Box(low, low * ratio, 2, log=log), Times(2, low, low * ratio, log=log)):
+        found = np.asarray(space.decode(ends) if on_host else DECODE(space, ends), float)
+        assert low <= found.min() and found.max() <= low * ratio
+
+
+def test_shares_never_sum_to_more_than_one():
+    sums = Simplex(5).decode(np.random.default_rng(0).random((1000, 5))).astype(float).sum(axis=1)
+    assert 1 - 1e-6 < sums.min() and sums.max() <= 1
+
+
+def test_a_rule_that_only_faces_meet_can_be_sampled(key):
+    space = Constrained(Simplex(4), lambda shares: (shares == 0).sum() == 2)
+    assert (space.sample(key) == 0).sum() == 2
+    assert Constrained(Simplex(2), lambda shares: shares[0] < 0.7).decode(np.eye(2)).all()
+
+
+@given(st.sampled_from(SPACES), st.integers(0, 10**6))
+def test_a_sweep_gives_other_members(space, seed):
+    generator = np.random.default_rng(seed)
+    point = points.canonical(space, generator.random((1, space.dimension)))[0]
+    coded = points.sweep(space, generator, point, 0.05, 12)
+    designs = space.decode(coded)
+    assert all(map(space.inside, trees.rows_of(designs)))
+    assert len(np.unique(trees.flatten_rows(designs), axis=0)) == len(coded) > 1
+    np.testing.assert_allclose(space.snapped(coded), Space.snapped(space, coded), atol=1e-6)
+
+
+@pytest.mark.parametrize("is_scored", [True, False])
+def test_every_subset_is_as_likely(is_scored, key):
+    space = Subset(6, 3)._replace(is_scored=is_scored)
+    draws = jax.jit(jax.vmap(space.sample))(jax.random.split(key, 6000))
+    for found in (draws, space.decode(np.random.default_rng(0).random((6000, space.dimension)))):
+        subsets, counts = np.unique(found, axis=0, return_counts=True)
+        assert len(subsets) == 20 and (np.diff(subsets) > 0).all()
+        assert stats.chisquare(counts).pvalue > 1e-3
 
 
 def test_integers_are_uniform_with_both_ends(key):

@@ -65,8 +65,10 @@ class Classical(Term):
     @classmethod
     def build(cls, part: Fisher, traits: Any) -> Self:
         term = cls(part, _matrix_for(traits))
-        if part.checks_rank and (refusal := term._refusal(traits)):
-            raise refusal
+        space = traits.problem.space
+        # With labels or a constraint, a few random designs may all be singular and the best not.
+        if traits.purpose != "search" or (space.continuous.all() and not space.is_constrained):
+            term.check_rank(traits)
         is_fixed = not np.ptp(trees.flatten_rows(traits.thetas), axis=0).any()
         return term._replace(
             is_local=is_fixed and not term.matrix.is_random,
@@ -173,6 +175,10 @@ class Classical(Term):
             call = functools.partial(_inverses, self, model)
             found = in_blocks(call, block, *inputs, trees.take(designs, rows))
         return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), found)
+
+    def check_rank(self, traits: Any) -> None:
+        if self.part.checks_rank and (refusal := self._refusal(traits)):
+            raise refusal
 
     def _refusal(self, traits: Any) -> ValueError | None:
         """A search needs some design that can estimate the targets, and an evaluation each."""

@@ -121,8 +121,7 @@ class RunTable:
     @property
     def has_inner_runs(self) -> bool:
         """Whether what moves as one run is a plot, a block or a whole design."""
-        one = self.layout.one
-        return self.is_whole or any(jax.tree.leaves(one.run_axes()))
+        return self.is_whole or points.has_runs(self.layout.one)
 
     @property
     def _runs_per_design(self) -> int:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.beliefs.entries import Entries
-from jaxdesign.beliefs.fitting import Fit, can_fit, fit_density
+from jaxdesign.beliefs.fitting import Fit, can_fit, fit_density, is_plain_normal
 from jaxdesign.beliefs.observations import Observations
 from jaxdesign.beliefs.samples import Sample
 from jaxdesign.core import keys, trees
@@ -51,8 +51,9 @@ class FittedDensity(Unweighted):
     """`misfit` is the nats by which it is surely wider than the draws that it was fitted to."""
 
     _static = ("layout", "shapes")
-    _host = (*Unweighted._host, "misfit")
+    _host = (*Unweighted._host, "misfit", "is_normal")
     misfit = 0.0
+    is_normal = False  # whether the draws show nothing that one normal misses
 
     def __init__(self, like: PyTree, entries: Entries, fit: Fit, misfit: float) -> None:
         shapes, self.layout = jax.tree.flatten(like)
@@ -111,6 +112,7 @@ def with_density(belief: Belief, prior: Belief) -> Belief | None:
     if is_finite or not can_fit(entries, sample):
         return None
     fitted = FittedDensity(like, entries, *fit_density(entries, sample))
+    fitted.is_normal = is_plain_normal(fitted.fit, entries, sample)
     if not prior.has_density:
         return fitted
 

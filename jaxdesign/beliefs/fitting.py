@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from jaxdesign.beliefs.entries import Entries
-from jaxdesign.beliefs.samples import Sample, entropy_gap
+from jaxdesign.beliefs.samples import Sample, entropy_gap, looks_normal
 from jaxdesign.beliefs.transport import Transport, with_margins, with_shears
 from jaxdesign.core.gaussians import Gaussians, by_em, joint_log_probs
 from jaxdesign.core.warps import fit_warp
@@ -106,6 +106,15 @@ def _misfit(fit: Fit, entries: Entries, sample: Sample) -> float:
         fit.mixture.means[picks] + (np.linalg.inv(fit.mixture.whiteners)[picks] @ noise)[..., 0]
     )
     return entropy_gap(fit.transport.forward(entries.reals(real.rows))[0], points, real.fold(0, 2))
+
+
+def is_plain_normal(fit: Fit, entries: Entries, sample: Sample) -> bool:
+    """Whether the fit is one normal, after any warp of each entry, and the draws show no more."""
+    if len(fit.labels) > 1 or fit.transport.shears or fit.transport.knots:
+        return False
+    real = sample.unweighted(np.random.default_rng(0))
+    offsets = fit.transport.forward(entries.reals(real.rows))[0] - fit.mixture.means[0]
+    return looks_normal(offsets @ fit.mixture.whiteners[0].T, real.fold(0, 2), sample.size)
 
 
 def can_fit(entries: Entries, sample: Sample) -> bool:

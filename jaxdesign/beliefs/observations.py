@@ -1,7 +1,6 @@
 """Earlier observations, as the likelihood and as the simulator see them."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -48,10 +47,7 @@ def _design_of(model: Model, record: Observed) -> tuple[PyTree, PyTree]:
     return design, model.data_template(theta, design)
 
 
-@program()
-def _blanked(model: Model, data: PyTree, design: PyTree) -> PyTree:
-    assert model.blank_unread is not None
-    return model.blank_unread(data, design)
+_blanked = program(effort="none")(Model.blanked)
 
 
 def _aligned(record: Observed, first: Observed) -> Observed:
@@ -126,8 +122,8 @@ def conforming(model: Model, observed: Any, like: PyTree = None) -> list[Observe
     for record, types in shaped:
         data = record.data
         if model.blank_unread is not None:
-            blank = model.blank_unread if is_traced else functools.partial(_blanked, model)
-            data = blank(data, record.design)
+            blanked = (Model.blanked if is_traced else _blanked)(model, data, record.design)
+            data = data if blanked is None else blanked
         records.append(record._replace(data=jax.tree.map(_cast, data, types)))
     return records
 

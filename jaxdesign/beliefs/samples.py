@@ -1,5 +1,6 @@
 """Draws as their author gave them: perhaps weighted, repeated, and in the order of a chain."""
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -79,3 +80,23 @@ def entropy_gap(real: np.ndarray, fitted: np.ndarray, is_first: np.ndarray) -> f
     gaps = log_volumes(fitted) - log_volumes(real)
     # Neighbours come in pairs, which doubles the variance.
     return max(float(gaps.mean() - 2.5 * gaps.std() * (2 / len(gaps)) ** 0.5), 0.0)
+
+
+def looks_normal(white: np.ndarray, is_first: np.ndarray, size: float) -> bool:
+    """Whether whitened draws have no third or fourth cumulants beyond what chance gives.
+
+    In many dimensions these show shapes that the distances between neighbours do not. Products
+    of one half's cumulants with the other's estimate the negentropy (Jones and Sibson 1987).
+    """
+    first, second, dimension = white[is_first], white[~is_first], white.shape[1]
+    if not (len(first) and len(second)):
+        return False
+    dots, own, other = first @ second.T, (first**2).sum(axis=1)[:, None], (second**2).sum(axis=1)
+    sums = own + other
+    # Each is the inner product of two draws' Hermite tensors.
+    third = dots * (dots**2 - 3 * sums + 3 * (dimension + 2))
+    fourth = dots**2 * (dots**2 - 6 * sums + 6 * (dimension + 4))
+    fourth += 3 * sums**2 - 6 * (dimension + 2) * sums + 3 * dimension * (dimension + 2)
+    num_cumulants = math.comb(dimension + 2, 3) + math.comb(dimension + 3, 4)
+    error = num_cumulants**0.5 / min(size, len(white))
+    return bool((third / 12 + fourth / 48).mean() < 3 * error)

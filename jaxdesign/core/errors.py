@@ -17,6 +17,8 @@ class DesignError(RuntimeError):
         state: Kept as the attribute of that name.
     """
 
+    failed_draw: str | None = None
+
     def __init__(self, message: str, state: Any = None) -> None:
         super().__init__(message)
         self.state = state
@@ -31,11 +33,14 @@ def describe_draw(theta: Any, design: Any) -> str:
 
 
 def all_failed(example: str, state: Any = None) -> DesignError:
-    return DesignError(
+    """Its `failed_draw` lets a driver that knows of a likelier cause name that instead."""
+    error = DesignError(
         f"Every draw failed: the simulator or the utility gave NaN or inf, for instance at "
         f"{example}. Call them with these values to see why.",
         state,
     )
+    error.failed_draw = example
+    return error
 
 
 def value_doubt(why: str) -> str:

@@ -28,6 +28,8 @@ def gathered(columns: Mapping[str, Any], names: Sequence[str], like: PyTree) -> 
 def in_order(what: str, value: Any, names: Sequence[str] | None) -> Any:
     """An array with these `names` along its last axis, if `value` uses any of them."""
     columns = frames.named(value)
+    if names and columns is None and set(names) & set(labels := frames.series_labels(value)):
+        raise ValueError(f"{what} repeats a label in {labels}. Give each of {list(names)} once.")
     if not names or columns is None or not columns.keys() & set(names):
         return value
     if missing := [name for name in names if name not in columns]:

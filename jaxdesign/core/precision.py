@@ -13,6 +13,7 @@ _MOST_ERROR = 0.01  # of the differences that matter, which rounding may take
 _DOUBLE_NOISE = 16 * np.finfo(np.float64).eps  # differences below this were never meant
 _LEAST_LEVELS = 64  # representable numbers across a simulated quantity's whole range
 _COARSE = 2.0**20  # from here on, float32 cannot hold a tenth
+_LARGE_COUNT = 2**16  # whose log factorial float32 holds to a sixteenth
 
 
 def _is_narrow() -> bool:
@@ -81,6 +82,21 @@ def check_range(name: str, low: Any, high: Any) -> None:
             f"{name} from {low[index].item()!r} to {high[index].item()!r} is too narrow for JAX's "
             f"default float32, which keeps about seven digits. {REMEDY}"
         )
+
+
+def large_counts(leaf: np.ndarray) -> np.ndarray:
+    """Which entries are whole numbers whose log factorials float32 would round visibly."""
+    with np.errstate(invalid="ignore"):
+        return _is_narrow() & (np.abs(leaf.astype(float)) >= _LARGE_COUNT) & (leaf % 1 == 0)
+
+
+def counts_refusal(size: float) -> ValueError:
+    return ValueError(
+        f"The data have counts as large as {size:.3g}, whose likelihood JAX's default float32 "
+        "cannot resolve: it is a small difference of large terms. Call "
+        'jax.config.update("jax_enable_x64", True) at the start of the program, or use a normal '
+        "approximation for the counts."
+    )
 
 
 def check_draws(name: str, draws: Any) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -17,6 +18,10 @@ _NEEDS_VALUES = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 _ASSUMED_LOOP_LENGTH = 8
+_INVALID_MATRIX = re.compile(r"got invalid (covariance_matrix|precision_matrix|scale_tril)")
+SINGULAR_REMEDY = (
+    "Add a small variance to its diagonal, or leave out the entries that the others determine."
+)
 
 
 class _Explained(Exception):
@@ -50,6 +55,11 @@ def explained(name: str, remedy: str = "") -> Iterator[None]:
         ) from error
     except Exception as error:
         first_line = (str(error).splitlines() or [""])[0]
+        if _INVALID_MATRIX.search(first_line):
+            raise refusal(
+                f"{first_line} That matrix is singular, or is not symmetric and positive definite. "
+                + SINGULAR_REMEDY
+            ) from error
         is_type = isinstance(error, TypeError | AttributeError)
         raise (_ExplainedTypeError if is_type else _ExplainedValueError)(
             f"{name} failed on a trial call with {type(error).__name__}: {first_line} Check its "

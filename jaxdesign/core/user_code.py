@@ -169,9 +169,15 @@ class UserCode(Struct):
             ),
         )
 
-    def current(self, epochs: _Epochs, is_trial: bool, seen: dict[Any, _Snapshot]) -> "UserCode":
+    def _read_again(self) -> "UserCode":
+        """With the arrays that the user's object has now, and so for any objects held inside it."""
         source = self.value if self.original is None else self.original
-        held = UserCode(source, self.name, self.remedy)
+        # What has a snapshot keeps that version.
+        latest = _mapped(lambda x: x if x.snapshot else x._read_again(), source)
+        return UserCode(latest, self.name, self.remedy)._replace(original=source)
+
+    def current(self, epochs: _Epochs, is_trial: bool, seen: dict[Any, _Snapshot]) -> "UserCode":
+        held = self._read_again()
         held.arrays = [x.copy() if isinstance(x, np.ndarray) else x for x in held.arrays]
         # The same shapes trace differently in the two precisions.
         identity = (held.layout, held.others, jax.config.read("jax_enable_x64"))
@@ -190,7 +196,7 @@ class UserCode(Struct):
 
     def __call__(self, *arguments: Any) -> Any:
         if self.snapshot is None:
-            return self.value(*arguments)
+            return (self if self.original is None else self._read_again()).value(*arguments)
         leaves, layout = jax.tree.flatten((self._replace(snapshot=None), arguments))
         signature = (layout, tuple(map(tracing.shape_of, leaves)))
         trace = self.snapshot.trace(signature, self.name, self.remedy)
@@ -198,10 +204,9 @@ class UserCode(Struct):
         return trace.layout.unflatten(map(jnp.asarray, trace.run(*inputs)))
 
 
-def current(tree: T, is_trial: bool = False) -> T:
-    """`tree` with each of its functions as it is now. Shared parts stay shared."""
+def _mapped(change: Callable[[UserCode], UserCode], tree: T) -> T:
+    """`tree` with each of its outermost functions changed. Shared parts stay shared."""
     done: dict[int, Any] = {}
-    epochs, seen = _Epochs(next(_EPOCHS), next(_EPOCHS)), dict[Any, _Snapshot]()
 
     def visit(node: Any) -> Any:
         if id(node) not in done:
@@ -210,13 +215,19 @@ def current(tree: T, is_trial: bool = False) -> T:
 
     def rebuild(node: Any) -> Any:
         if isinstance(node, UserCode):
-            return node.current(epochs, is_trial, seen)
+            return change(node)
         if isinstance(node, Struct):
             return node._replace(**{name: visit(part) for name, part in node._children().items()})
         is_part = lambda part: isinstance(part, Struct)  # noqa: E731
         return jax.tree.map(lambda x: visit(x) if is_part(x) else x, node, is_leaf=is_part)
 
     return visit(tree)
+
+
+def current(tree: T, is_trial: bool = False) -> T:
+    """`tree` with each of its functions as it is now."""
+    epochs, seen = _Epochs(next(_EPOCHS), next(_EPOCHS)), dict[Any, _Snapshot]()
+    return _mapped(lambda held: held.current(epochs, is_trial, seen), tree)
 
 
 def hold_function(name: str, function: Callable[..., Any], form: str, remedy: str = "") -> UserCode:

@@ -8,9 +8,10 @@ from typing import Any
 from jaxdesign.core import keys, trees
 from jaxdesign.core.checkpoints import Checkpoint
 from jaxdesign.core.compilation import on_devices
-from jaxdesign.core.errors import check_option
+from jaxdesign.core.errors import DesignError, check_option
 from jaxdesign.core.ledger import Ledger, shown
 from jaxdesign.core.struct import PyTree
+from jaxdesign.models import checks
 from jaxdesign.models.external import generator_check
 from jaxdesign.models.model import Model
 from jaxdesign.models.paid import kept_in
@@ -47,4 +48,9 @@ def session(
         if checkpoint is not None:
             stack.callback(checkpoint.close)
             stack.enter_context(kept_in(checkpoint, profile.external_calls))
-        yield ledger
+        try:
+            yield ledger
+        except DesignError as error:
+            if error.failed_draw and (cause := checks.cause_of_failures(model, profile)):
+                error.args = (f"Every draw failed, for instance at {error.failed_draw}. {cause}",)
+            raise

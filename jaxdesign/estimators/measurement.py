@@ -10,7 +10,7 @@ from jaxdesign.beliefs.densities import FittedDensity
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import all_failed, value_doubt
 from jaxdesign.core.struct import PyTree
-from jaxdesign.estimators.estimator import Batch
+from jaxdesign.estimators.estimator import WIDEST_GAP, Batch
 from jaxdesign.estimators.scoring import Scorer, standard_error
 from jaxdesign.estimators.terms import Training
 from jaxdesign.models.particles import Particles
@@ -108,9 +108,19 @@ def _summarised(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
     if not is_lower and any(term.has_bounds for term in scorer.samplers):
         ends = np.stack([means, means + batch.bound_gap @ factors])
         margins = 2 * np.hypot(standard_error(ends), error)
+        # Where most outcomes' gaps were cut short, their mean bounds nothing.
+        is_open = batch.bound_gap.mean(axis=1) > WIDEST_GAP / 2
         bounds = (
-            (ends.mean(axis=2) - margins).min(axis=0),
-            (ends.mean(axis=2) + margins).max(axis=0),
+            np.where(
+                (is_open & (factors < 0)).any(axis=1),
+                -np.inf,
+                (ends.mean(axis=2) - margins).min(axis=0),
+            ),
+            np.where(
+                (is_open & (factors > 0)).any(axis=1),
+                np.inf,
+                (ends.mean(axis=2) + margins).max(axis=0),
+            ),
         )
         tight = np.maximum(TIGHT_NATS * factors.max(), _TIGHT_SHARE * np.abs(value))
         is_lower = bool(((batch.bound_gap @ factors).mean(axis=1) > tight).any())
@@ -143,9 +153,10 @@ def summarise(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
     assert safe.bounds is not None and found.bounds is not None
     margin = 2 * found.stderr + TIGHT_NATS
     is_poor = fit.misfit > np.maximum(_SAMPLE_SHARE / 2 * gains, TIGHT_NATS)
-    is_wrong = (
-        is_poor | (found.value < safe.bounds[0] - margin) | (found.value > safe.bounds[1] + margin)
-    )
+    # So far beyond what the draws can show, a slight misfit in many dimensions may add up unseen.
+    is_unproven = (found.value > safe.value + WIDEST_GAP * scorer.factors[0]) & (not fit.is_normal)
+    is_outside = (found.value < safe.bounds[0] - margin) | (found.value > safe.bounds[1] + margin)
+    is_wrong = is_poor | is_unproven | is_outside
     if not is_wrong.any():
         return found
     doubt = value_doubt(

@@ -1,11 +1,13 @@
 """Trials of a model before a long run: whether it is consistent."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
 
-from jaxdesign.core import keys, memory, precision, trees
+from jaxdesign.core import keys, memory, precision, tracing, trees
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.models import programs
@@ -19,6 +21,8 @@ _SHARE = 1 / 32  # of a call's simulations
 _NEAREST = 3e-3  # of the distance between two draws of the belief
 _MOST_WEIGHT = 3.0  # so that one wild pair cannot raise the alarm
 _NUM_DESIGNS = 8
+_MOST_ROUNDING = 0.2  # nats in a log likelihood; a gain errs by about half of its square
+_EXACT = 2**24  # the last count up to which float32 holds them all
 _LARGE_PLATE = 5  # members, whose effects then swamp a population's parameters
 
 
@@ -60,6 +64,47 @@ def miscalibration(log_odds: np.ndarray) -> str | None:
     return "overconfident" if excess > 0 else "underconfident"
 
 
+def _disagreement(own: np.ndarray, other: np.ndarray) -> str | None:
+    """From the log likelihoods of simulated data, under their own thetas and under others."""
+    if (impossible := ~np.isfinite(own)).any():
+        return (
+            f"log_likelihood is NaN or infinite for {impossible.mean():.0%} of data simulated from "
+            "the same theta, so it disagrees with the simulator. Check its support."
+        )
+    if fault := miscalibration(own - other):
+        return (
+            f"log_likelihood disagrees with the simulator: on simulated data it is {fault}. "
+            "Check its mean, its scale (sd or variance) and the order (data, theta, design)."
+        )
+    return None
+
+
+def _check_counts(
+    data: PyTree, log_likelihoods: Callable[[PyTree], np.ndarray], is_suspect: bool
+) -> None:
+    """Refuse counts so large that rounding spoils their likelihood.
+
+    Its third difference, over the least steps that the counts can take, is all rounding.
+    """
+    large = [leaf[precision.large_counts(leaf)] for leaf in jax.tree.leaves(data)]
+    if not any(map(len, large)):
+        return
+    sizes = [np.abs(leaf.astype(float)).max(initial=0) for leaf in large]
+
+    def lowered(leaf: np.ndarray, num_steps: int) -> np.ndarray:
+        step = np.maximum(np.spacing(np.abs(leaf.astype(np.float32))), 1).astype(float)
+        moved = leaf - num_steps * step * np.sign(leaf.astype(float))
+        return np.where(precision.large_counts(leaf), moved, leaf).astype(leaf.dtype)
+
+    logs = [log_likelihoods(jax.tree.map(partial(lowered, num_steps=n), data)) for n in range(4)]
+    with np.errstate(invalid="ignore"):
+        errors = np.abs(np.diff(np.array(logs, float), 3, axis=0)) / math.comb(6, 3) ** 0.5
+    # Counts with a fixed total cannot take such steps.
+    is_inexact = any(x.dtype.kind != "f" and size > _EXACT for x, size in zip(large, sizes))
+    if np.nan_to_num(errors, posinf=0).mean() > _MOST_ROUNDING or (is_suspect and is_inexact):
+        raise precision.counts_refusal(max(sizes))
+
+
 def likelihood_warnings(
     model: Model, belief: Belief, designs: PyTree, ledger: Ledger, most: float = math.inf
 ) -> list[str]:
@@ -75,33 +120,39 @@ def likelihood_warnings(
     which = np.arange(count) * num_designs // count * (trees.length(designs) // num_designs)
     subkeys = keys.derive(keys.derive(keys.PILOT, -2), np.arange(count))
     data = calls.simulate(subkeys, truths, trees.take(designs, which))
-    own, other = (
-        np.concatenate(
-            [
-                calls.paired(
-                    trees.take(data, which == row),
-                    trees.take(thetas, which == row),
-                    trees.take(designs, row),
-                )
-                for row in np.unique(which)
-            ]
+
+    def log_likelihoods(data: PyTree, thetas: PyTree) -> np.ndarray:
+        groups = (
+            (*trees.take((data, thetas), which == row), trees.take(designs, row))
+            for row in np.unique(which)
         )
-        for thetas in (truths, others)
-    )
+        return np.concatenate([calls.paired(*group) for group in groups])
+
+    own, other = log_likelihoods(data, truths), log_likelihoods(data, others)
     if found.uses_key:
         precision.check_draws("The simulated data", data)
     worked = trees.finite_rows(data)
-    if (impossible := ~np.isfinite(own[worked])).any():
-        return [
-            f"log_likelihood is NaN or infinite for {impossible.mean():.0%} of data simulated from "
-            "the same theta, so it disagrees with the simulator. Check its support."
-        ]
-    if fault := miscalibration(own[worked] - other[worked]):
-        return [
-            f"log_likelihood disagrees with the simulator: on simulated data it is {fault}. "
-            "Check its mean, its scale (sd or variance) and the order (data, theta, design)."
-        ]
-    return []
+    fault = _disagreement(own[worked], other[worked])
+    _check_counts(data, lambda data: log_likelihoods(data, truths), is_suspect=bool(fault))
+    if fault and found.factors_covariance:
+        fault += f" A nearly singular covariance has the same effect. {tracing.SINGULAR_REMEDY}"
+    return [fault] if fault else []
+
+
+def cause_of_failures(model: Model, found: Profile) -> str | None:
+    """Why every draw may have failed, through no fault of the simulator."""
+    if not trees.finite_rows(programs.draws(model.prior, keys.PILOT, programs.BLOCK)).any():
+        return (
+            "The prior draws only NaN or inf. Check its parameters. A singular covariance does "
+            f"this. {tracing.SINGULAR_REMEDY}"
+        )
+    if found.factors_covariance:
+        return (
+            "The model factors a covariance matrix, which gives NaN if it is singular, as where "
+            f"two readings are the same. {tracing.SINGULAR_REMEDY} If it is not singular there, "
+            "call the model and the utility with these values to see why."
+        )
+    return None
 
 
 def key_warnings(found: Profile) -> list[str]:

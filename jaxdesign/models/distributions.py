@@ -8,6 +8,7 @@ import jax
 from jaxdesign.core import keys, tracing
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.user_code import hold_function
+from jaxdesign.models import masks
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import log_prob_in_support, sample_from
 
@@ -28,15 +29,38 @@ def _distributions(outcome: Outcome, theta: PyTree, design: PyTree) -> tuple[lis
     return parts, layout
 
 
+def _check_masks(outcome: Outcome, theta: PyTree, design: PyTree) -> None:
+    def every_mask(theta: PyTree, design: PyTree) -> list[Any]:
+        parts, _ = _distributions(outcome, theta, design)
+        return [mask for part in parts for mask, _ in masks.masks_of(part)]
+
+    if tracing.depends_on_argument(every_mask, theta, design):
+        raise tracing.refusal(
+            "The outcome's mask depends on theta, so which readings exist would itself be data, "
+            "which its density leaves out. Mask by the design alone, or write it with jd.Model."
+        )
+
+
 def _simulate(outcome: Outcome, key: Array, theta: PyTree, design: PyTree) -> PyTree:
     parts, layout = _distributions(outcome, theta, design)
+    if any(map(masks.masks_of, parts)):
+        _check_masks(outcome, theta, design)
     subkeys = keys.split(keys.from_user(key), len(parts))
-    return layout.unflatten(sample_from(part, keys.typed(x)) for part, x in zip(parts, subkeys))
+    draws = (sample_from(part, keys.typed(x)) for part, x in zip(parts, subkeys))
+    return layout.unflatten(map(masks.blanked, parts, draws))
 
 
 def _log_likelihood(outcome: Outcome, data: PyTree, theta: PyTree, design: PyTree) -> Array:
     parts, layout = _distributions(outcome, theta, design)
-    return sum(map(log_prob_in_support, parts, layout.flatten_up_to(data)))
+    values = map(masks.made_feasible, parts, layout.flatten_up_to(data))
+    return sum(map(log_prob_in_support, parts, values))
+
+
+def _blank_unread(outcome: Outcome, data: PyTree, theta: PyTree, design: PyTree) -> PyTree:
+    parts, layout = _distributions(outcome, theta, design)
+    if not any(map(masks.masks_of, parts)):
+        return None
+    return layout.unflatten(map(masks.blanked, parts, layout.flatten_up_to(data)))
 
 
 def from_distribution(prior: Any, outcome: Outcome) -> Model:
@@ -45,7 +69,8 @@ def from_distribution(prior: Any, outcome: Outcome) -> Model:
     Args:
         prior: As for `Model`.
         outcome: `outcome(theta, design)` returns the distribution of the data: one of NumPyro,
-            Distrax or TFP, or a pytree of independent ones.
+            Distrax or TFP, or a pytree of independent ones. Readings that NumPyro's `mask` leaves
+            out carry no information, and are zero in simulated data.
 
     >>> import numpyro.distributions as dist
     >>> model = jd.from_distribution(dist.Normal(), lambda slope, x: dist.Normal(slope * x, 0.5))
@@ -54,4 +79,5 @@ def from_distribution(prior: Any, outcome: Outcome) -> Model:
     """
     held = hold_function("outcome", outcome, "(theta, design) -> distribution")
     partial = jax.tree_util.Partial
-    return Model(prior, partial(_simulate, held), partial(_log_likelihood, held))
+    model = Model(prior, partial(_simulate, held), partial(_log_likelihood, held))
+    return model.with_sites((), partial(_blank_unread, held))

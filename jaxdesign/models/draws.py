@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.core import frames, naming, trees
+from jaxdesign.core import dimensions, frames, naming, trees
 from jaxdesign.core.struct import Array, PyTree
 
 
@@ -31,13 +31,12 @@ def read_draws(draws: Any, names: Any, chains: bool) -> tuple[PyTree, Array | No
     log_weights = None
     if hasattr(draws, "get_samples"):
         values, chains = draws.get_samples(), False
-    elif hasattr(draws, "posterior") or hasattr(draws, "data_vars"):
-        dataset = getattr(draws, "posterior", draws)
-        if not dataset.data_vars or not {"chain", "draw"} <= set(dataset.dims):
+    elif dimensions.is_array(draws):  # whose coordinates are attributes too
+        values = draws
+    elif hasattr(draws, "posterior") or dimensions.is_dataset(draws):
+        values = dict(getattr(draws, "posterior", draws).data_vars)
+        if not any(map(dimensions.has_draws, values.values())):
             raise ValueError("The ArviZ object needs a posterior group with chain and draw axes.")
-        variables = dataset.data_vars.items()
-        values = {name: array.transpose("chain", "draw", ...).values for name, array in variables}
-        chains = True
     elif hasattr(draws, "particles") and hasattr(draws, "weights"):
         with np.errstate(divide="ignore"):
             values, log_weights = draws.particles, np.log(np.asarray(draws.weights)).ravel()
@@ -53,6 +52,8 @@ def read_draws(draws: Any, names: Any, chains: bool) -> tuple[PyTree, Array | No
         if missing := [name for name in wanted if name not in available]:
             raise ValueError(f"The draws have no variable {missing}; they have {available}.")
         values = values[names] if isinstance(names, str) else {n: values[n] for n in wanted}
+    if any(map(dimensions.has_draws, jax.tree.leaves(values))):
+        return values, log_weights  # which `Particles` reads by their dimensions
     values = trees.as_arrays("draws", values)
     if chains:
         values = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), values)

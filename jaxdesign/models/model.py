@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import frames, keys, tracing, trees
+from jaxdesign.core import dimensions, frames, keys, tracing, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.errors import check_type
 from jaxdesign.core.protocols import OfOutcome, Simulator, Summary
@@ -74,10 +74,16 @@ class Model(Struct):
 
         Args:
             derived: Names that stored draws may have beside theta's.
-            blank_unread: `(data, design) -> data`, with masked entries as the simulator has them.
+            blank_unread: `(data, theta, design) -> data`, with masked entries as the simulator has
+                them. It may return None if there is no mask.
         """
-        held = hold_optional("The model's mask", blank_unread, "(data, design) -> data")
+        held = hold_optional("The model's mask", blank_unread, "(data, theta, design) -> data")
         return self._replace(derived=derived, blank_unread=held)
+
+    def blanked(self, data: PyTree, design: PyTree) -> PyTree | None:
+        """Observed data with their masked entries as the simulator has them; None if none are."""
+        assert self.blank_unread is not None
+        return self.blank_unread(data, self.prior.draw_theta(keys.PILOT), design)
 
     def in_space(self, space: Any) -> "Model":
         """As a problem with this space uses it. A model that knows only some designs checks it."""
@@ -128,7 +134,8 @@ class Observed(Struct):
     """Data from an earlier experiment, and the design at which they were collected.
 
     Either may be a pandas or polars frame, or one row of it. It is read as a matrix, or as a dict
-    of its columns if the simulator takes or gives a dict.
+    of its columns if the simulator takes or gives a dict. In xarray's arrays, dimensions that the
+    data share with the design are put in the design's order.
 
     Args:
         data: What `simulate` would return. NaN marks an entry that is missing at random.
@@ -139,6 +146,8 @@ class Observed(Struct):
     columns: dict[str, PyTree] = {}  # for whichever of the two was a frame
 
     def __init__(self, data: PyTree, design: PyTree) -> None:
+        frames.check_same_order("The observed data and their design", (data, design))
+        design, data = dimensions.aligned((design, data))
         given = {"data": data, "design": design}
         self.columns = {
             name: {
@@ -200,6 +209,11 @@ def _rivals_log_likelihood(models: list[Model], data: Any, theta: Any, design: A
     return _pick(theta["model"], [m.log_prob(data, part, design) for m, part in pairs])
 
 
+def _blank_rivals(first: Model, data: PyTree, theta: PyTree, design: PyTree) -> PyTree:
+    assert first.blank_unread is not None
+    return first.blank_unread(data, theta["parameters"][0], design)
+
+
 def rivals(models: Sequence[Model], probabilities: Sequence[float] | None = None) -> Model:
     """One model made of several, for `utilities.discrimination`.
 
@@ -229,7 +243,8 @@ def rivals(models: Sequence[Model], probabilities: Sequence[float] | None = None
         partial(_rivals_log_prob, models, logs) if dense else None,
     )
     log_likelihood = partial(_rivals_log_likelihood, models) if tractable else None
-    return Model(prior, partial(_simulate_rivals, models), log_likelihood, models[0].summary)
+    model = Model(prior, partial(_simulate_rivals, models), log_likelihood, models[0].summary)
+    return model.with_sites((), models[0].blank_unread and partial(_blank_rivals, models[0]))
 
 
 def is_of_rivals(theta: PyTree) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.core import datasets, frames, keys, precision, tables, trees, weights
+from jaxdesign.core import datasets, dimensions, frames, keys, precision, tables, trees, weights
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.models.draws import read_draws
@@ -16,7 +16,8 @@ class Particles(Unweighted, Report):
     """A weighted sample, usable as a prior or as a belief.
 
     Args:
-        values: A pytree whose leaves have one row for each particle.
+        values: A pytree whose leaves have one row for each particle. In xarray's arrays, the rows
+            are along the dimensions named "chain", "draw", "sample" or "particle".
         log_weights: They need not be normalised. By default they are equal.
 
     Attributes:
@@ -47,9 +48,13 @@ class Particles(Unweighted, Report):
     likelihood: Any = None
 
     def __init__(self, values: PyTree, log_weights: Array | None = None) -> None:
+        frames.check_same_order("The values and their weights", (values, log_weights))
+        if log_weights is None:
+            log_weights = dimensions.log_weights(values)
+        values, log_weights = dimensions.pooled(values), dimensions.pooled(log_weights)
         self.values = trees.as_arrays("values", values)
-        if frames.is_frame(values):
-            self.columns = frames.columns(values)
+        if frames.is_frame(values) or dimensions.has_draws(values):
+            self.columns = frames.named(values)
         precision.check("values", self.values)
         counts = {leaf.shape[:1] for leaf in jax.tree.leaves(self.values)}
         if len(counts) != 1 or counts & {(), (0,)}:
@@ -80,8 +85,8 @@ class Particles(Unweighted, Report):
         """Posterior draws from another library.
 
         Args:
-            draws: An ArviZ object, a NumPyro `MCMC`, BlackJAX states, a pytree of arrays, or a
-                frame. Columns such as `b[1]` and `b[2]` become one array, and the weights that
+            draws: An ArviZ or xarray object, a NumPyro `MCMC`, BlackJAX states, a pytree of arrays,
+                or a frame. Columns such as `b[1]` and `b[2]` become one array, and the weights that
                 `to_frame` writes are read as weights.
             names: The variables to keep. A single name gives theta as a bare array.
             chains: Whether states or arrays have a chain axis before the draw axis.

@@ -14,7 +14,7 @@ from jaxdesign.core.compilation import batch_keys, program, spread
 from jaxdesign.core.protocols import LogDensity, Sampler
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.core.user_code import UserCode, hold_function, hold_optional
-from jaxdesign.models import scipy_priors
+from jaxdesign.models import masks, scipy_priors
 
 _SCIPY = "A SciPy distribution can be the prior as it is, such as stats.norm(0, 1)."
 
@@ -184,6 +184,11 @@ def as_prior(prior: Any, name: str = "prior") -> Belief:
     if scipy_priors.is_scipy(prior):
         return Prior(*scipy_priors.translate(prior, name))
     if callable(getattr(prior, "sample", None)) and not frames.is_frame(prior):
+        if masks.masks_of(prior):
+            raise tracing.refusal(
+                f"The {name} is masked, so its density is not that of its draws. A design is "
+                "judged on those draws, so give a proper distribution with no mask."
+            )
         held = UserCode(prior)
         log_prob = partial(_distribution_log_prob, held) if hasattr(prior, "log_prob") else None
         return Prior(partial(_sample_distribution, held), log_prob)

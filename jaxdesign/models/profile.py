@@ -19,6 +19,7 @@ class Profile(NamedTuple):
     uses_key: bool
     has_loops: bool  # whose length depends on the draw, as an adaptive solver's does
     is_discrete: bool  # some of the data are integers
+    factors_covariance: bool  # by Cholesky's method, which gives NaN for a singular one
     external_calls: tuple[ExternalCall, ...]
     defaults: Defaults
 
@@ -39,6 +40,7 @@ def _profile(layout: Any, shapes: tuple[Any, ...]) -> Profile:
         uses_key=tracing.arguments_needed(Model.draw_data, *arguments)[1],
         has_loops=any("while" in tracing.primitives(traced) for traced in traces),
         is_discrete=any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(data)),
+        factors_covariance=any("cholesky" in tracing.primitives(traced) for traced in traces),
         external_calls=tuple(external_calls(simulation)),
         defaults=Defaults(traces, external),
     )

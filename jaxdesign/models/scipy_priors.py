@@ -14,10 +14,13 @@ from jax import Array, random
 from jax.scipy import stats
 from jax.tree_util import Partial
 
-from jaxdesign.core import precision
+from jaxdesign.core import precision, tracing
 
 _SCORES = np.linspace(-5.6, 5.6, 2049)
 _MOST_VALUES = 10**6  # in the table of a discrete distribution
+_TABLE_ERROR = 0.05  # of the log density, midway between two places in a table
+_MOST_HALVINGS = 20  # of a cell, which is then too narrow for float32
+_IN_A_GAP = -1e4  # stands for a log density of -inf, which cannot be interpolated
 
 
 class _Family(NamedTuple):
@@ -84,7 +87,7 @@ _NEW_STYLE: dict[str, tuple[str, Callable[[Any], tuple[Any, Any]]]] = {
     "Logistic": ("logistic", lambda given: (0.0, 1.0)),
 }
 
-Functions = tuple[Partial, Partial]  # sample and log_prob
+Functions = tuple[Partial, Partial | None]  # sample and log_prob
 
 
 def is_scipy(value: Any) -> bool:
@@ -106,46 +109,82 @@ def _family(name: str, *parameters: Any) -> Functions:
     )
 
 
-def _draw_quantiles(quantiles: Array, key: Array) -> Array:
-    scores = random.normal(key, quantiles.shape[:-1])
-    return jnp.vectorize(lambda z, row: jnp.interp(z, _SCORES, row), signature="(),(n)->()")(
-        scores, quantiles
-    )
+def _draw_quantiles(scores: Array, quantiles: Array, key: Array) -> Array:
+    drawn = random.normal(key, quantiles.shape[:-1])
+    return jnp.vectorize(jnp.interp, signature="(),(n),(n)->()")(drawn, scores, quantiles)
 
 
 def _quantiles_log_prob(quantiles: Array, logs: Array, x: Array) -> Array:
     def one(x: Array, places: Array, log_densities: Array) -> Array:
-        return jnp.interp(x, places, log_densities, left=-jnp.inf, right=-jnp.inf)
+        found = jnp.interp(x, places, log_densities, left=-jnp.inf, right=-jnp.inf)
+        return jnp.where(found > _IN_A_GAP / 2, found, -jnp.inf)
 
     return jnp.vectorize(one, signature="(),(n),(n)->()")(x, quantiles, logs)
 
 
-def _draw_counts(first: Array, logs: Array, key: Array) -> Array:
+def _continuous(given: Any, quantile: Any) -> Functions:
+    """Cells are halved where the density is not what their ends suggest, as at a gap or a step."""
+    from scipy.special import ndtr, ndtri
+
+    def log_density(x: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            logs = given.logpdf(x)
+        # A density may be infinite at an end.
+        return np.where(logs == -np.inf, _IN_A_GAP, np.clip(logs, -80, 80))
+
+    scores = _SCORES.reshape((-1,) + (1,) * np.ndim(quantile(0.5)))
+    places = quantile(ndtr(scores))
+    table = np.stack(np.broadcast_arrays(scores, places, log_density(places)))
+    for _ in range(_MOST_HALVINGS):
+        _, middles, expected = (table[:, 1:] + table[:, :-1]) / 2
+        logs = log_density(middles)
+        errors = np.where(np.diff(table[1], axis=0) > 0, np.abs(logs - expected), 0)
+        if not (count := (errors > _TABLE_ERROR).sum(axis=0).max()):
+            break
+        cells = np.argsort(-errors, axis=0)[:count]
+        low, high, middles, logs = (
+            np.take_along_axis(x, cells, axis=0)
+            for x in (table[0, :-1], table[0, 1:], middles, logs)
+        )
+        added = np.stack([np.clip(ndtri(given.cdf(middles)), low, high), middles, logs])
+        table = np.concatenate([table, added], axis=1)
+        table = np.take_along_axis(table, np.lexsort(table[:2], axis=0)[None], axis=1)
+    scores, places, logs = np.moveaxis(table, 1, -1)
+    return Partial(_draw_quantiles, scores, places), Partial(_quantiles_log_prob, places, logs)
+
+
+def _draw_listed(values: Array, logs: Array, key: Array) -> Array:
     totals = jnp.cumsum(jnp.exp(logs), axis=-1)
     levels = random.uniform(key, (*logs.shape[:-1], 1)) * totals[..., -1:]
-    return first + (totals <= levels).sum(axis=-1, dtype=first.dtype)
+    picks = (totals[..., :-1] <= levels).sum(axis=-1, keepdims=True)
+    return jnp.take_along_axis(jnp.asarray(values), picks, axis=-1)[..., 0]
 
 
-def _counts_log_prob(first: Array, logs: Array, x: Array) -> Array:
-    places = jnp.asarray(x - first)[..., None] == jnp.arange(logs.shape[-1])
-    return jnp.where(places, logs, -jnp.inf).max(axis=-1)
+def _listed_log_prob(values: Array, logs: Array, x: Array) -> Array:
+    return jnp.where(jnp.asarray(x)[..., None] == values, logs, -jnp.inf).max(axis=-1)
 
 
-def _tabulated(quantile: Any, log_prob: Any, is_discrete: bool) -> Functions:
+def _listed(values: np.ndarray, logs: np.ndarray, loc: Any = 0) -> Functions:
+    """A discrete distribution, with its values along the last axis."""
+    values, logs = map(np.array, np.broadcast_arrays(values + np.expand_dims(loc, -1), logs))
+    if (values % 1).any():
+        # Samplers step between whole numbers, and would take any other density for a smooth one.
+        precision.check_real("The prior", np.moveaxis(values, -1, 0))
+        return Partial(_draw_listed, values, logs), None
+    values = values.astype(int)
+    return Partial(_draw_listed, values, logs), Partial(_listed_log_prob, values, logs)
+
+
+def _counts(given: Any, quantile: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The values of a distribution on the whole numbers, and their log chances."""
     from scipy.special import ndtr
 
     along_first = (-1,) + (1,) * np.ndim(quantile(0.5))
-    quantiles = quantile(ndtr(_SCORES).reshape(along_first))
-    if not is_discrete:
-        logs = np.clip(log_prob(quantiles), -80, 80)  # a density may be infinite at an end
-        quantiles, logs = (np.moveaxis(x, 0, -1) for x in (quantiles, logs))
-        return Partial(_draw_quantiles, quantiles), Partial(_quantiles_log_prob, quantiles, logs)
-    first, last = int(quantiles.min()), int(quantiles.max())
-    if last - first > _MOST_VALUES:
+    ends = quantile(ndtr(_SCORES[[0, -1]]).reshape(along_first))
+    if np.ptp(ends) > _MOST_VALUES:
         raise ValueError("This discrete prior has too many values. Write it with jd.Prior.")
-    logs = np.moveaxis(log_prob(np.arange(first, last + 1).reshape(along_first)), 0, -1)
-    start = np.array(first)
-    return Partial(_draw_counts, start, logs), Partial(_counts_log_prob, start, logs)
+    values = np.arange(ends.min(), ends.max() + 1)
+    return values, np.moveaxis(given.logpmf(values.reshape(along_first)), 0, -1)
 
 
 def _draw_normals(mean: Array, root: Array, key: Array) -> Array:
@@ -166,13 +205,20 @@ def _shares_log_prob(alpha: Array, x: Array) -> Array:
 
 
 def _frozen(given: Any) -> Functions:
+    import scipy.stats
+
     family = given.dist
     own = (family.shapes or "").replace(",", " ").split()
     values = {"loc": 0, "scale": 1, **dict(zip([*own, "loc", "scale"], given.args)), **given.kwds}
-    if family.name in _FAMILIES:
+    # A user's own distribution may have any name.
+    if family.name in _FAMILIES and type(family) is type(getattr(scipy.stats, family.name)):
         return _family(family.name, *(values[name] for name in ["loc", "scale", *own]))
-    is_discrete = hasattr(family, "logpmf")
-    return _tabulated(given.ppf, given.logpmf if is_discrete else given.logpdf, is_discrete)
+    if hasattr(family, "xk"):
+        return _listed(family.xk[family.pk > 0], np.log(family.pk[family.pk > 0]), values["loc"])
+    if hasattr(family, "logpmf"):
+        unshifted = family(*(values[name] for name in own))
+        return _listed(*_counts(unshifted, unshifted.ppf), values["loc"])
+    return _continuous(given, given.ppf)
 
 
 def _new_style(given: Any) -> Functions:
@@ -180,18 +226,22 @@ def _new_style(given: Any) -> Functions:
         name, placement = _NEW_STYLE[type(given).__name__]
         return _family(name, *placement(given))
     is_discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__)
-    return _tabulated(given.icdf, given.logpmf if is_discrete else given.logpdf, is_discrete)
+    return _listed(*_counts(given, given.icdf)) if is_discrete else _continuous(given, given.icdf)
 
 
 def translate(given: Any, name: str) -> Functions:
     """`sample` and `log_prob` for `Prior`. `name` is for messages."""
     kind = type(given).__name__
     if kind == "multivariate_normal_frozen":
+        if given.cov_object.rank < given.dim:
+            raise ValueError(f"The {name} has a singular covariance. {tracing.SINGULAR_REMEDY}")
         parameters = np.asarray(given.mean, float), np.linalg.cholesky(given.cov)
         return Partial(_draw_normals, *parameters), Partial(_normals_log_prob, *parameters)
     if kind == "dirichlet_frozen":
         alpha = np.asarray(given.alpha, float)
         return Partial(_draw_shares, alpha), Partial(_shares_log_prob, alpha)
+    if kind in ("rv_sample", "rv_histogram"):  # which have no parameters to wait for
+        given = given()
     if hasattr(given, "icdf"):
         quantile, convert = given.icdf, _new_style
     elif hasattr(given, "dist") and hasattr(given, "ppf"):

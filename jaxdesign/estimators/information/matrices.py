@@ -6,6 +6,7 @@ search, so it takes differences on a stencil, which is quicker to compile and st
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.core import keys, tracing, trees
+from jaxdesign.core import derivatives, keys, tracing, trees
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.models.model import Model, is_of_rivals
 
@@ -110,7 +111,7 @@ class Matrix(Struct, abc.ABC):
     def jacobian(self, function: Vector) -> Vector:
         """Central differences serve where forward differentiation cannot."""
         if self.has_derivatives:
-            return jax.jacfwd(function)
+            return functools.partial(derivatives.jacobian, function)
 
         def by_differences(point: Array) -> Array:
             moves = _STEP * jnp.concatenate([jnp.eye(len(point)), -jnp.eye(len(point))])

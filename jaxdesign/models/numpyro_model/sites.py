@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxdesign.core import frames, precision, tracing, trees
 from jaxdesign.core.struct import PyTree
+from jaxdesign.models import masks
 from jaxdesign.models.prior import log_prob_in_support
 
 Sites = dict[str, Any]
@@ -18,31 +19,16 @@ Values = dict[str, Array]
 _NAME = "The NumPyro model"
 
 
-def _layers(distribution: Any) -> list[Any]:
-    """A distribution, and those that it wraps."""
-    base = getattr(distribution, "base_dist", None)
-    return [distribution] if base is None else [distribution, *_layers(base)]
-
-
 def masks_of(site: Any) -> list[tuple[Any, int]]:
-    from numpyro.distributions import MaskedDistribution
-
-    layers = [x for x in _layers(site["fn"]) if isinstance(x, MaskedDistribution)]
-    return [(layer._mask, layer.event_dim) for layer in layers]
+    return masks.masks_of(site["fn"])
 
 
 def read_entries(site: Any) -> Array:
-    """For each entry of a site's value, whether it counts in the density."""
-    is_read = jnp.ones(jnp.shape(site["value"]), bool)
-    for mask, event_rank in masks_of(site):
-        is_read = is_read & jnp.reshape(mask, jnp.shape(mask) + (1,) * event_rank)
-    return is_read
+    return masks.read_entries(site["fn"], site["value"])
 
 
 def reading(site: Any) -> Array:
-    """NumPyro draws a masked entry all the same, and that draw would carry information."""
-    value = site["value"]
-    return jnp.where(read_entries(site), value, jnp.zeros_like(value)) if masks_of(site) else value
+    return masks.blanked(site["fn"], site["value"])
 
 
 def _unmasked(distribution: Any) -> Any:
@@ -54,10 +40,7 @@ def _unmasked(distribution: Any) -> Any:
 
 
 def site_log_likelihood(site: Any) -> Array:
-    value = site["value"]
-    if masks_of(site):
-        value = jnp.where(read_entries(site), value, site["fn"].support.feasible_like(value))
-    return log_prob_in_support(site["fn"], value)
+    return log_prob_in_support(site["fn"], masks.made_feasible(site["fn"], site["value"]))
 
 
 def site_log_prior(site: Any) -> Array:
@@ -79,7 +62,7 @@ def _refuse_unsampleable(site: Any) -> None:
             "simulated. Remove it: put NaN for missing entries in jd.Observed, or use "
             "numpyro.handlers.mask for readings that the design leaves out."
         )
-    if any(isinstance(layer, ImproperUniform) for layer in _layers(site["fn"])):
+    if any(isinstance(layer, ImproperUniform) for layer in masks.layers(site["fn"])):
         raise improper(name)
 
 

@@ -69,8 +69,7 @@ class Translation:
     def log_likelihood(self, data: PyTree, theta: PyTree, design: PyTree) -> Array:
         return self._data_terms(self._at(self._given(theta, data), design))
 
-    def blank_unread(self, data: PyTree, design: PyTree) -> PyTree:
-        theta = self.sample(jax.random.key(0))
+    def blank_unread(self, data: PyTree, theta: PyTree, design: PyTree) -> PyTree:
         return self._data(self._at(self._given(theta, data), design))
 
     def _check_other_shape(self, design: PyTree) -> None:

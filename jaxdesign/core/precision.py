@@ -105,6 +105,10 @@ def check_draws(name: str, draws: Any) -> None:
     One column without spread may be meant, such as a conserved total. All of them cannot be.
     """
     leaves = jax.tree.leaves(draws)
+    if any(leaf.dtype == np.int32 and (leaf == np.iinfo(np.int32).max).any() for leaf in leaves):
+        raise ValueError(
+            f"{name} have counts too large for JAX's default int32 and float32. {REMEDY}"
+        )
     if not _is_narrow() or any(leaf.dtype != np.float32 for leaf in leaves):
         return
     rows = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)

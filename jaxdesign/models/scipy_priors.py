@@ -87,7 +87,7 @@ _NEW_STYLE: dict[str, tuple[str, Callable[[Any], tuple[Any, Any]]]] = {
     "Logistic": ("logistic", lambda given: (0.0, 1.0)),
 }
 
-Functions = tuple[Partial, Partial | None]  # sample and log_prob
+Functions = tuple[Partial, Partial]  # sample and log_prob
 
 
 def is_scipy(value: Any) -> bool:
@@ -167,11 +167,15 @@ def _listed_log_prob(values: Array, logs: Array, x: Array) -> Array:
 def _listed(values: np.ndarray, logs: np.ndarray, loc: Any = 0) -> Functions:
     """A discrete distribution, with its values along the last axis."""
     values, logs = map(np.array, np.broadcast_arrays(values + np.expand_dims(loc, -1), logs))
-    if (values % 1).any():
-        # Samplers step between whole numbers, and would take any other density for a smooth one.
-        precision.check_real("The prior", np.moveaxis(values, -1, 0))
-        return Partial(_draw_listed, values, logs), None
+    if (fractions := values[values % 1 != 0]).size:
+        # Samplers step between whole numbers, and take any other parameter for a continuous one.
+        raise ValueError(
+            f"A discrete prior must take whole numbers, but this one takes {fractions[0]:g}. Put "
+            "the prior on the index of each value, as in stats.rv_discrete(values=([0, 1, 2], "
+            "chances)), and look the value up in the model with jnp.array(values)[theta]."
+        )
     values = values.astype(int)
+    precision.check_whole("The prior", values)
     return Partial(_draw_listed, values, logs), Partial(_listed_log_prob, values, logs)
 
 

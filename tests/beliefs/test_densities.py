@@ -117,3 +117,32 @@ def test_lognormal_subjects_one_of_whom_missed_a_visit(key):
     belief = jd.posterior(key, model, jd.Observed(data, x))
     assert belief.method == "subjects"
     assert belief.mean() == pytest.approx(shares @ mus / shares.sum(), abs=0.06)
+
+
+def rings(generator, count):
+    angles = generator.uniform(0, 2 * np.pi, (count, 15))
+    flat = np.c_[np.sin(angles), np.cos(angles)] + 0.02 * generator.normal(size=(count, 30))
+    return flat @ stats.ortho_group.rvs(30, random_state=generator)
+
+
+def test_a_normal_in_many_dimensions_is_told_from_rings():
+    generator = np.random.default_rng(0)
+    normal = generator.normal(size=(1000, 30)) @ generator.normal(size=(30, 30))
+    beliefs = map(jd.Particles, (normal, rings(generator, 1000)))
+    assert [with_density(draws, draws).is_normal for draws in beliefs] == [True, False]
+
+
+@pytest.mark.slow
+def test_a_gain_far_beyond_what_the_draws_alone_can_show(key):
+    generator = np.random.default_rng(2)
+    model = jd.from_distribution(dist.Normal(jnp.zeros(30)), lambda b, x: dist.Normal(x * b, 0.2))
+    plain, curved = (
+        jd.evaluate(key, jd.Problem(model, models.UNIT, belief=jd.Particles(draws)), 1.0)
+        for draws in (generator.normal(size=(1000, 30)), rings(generator, 1000))
+    )
+    # A sample's log determinant is too low by d (d + 1) / 2n.
+    assert plain.value == pytest.approx(15 * np.log(26) - 0.23, abs=4 * plain.stderr)
+    assert not plain.warnings
+    assert models.mentions(curved, "describes them well") and curved.kind == "lower bound"
+    # Each ring's readings have about the entropy of its circle and of one normal across it.
+    assert curved.bounds[0] < 15 * np.log(2 * np.pi / (0.2 * 4.13)) < curved.bounds[1]

@@ -12,7 +12,7 @@ from jaxdesign.beliefs.observations import KERNELS, Observations
 from jaxdesign.core import keys, memory, trees
 from jaxdesign.core.checkpoints import Checkpoint
 from jaxdesign.core.compilation import program
-from jaxdesign.core.errors import check_count, check_option, check_type
+from jaxdesign.core.errors import DesignError, check_count, check_option, check_type
 from jaxdesign.core.files import PathLike
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.memory import check_size
@@ -141,7 +141,13 @@ def infer(
             fitted, failed, doubts = by_density.fit_likelihood(fit_key, comparison, ledger, budget)
             warnings += doubts
         likelihood = observations if fitted is None else fitted
-        particles = by_likelihood.temper(draw_key, source, likelihood, count, ledger)
+        try:
+            particles = by_likelihood.temper(draw_key, source, likelihood, count, ledger)
+        except DesignError:
+            if fitted is None:  # whose rounding may be the cause, which this check refuses
+                model = observations.model
+                checks.likelihood_warnings(model, model.prior, observations.groups[0][1], ledger)
+            raise
         particles.likelihood = fitted
         if fitted is None and source.prior.has_density and source.smoothing is None:
             particles.known_density = PosteriorDensity(source.prior, observations)

@@ -316,6 +316,11 @@ class TestTrueCauses:
             jd.evaluate(KEY, jd.Problem(jd.from_distribution(NORMAL, outcome), models.UNIT), 1.0)
         assert "simulat" not in str(caught.value)
 
+    def test_too_many_trials_for_float32(self):
+        model = jd.from_distribution(NORMAL, lambda t, x: dist.Binomial(10**8, logits=t * x))
+        with pytest.raises(ValueError, match=r"^The data have counts as large as 1e\+08"):
+            jd.Problem(model, Runs(models.UNIT, 2))
+
     @pytest.mark.slow
     @pytest.mark.parametrize(
         "outcome",
@@ -323,7 +328,6 @@ class TestTrueCauses:
             lambda theta, x: dist.Poisson(1e6 + 1e3 * theta * x),
             lambda theta, x: dist.Poisson(jnp.array([5, 1e8]) * jnp.exp(theta * x)),
             lambda theta, x: dist.Poisson(1e10 + 1e5 * theta * x),
-            lambda theta, x: dist.Binomial(10**8, logits=theta * x),
         ],
     )
     def test_counts_too_large_for_float32(self, outcome):
@@ -338,7 +342,8 @@ class TestTrueCauses:
     @pytest.mark.parametrize(
         "outcome, is_double",
         [
-            (lambda theta, x: dist.Poisson(1e8 + 1e4 * theta * x), True),
+            (lambda theta, x: dist.Poisson(1e6 + 1e3 * theta * x), True),
+            (lambda theta, x: dist.Binomial(10**8, 0.5 + 5e-5 * theta * x), True),
             (lambda theta, x: dist.Poisson(9e4 + 300 * theta * x), False),
             (lambda theta, x: dist.Normal(1e8 + 1e4 * theta * x, 1e4), False),
         ],

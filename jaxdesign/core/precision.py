@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdesign.core import tracing, trees
+
 REMEDY = (
     'Call jax.config.update("jax_enable_x64", True) at the start of the program, or rescale: '
     "subtract an origin, or choose other units."
@@ -13,6 +15,7 @@ _MOST_ERROR = 0.01  # of the differences that matter, which rounding may take
 _DOUBLE_NOISE = 16 * np.finfo(np.float64).eps  # differences below this were never meant
 _LEAST_LEVELS = 64  # representable numbers across a simulated quantity's whole range
 _COARSE = 2.0**20  # from here on, float32 cannot hold a tenth
+LAST_COUNT = 2**24  # up to which float32 holds every whole number
 _LARGE_COUNT = 2**16  # whose log factorial float32 holds to a sixteenth
 
 
@@ -91,12 +94,22 @@ def large_counts(leaf: np.ndarray) -> np.ndarray:
 
 
 def counts_refusal(size: float) -> ValueError:
-    return ValueError(
+    return tracing.refusal(
         f"The data have counts as large as {size:.3g}, whose likelihood JAX's default float32 "
-        "cannot resolve: it is a small difference of large terms. Call "
-        'jax.config.update("jax_enable_x64", True) at the start of the program, or use a normal '
-        "approximation for the counts."
+        "cannot resolve: it is a small difference of large terms. Use a normal approximation, or "
+        'a Poisson one for rare events. Or call jax.config.update("jax_enable_x64", True) at the '
+        "start of the program, though JAX's Poisson sampler is even then wrong beyond about 1e7."
     )
+
+
+def check_trials(total: Any) -> None:
+    """Before a binomial is sampled, as rounding can keep its rejection loop from ever ending."""
+    if (
+        _is_narrow()
+        and not trees.is_traced(total)
+        and (most := np.max(np.asarray(total), initial=0)) > LAST_COUNT
+    ):
+        raise counts_refusal(float(most))
 
 
 def check_draws(name: str, draws: Any) -> None:

@@ -22,7 +22,6 @@ _NEAREST = 3e-3  # of the distance between two draws of the belief
 _MOST_WEIGHT = 3.0  # so that one wild pair cannot raise the alarm
 _NUM_DESIGNS = 8
 _MOST_ROUNDING = 0.2  # nats in a log likelihood; a gain errs by about half of its square
-_EXACT = 2**24  # the last count up to which float32 holds them all
 _LARGE_PLATE = 5  # members, whose effects then swamp a population's parameters
 
 
@@ -100,7 +99,9 @@ def _check_counts(
     with np.errstate(invalid="ignore"):
         errors = np.abs(np.diff(np.array(logs, float), 3, axis=0)) / math.comb(6, 3) ** 0.5
     # Counts with a fixed total cannot take such steps.
-    is_inexact = any(x.dtype.kind != "f" and size > _EXACT for x, size in zip(large, sizes))
+    is_inexact = any(
+        x.dtype.kind != "f" and size > precision.LAST_COUNT for x, size in zip(large, sizes)
+    )
     if np.nan_to_num(errors, posinf=0).mean() > _MOST_ROUNDING or (is_suspect and is_inexact):
         raise precision.counts_refusal(max(sizes))
 

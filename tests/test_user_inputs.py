@@ -316,10 +316,12 @@ class TestTrueCauses:
             jd.evaluate(KEY, jd.Problem(jd.from_distribution(NORMAL, outcome), models.UNIT), 1.0)
         assert "simulat" not in str(caught.value)
 
-    def test_too_many_trials_for_float32(self):
-        model = jd.from_distribution(NORMAL, lambda t, x: dist.Binomial(10**8, logits=t * x))
-        with pytest.raises(ValueError, match=r"^The data have counts as large as 1e\+08"):
-            jd.Problem(model, Runs(models.UNIT, 2))
+    @pytest.mark.slow
+    def test_rare_events_in_very_many_trials_are_accepted(self):
+        laws = (dist.Poisson, lambda mean: dist.Binomial(10**8, mean / 1e8))
+        rates = (lambda theta, x, law=law: law(300 * jnp.exp(theta * x / 2)) for law in laws)
+        gains = [models.gain(jd.from_distribution(NORMAL, f), models.UNIT, 1.0) for f in rates]
+        assert gains[0] == pytest.approx(gains[1], abs=0.05)
 
     @pytest.mark.slow
     @pytest.mark.parametrize(

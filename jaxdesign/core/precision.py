@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdesign.core import tracing, trees
+from jaxdesign.core import tracing
 
 REMEDY = (
     'Call jax.config.update("jax_enable_x64", True) at the start of the program, or rescale: '
@@ -100,16 +100,6 @@ def counts_refusal(size: float) -> ValueError:
         'a Poisson one for rare events. Or call jax.config.update("jax_enable_x64", True) at the '
         "start of the program, though JAX's Poisson sampler is even then wrong beyond about 1e7."
     )
-
-
-def check_trials(total: Any) -> None:
-    """Before a binomial is sampled, as rounding can keep its rejection loop from ever ending."""
-    if (
-        _is_narrow()
-        and not trees.is_traced(total)
-        and (most := np.max(np.asarray(total), initial=0)) > LAST_COUNT
-    ):
-        raise counts_refusal(float(most))
 
 
 def check_draws(name: str, draws: Any) -> None:

@@ -193,6 +193,11 @@ def enough_batches(
     wanted = np.maximum(wanted_error(values), _sample_error(scorer, values)[0] / 2)
     needed = least * (standard_error(means) / np.maximum(wanted, 1e-30)).max() ** 2
     most = scorer.traits.profile.defaults.report_batches(scorer.batch_size)
+    if scorer.is_emulated:  # which has left these simulations for this
+        most = max(
+            most,
+            least + scorer.traits.spare_simulations // max(scorer.simulations, 1) // len(means),
+        )
     more = int(min(needed, most, least + scorer.jobs_in_budget // len(means))) - least
     if more <= 0:
         return batch

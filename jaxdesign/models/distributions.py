@@ -10,7 +10,7 @@ from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.user_code import hold_function
 from jaxdesign.models import masks
 from jaxdesign.models.model import Model
-from jaxdesign.models.prior import check_total, log_prob_in_support, sample_from
+from jaxdesign.models.prior import log_prob_in_support, sample_from
 
 Outcome = Callable[[PyTree, PyTree], Any]
 
@@ -45,8 +45,6 @@ def _simulate(outcome: Outcome, key: Array, theta: PyTree, design: PyTree) -> Py
     parts, layout = _distributions(outcome, theta, design)
     if any(map(masks.masks_of, parts)):
         _check_masks(outcome, theta, design)
-    for part in parts:
-        check_total(part)
     subkeys = keys.split(keys.from_user(key), len(parts))
     draws = (sample_from(part, keys.typed(x)) for part, x in zip(parts, subkeys))
     return layout.unflatten(map(masks.blanked, parts, draws))

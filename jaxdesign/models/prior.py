@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxdesign.core import frames, keys, precision, tracing, trees
+from jaxdesign.core import frames, keys, tracing, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys, program, spread
 from jaxdesign.core.protocols import LogDensity, Sampler
@@ -144,13 +144,6 @@ def log_prob_in_support(distribution: Any, value: Array) -> Array:
     if onto_support is None:
         return total
     return jnp.where(jnp.isnan(trees.flatten(onto_support.inverse(value))).any(), -jnp.inf, total)
-
-
-def check_total(distribution: Any) -> None:
-    """Of a binomial's or a multinomial's trials, if it is known before they are drawn."""
-    for layer in masks.layers(distribution):
-        if type(layer).__name__.startswith(("Binomial", "Multinomial")):
-            precision.check_trials(layer.total_count)
 
 
 def sample_from(distribution: Any, key: Array) -> PyTree:

@@ -150,6 +150,4 @@ class Ascend(Stage):
             if abs(gain) + error < tolerance or idle >= self.patience:
                 note = f"it converged in round {index + 1}"
                 break
-        # The first leader stays a finalist, as the steps may only have followed noise.
-        coded = np.concatenate([coded, candidates.coded[:1], retired])
-        return candidates.replace(coded=coded, note=note), scorer
+        return candidates.replace(coded=np.concatenate([coded, retired]), note=note), scorer

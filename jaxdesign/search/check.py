@@ -63,7 +63,7 @@ class Check(Stage):
         self, generator: np.random.Generator, candidates: Candidates, scorer: Scorer
     ) -> np.ndarray:
         """After the leader, in the order in which a tight limit should try them."""
-        space, (leader, *others) = scorer.space, candidates.coded
+        space, (leader, *others) = scorer.space, candidates.finalists
         leader = points.canonical(space, leader[None])[0]
         moves = points.sweep(space, generator, leader, self.step, self.most_moves)
         count = max(self.least_moves - len(moves), self.num_rivals)

@@ -60,12 +60,12 @@ class Race(Stage):
     def _finalists(self, candidates: Candidates, scorer: Scorer) -> tuple[np.ndarray, int | None]:
         """And the place of the even design among them."""
         space = scorer.space
-        tidy = points.canonical(space, candidates.coded)
+        tidy = points.canonical(space, candidates.finalists)
         radius = 1e-4 if space.continuous.all() else 0
         count = int(np.clip(scorer.jobs_left // self.least_batches, 2, self.num_finalists))
         kept = points.separated(points.stretched(space, tidy), count, radius)
         # A network has only seen a design's runs in the order that it was trained with.
-        coded = candidates.coded[kept] if scorer.learns else tidy[kept]
+        coded = candidates.finalists[kept] if scorer.learns else tidy[kept]
         even = points.feasible(space, space.naive()[None])
         if not len(even):
             return coded, None
@@ -131,8 +131,9 @@ class Race(Stage):
         values = self._raced(key, candidates, judge, coded, count)
         finishers = np.where(np.isfinite(values[:, -1]), np.nanmean(values, axis=1), -np.inf)
         winner = int(finishers.argmax())
-        # Noise alone displaces neither the leader, which has been checked, nor the even design.
-        for favourite, num_errors in ((0, 2), (even, 1)):
+        # Noise alone changes no count or label, and does not displace the even design.
+        is_relabelled = (coded[winner] != coded[0])[~judge.space.continuous].any()
+        for favourite, num_errors in ((0, 2 * is_relabelled), (even, 1)):
             if favourite is not None and np.isfinite(finishers[favourite]):
                 lead = values[winner] - values[favourite]
                 winner = winner if lead.mean() > num_errors * standard_error(lead) else favourite

@@ -27,6 +27,7 @@ class Candidates:
     standing: tuple[Any, ...] | None = None  # from the race
     measurement: tuple[Any, ...] | None = None  # of the winner
     num_optima: int = 0  # of the linearised model, which are the first of `coded`
+    table_best: np.ndarray | None = None  # the best of them, which later stages may move by noise
     may_settle: bool = False  # whether its criterion is the utility's, were posteriors normal
     has_scanned_lists: bool = False  # whether it has seen every row of them
     is_unfinished: bool = False  # whether the last climb was still gaining at its limit
@@ -37,6 +38,13 @@ class Candidates:
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
+
+    @property
+    def finalists(self) -> np.ndarray:
+        """In the order in which they deserve a last look."""
+        if self.table_best is None:
+            return self.coded
+        return np.insert(self.coded, 1, self.table_best, axis=0)
 
     def doubting(self, *doubts: str) -> Self:
         return self.replace(doubts=(*self.doubts, *doubts))

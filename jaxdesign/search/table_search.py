@@ -262,6 +262,7 @@ class TableSearch(Stage):
         candidates = candidates.replace(
             coded=np.concatenate([found.coded, candidates.coded]),
             num_optima=len(found.coded),
+            table_best=next(iter(found.coded), None),
             may_settle=may_settle and len(found.coded) > 0 and not self.is_rough,
             has_scanned_lists=found.has_scanned_lists,
             note=f"{how}; {found.note}",

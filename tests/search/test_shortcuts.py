@@ -78,7 +78,8 @@ LISTED = regression(lambda rows: rows, 3)
 )
 def test_a_long_list_is_scanned_whole(space, key):
     result = jd.optimize(key, jd.Problem(LISTED, space, FISHER))
-    best = best_rows(ROWS.astype(float), 4, Form(1e-9 * np.eye(3)), num_starts=5)
+    options = {"is_distinct": isinstance(space, Subset), "num_starts": 5}
+    best = best_rows(ROWS.astype(float), 4, Form(1e-9 * np.eye(3)), **options)
     efficiency = np.exp((log_determinant(result.design) - log_determinant(ROWS[best])) / 3)
     assert efficiency > 0.995 and not result.warnings
     spreads = (ROWS @ np.linalg.inv(result.design.T @ result.design) * ROWS).sum(axis=1)

@@ -69,7 +69,7 @@ def test_no_rounding_leaves_the_bounds(low, ratio, log, on_host):
 
 def test_shares_never_sum_to_more_than_one():
     sums = Simplex(5).decode(np.random.default_rng(0).random((1000, 5))).astype(float).sum(axis=1)
-    assert 1 - 1e-6 < sums.min() and sums.max() <= 1
+    assert sums.min() > 1 - 1e-6 and sums.max() <= 1
 
 
 def test_a_rule_that_only_faces_meet_can_be_sampled(key):

@@ -12,7 +12,7 @@ from jax import Array
 from jaxdesign.core import frames, precision, tracing, trees
 from jaxdesign.core.struct import PyTree
 from jaxdesign.models import masks
-from jaxdesign.models.prior import check_total, log_prob_in_support
+from jaxdesign.models.prior import log_prob_in_support
 
 Sites = dict[str, Any]
 Values = dict[str, Array]
@@ -56,7 +56,6 @@ def _refuse_unsampleable(site: Any) -> None:
     if site["type"] != "sample":
         return
     name = site["name"]
-    check_total(site["fn"])
     if name.endswith("_unobserved") and masks_of(site):
         raise tracing.refusal(
             f"The site {name.removesuffix('_unobserved')!r} has an obs_mask, which cannot be "

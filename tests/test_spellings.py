@@ -79,7 +79,6 @@ CHOICES = {
 }
 
 KNOWN_MISSES = {
-    "external-prior-fisher-times-optimize-64": "the stated error leaves out the emulator's",
     "external-augmented-part-times-windows-32": "a mixture of few simulations is too noisy",
 }
 

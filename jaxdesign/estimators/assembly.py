@@ -16,7 +16,7 @@ from jaxdesign.estimators.scoring import USUAL_BATCH, Scorer
 from jaxdesign.estimators.terms import Term
 from jaxdesign.estimators.traits import Traits
 from jaxdesign.likelihoods.base import with_emulator
-from jaxdesign.likelihoods.emulator.fitting import of_halves
+from jaxdesign.likelihoods.emulator.fitting import of_halves, smoothing_doubts
 from jaxdesign.likelihoods.emulator.network import Emulator
 from jaxdesign.utilities.classical import Fisher
 from jaxdesign.utilities.information import Information
@@ -54,6 +54,9 @@ def build_scorer(traits: Traits) -> Scorer:
     ]
     factors, terms, reasons = zip(*chosen)
     offset, error = _offset(traits)
+    doubts = warnings_for(traits, any(term.uses_likelihood for term in terms))
+    fits = [term.likelihood.fit for term in terms if isinstance(term, ImportanceSampling)]
+    doubts += next((smoothing_doubts(fit) for fit in fits if fit), [])
     return Scorer(
         traits,
         terms,
@@ -61,7 +64,7 @@ def build_scorer(traits: Traits) -> Scorer:
         reasons=reasons,
         offset=offset,
         offset_error=error,
-        doubts=tuple(warnings_for(traits, terms)),
+        doubts=tuple(doubts),
     )
 
 
@@ -81,7 +84,8 @@ def with_emulator_error(scorer: Scorer, designs: PyTree) -> Scorer:
     own, *others = map(values, [fit.emulator, *of_halves(fit.emulator, batch)])
     errors = np.sqrt(((others - own) ** 2).mean(axis=0))
     scorer = scorer.replace(offset_error=math.hypot(scorer.offset_error, errors.max()))
-    factor, part = next(x for x in traits.problem.utility.summands() if isinstance(x[1], Fisher))
+    summands = traits.problem.utility.summands()
+    factor, part = next((factor, part) for factor, part in summands if isinstance(part, Fisher))
     scales = [part.scale(value / factor, math.inf, traits.target_size(part)) for value in own]
     if (errors <= _MOST_ERROR * abs(factor) * np.array(scales)).all():
         return scorer

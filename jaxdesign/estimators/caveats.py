@@ -1,11 +1,6 @@
 """The warnings that a problem deserves before any design is scored."""
 
-from collections.abc import Sequence
-
-from jaxdesign.estimators.importance.term import ImportanceSampling
-from jaxdesign.estimators.terms import Term
 from jaxdesign.estimators.traits import Traits
-from jaxdesign.likelihoods.emulator.fitting import smoothing_doubts
 from jaxdesign.models import checks
 from jaxdesign.utilities.base import AboutTheta, Utility
 from jaxdesign.utilities.classical import Fisher
@@ -36,7 +31,7 @@ def _caveats(traits: Traits, part: Utility) -> list[str]:
     return []
 
 
-def warnings_for(traits: Traits, terms: Sequence[Term]) -> list[str]:
+def warnings_for(traits: Traits, uses_likelihood: bool) -> list[str]:
     found = [
         *(traits.truths or traits.belief).warnings,
         *traits.problem.model.doubts,
@@ -49,10 +44,7 @@ def warnings_for(traits: Traits, terms: Sequence[Term]) -> list[str]:
         found += checks.plate_warnings(traits.problem.model)
     for _, part in traits.problem.utility.summands():
         found += _caveats(traits, part)
-    if any(isinstance(term, ImportanceSampling) and term.is_emulated for term in terms):
-        assert traits.emulation is not None
-        found += smoothing_doubts(traits.emulation)
-    if any(term.uses_likelihood for term in terms):
+    if uses_likelihood:
         designs = traits.problem.space.decode(traits.coded)
         found += checks.likelihood_warnings(
             traits.problem.model,

@@ -150,7 +150,7 @@ class Check(Stage):
         if sweep.gain or not sweep.is_whole:
             notes.append("it stopped at its limit")
         candidates = candidates.replace(note="; ".join(notes), is_unfinished=is_unfinished)
-        longest = points.longest_list(scorer.space)
+        longest = scorer.space.cells.max(initial=0, where=scorer.space.listed)
         if not candidates.has_scanned_lists and longest > scorer.ledger.spent.batches:
             candidates = candidates.doubting(design_doubt(_UNSEEN_ROWS.format(longest)))
         return candidates.doubting(UNFINISHED) if is_unfinished else candidates

@@ -14,7 +14,7 @@ from jaxdesign.estimators.information.table import RunTable
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.search import scan
 from jaxdesign.search.linearisation import MOST_THETAS, Linearisation, linearised
-from jaxdesign.search.table_effort import listed_runs
+from jaxdesign.search.table_effort import listed_runs, scan_size
 from jaxdesign.spaces import points
 from jaxdesign.utilities.classical import Fisher
 
@@ -46,7 +46,7 @@ def _highest_off_list(
     """From a dense list and from the design's own `runs`, by climbs from the highest."""
     one, generator = table.layout.one, keys.generator(keys.PILOT)
     coded = np.concatenate([runs, listed_runs(one, generator, count)[0]])
-    coded = np.concatenate([coded, *scan.along_lists(table, runs, count)])
+    coded = np.concatenate([coded, *scan.along_lists(table, runs)])
     heights, step = sensitivities(coded), _FIRST_STEP
     coded = coded[np.argsort(-heights)[:_NUM_CLIMBS]]
     heights = -np.sort(-heights)[: len(coded)]
@@ -72,13 +72,12 @@ def efficiency_bound(scorer: Scorer, point: np.ndarray) -> float | None:
     if linear is None or linear.table.is_whole or linear.table.roots.is_noisy:
         return None
     one, entries = linear.table.layout.one, linear.table.num_entries(_BUDGET_SHARE)
-    is_list = scan.num_rows(one) <= scan.MOST_ROWS
-    least = scan.num_rows(one) if is_list else _LEAST_CANDIDATES
+    is_list = not one.continuous.any()
+    least = scan.num_rows(one) if is_list else _LEAST_CANDIDATES + scan_size(linear.table)
     linear = linear.with_thetas(max(int(entries / least), _LEAST_THETAS))
     table, num_thetas = linear.table, len(linear.prior)
-    if table.affordable_entries < num_thetas * (least + 2 * table.num_slots):
-        return None
-    if not (is_list or one.continuous.any()) or not linear.adds_up_at(point[None]):
+    most = min(max(entries, scan.MOST_ROWS), table.affordable_entries / 2)
+    if num_thetas * least > most or not linear.adds_up_at(point[None]):
         return None
     runs = table.split(point)
     own = table.of_runs(runs)

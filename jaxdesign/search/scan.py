@@ -7,12 +7,13 @@ import numpy as np
 
 from jaxdesign.core import memory
 from jaxdesign.estimators.information.table import RunTable
-from jaxdesign.search.table_exchange import Options, Starts, TableExchange
+from jaxdesign.search.table_exchange import Options, TableExchange
 from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space, embedded
 
 MOST_ROWS = 2**20
 _MOST_AT_ONCE = 2**15
+_SHORT = 16  # rows
 
 
 def num_rows(space: Space) -> float:
@@ -47,24 +48,27 @@ def first_rows(space: Space, count: int) -> np.ndarray:
     return found[:count]
 
 
-def along_lists(table: RunTable, runs: np.ndarray, longer_than: int) -> Iterator[np.ndarray]:
+def long_lists(space: Space) -> np.ndarray:
+    """The axes of those that a run's random jumps would not soon go through."""
+    return np.flatnonzero(space.listed & (space.cells > _SHORT))
+
+
+def along_lists(table: RunTable, runs: np.ndarray) -> Iterator[np.ndarray]:
     """Each of these runs with every row of each long list among its factors."""
     one = table.layout.one
-    for axis in np.flatnonzero(one.cells > longer_than):
+    for axis in long_lists(one):
         for run in np.unique(np.where(np.arange(one.dimension) == axis, 0, runs), axis=0):
             for rows in _rows(one.cells[[axis]], _step(table)):
                 if len(coded := points.feasible(one, embedded(run, np.array([axis]), rows))):
                     yield coded
 
 
-def most_promising(
-    search: TableExchange, starts: Starts, chunks: Iterator[np.ndarray], count: int
-) -> np.ndarray:
-    """About `count` of the rows: those that would do best in the place of each run."""
-    covariances = search.without_each(starts)
+def most_promising(search: TableExchange, runs: np.ndarray, count: int) -> np.ndarray:
+    """About `count` rows of the long lists: those that would do best in each run's place."""
+    covariances = search.without_each(runs)
     highest, each = np.empty((len(covariances), 0)), max(count // len(covariances), 1)
-    kept = np.empty((*highest.shape, starts.coded.shape[2]))
-    for coded in chunks:
+    kept = np.empty((*highest.shape, runs.shape[1]))
+    for coded in along_lists(search.table, runs):
         roots = Options.of(coded[None], search.table.of_runs(coded)[None]).roots
         gains = np.concatenate([search.criterion.gains(x[None], roots) for x in covariances])
         gains = np.nan_to_num(gains, nan=-np.inf)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdesign.core import trees
+from jaxdesign.estimators.information.table import RunTable
 from jaxdesign.search import scan
 from jaxdesign.search.linearisation import Linearisation
 from jaxdesign.spaces import points
@@ -15,7 +16,7 @@ _RESTARTS = 2  # rounds of restarts if a sweep is that large, and more if it is 
 _BUDGET_SHARE = 0.25  # of the simulations that are left, for the list of candidates
 _ON_A_LINE, _IN_A_BOX, _MOST_LISTED = 128, 256, 4096  # candidate runs
 _LEAST_LISTED = 16
-_THETAS = (16, 128)
+_THETAS, _LEAST_SCAN_THETAS = (16, 128), 8
 _LEAST_STARTS, _MOST_STARTS, _MOST_LOCAL_STARTS = 4, 8, 32  # a local design has one theta
 _NEIGHBOURS = (4, 24)
 _ALONG_EDGES = 64  # neighbours at most: few steps lead along an edge, or into a corner
@@ -29,6 +30,13 @@ class Sizes(NamedTuple):
     neighbours: int  # of each run in a sweep
     last_neighbours: int  # and while the best designs are polished
     restarts: int  # rounds of them, at most
+    scan_thetas: int  # at which a long list is screened
+
+
+def scan_size(table: RunTable) -> int:
+    """The runs in one scan of the long lists. Each run has its own, if it has other factors too."""
+    one = table.layout.one
+    return one.cells[scan.long_lists(one)].sum() * (table.layout.num if one.dimension > 1 else 1)
 
 
 def sizes_for(linear: Linearisation) -> Sizes:
@@ -56,7 +64,8 @@ def sizes_for(linear: Linearisation) -> Sizes:
         last = int(np.clip(designs / 16, neighbours, _ALONG_EDGES))
     count = int(np.clip(listed, _LEAST_LISTED, most))
     restarts = int(_RESTARTS * updates / (starts * count))
-    return Sizes(thetas, count, starts, neighbours, last, restarts)
+    scan_thetas = min(max(int(entries / max(scan_size(table), 1)), _LEAST_SCAN_THETAS), thetas)
+    return Sizes(thetas, count, starts, neighbours, last, restarts, scan_thetas)
 
 
 def listed_runs(

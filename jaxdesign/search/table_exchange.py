@@ -65,10 +65,10 @@ class TableExchange:
         """In nats."""
         return self.criterion.in_nats(self.precisions(starts))
 
-    def without_each(self, starts: Starts) -> np.ndarray:
-        """The first start's covariance without each of its distinct runs in turn."""
-        distinct = trees.first_of_each(starts.coded[0])
-        return _without(self.precisions(starts)[0], starts.roots[0, distinct])
+    def without_each(self, runs: np.ndarray) -> np.ndarray:
+        """The covariance of a design without each of its distinct runs in turn."""
+        starts = self.started(runs[None])
+        return _without(self.precisions(starts)[0], starts.roots[0, trees.first_of_each(runs)])
 
     def _clashes(self, candidates: np.ndarray, others: np.ndarray) -> np.ndarray:
         """With axes (start, candidate)."""

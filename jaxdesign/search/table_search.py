@@ -12,7 +12,7 @@ from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.search import scan
 from jaxdesign.search.linearisation import Linearisation, linearised
 from jaxdesign.search.stage import Candidates, Stage
-from jaxdesign.search.table_effort import Sizes, listed_runs, sizes_for
+from jaxdesign.search.table_effort import Sizes, listed_runs, scan_size, sizes_for
 from jaxdesign.search.table_exchange import Options, Starts, TableExchange
 from jaxdesign.spaces import points
 
@@ -168,36 +168,29 @@ class TableSearch(Stage):
         return starts, ends
 
     def _scanned(
-        self, search: TableExchange, starts: Starts, sizes: Sizes, num_neighbours: int
+        self, linear: Linearisation, search: TableExchange, starts: Starts, sizes: Sizes, count: int
     ) -> tuple[Starts, bool | None]:
-        """After looks at every row of a long list; and whether the last found nothing better.
+        """After looks at every row of the long lists; and whether the last found nothing better.
 
         That is None if the budget cannot pay for one.
         """
-        table, has_converged = search.table, None
-        one, kept = table.layout.one, np.empty((0, starts.coded.shape[2]))
-        is_list = scan.num_rows(one) <= scan.MOST_ROWS
-        lengths = one.cells[one.cells > sizes.candidates]
-        num_rows = scan.num_rows(one) if is_list else lengths.sum() * table.layout.num
-        if not num_rows:
+        table, has_converged, kept = search.table, None, starts.coded[0, :0]
+        if not (num_rows := scan_size(table)):
             return starts, True
+        scout = _exchange(search.generator, linear.with_thetas(sizes.scan_thetas), search.interior)
         for _ in range(self.most_scans):
-            if table.affordable_entries < 2 * num_rows * len(table.roots.stencils):
+            if table.affordable_entries < 2 * num_rows * sizes.scan_thetas:
                 break
-            starts = trees.take(starts, np.argsort(-search.values(starts)))
-            best, before = trees.take(starts, slice(1)), search.values(starts)[0]
-            chunks = scan.every_run(table)
-            if not is_list:
-                chunks = scan.along_lists(table, best.coded[0], sizes.candidates)
-            found = scan.most_promising(search, best, chunks, sizes.candidates // 2)
-            kept = np.concatenate([best.coded[0], found, kept])
+            values = search.values(starts)
+            best = starts.coded[values.argmax()]
+            kept = np.concatenate(
+                [best, scan.most_promising(scout, best, sizes.candidates // 2), kept]
+            )
             kept = kept[trees.first_of_each(kept)[: sizes.candidates]]
             listed = Options.of(kept[None], table.of_runs(kept)[None])
-            starts, _ = _climbed(search, starts, listed, num_neighbours)
-            if not table.is_whole:
-                effort = (self.discrete_effort if is_list else 1, sizes.restarts)
-                starts, _ = self._restarted(search, starts, listed, num_neighbours, *effort)
-            gain = search.values(starts).max() - before
+            starts, _ = _climbed(search, starts, listed, count)
+            starts, _ = self._restarted(search, starts, listed, count, 1, sizes.restarts)
+            gain = search.values(starts).max() - values.max()
             if has_converged := bool(gain < _TOLERANCE * table.roots.size):
                 break
         return starts, has_converged
@@ -227,7 +220,7 @@ class TableSearch(Stage):
         note = f"{reached} of {len(ends)} starts reached the best design"
         has_converged: bool | None = is_complete or None
         if leaves_list:
-            starts, has_converged = self._scanned(search, starts, sizes, count)
+            starts, has_converged = self._scanned(linear, search, starts, sizes, count)
             if search.values(starts).max() > ends.max() + _SAME_OPTIMUM * tolerance:
                 note = "a scan of the whole list found the best design"
         best = _apart(
@@ -256,6 +249,7 @@ class TableSearch(Stage):
                 how = "the design was searched as a whole"
             elif len(found.coded) and not (self.is_rough or linear.adds_up_at(found.coded[:1])):
                 how = "the runs depend on each other at the best design"
+                may_settle &= table.roots.matrix.serves_whole
                 if table.roots.matrix.serves_whole:
                     found = self._optima(generator, linear.as_whole(), found.coded)
                     how += ", so it was searched again as a whole"

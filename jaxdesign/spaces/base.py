@@ -89,6 +89,11 @@ class Space(Struct, abc.ABC):
         return np.zeros(self.dimension, int)
 
     @property
+    def listed(self) -> np.ndarray:
+        """For each axis, whether its cells are rows of a list, in which no order can be assumed."""
+        return np.zeros(self.dimension, bool)
+
+    @property
     def labels(self) -> Labels:
         """The names that results show in place of indices."""
         return None

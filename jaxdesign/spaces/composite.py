@@ -46,6 +46,10 @@ class Product(Space):
     def cells(self) -> np.ndarray:
         return np.concatenate([part.cells for part in self.parts.values()])
 
+    @property
+    def listed(self) -> np.ndarray:
+        return np.concatenate([part.listed for part in self.parts.values()])
+
     def decode(self, point: Array) -> PyTree:
         return {name: part.decode(piece) for name, part, piece in self._pieces(point)}
 
@@ -226,6 +230,10 @@ class Constrained(Space):
     @property
     def cells(self) -> np.ndarray:
         return self.space.cells
+
+    @property
+    def listed(self) -> np.ndarray:
+        return self.space.listed
 
     def decode(self, point: Array) -> PyTree:
         return self.space.decode(point)

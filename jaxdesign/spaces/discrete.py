@@ -207,6 +207,10 @@ class Choice(Space):
     def cells(self) -> np.ndarray:
         return np.array([trees.length(self.options)])
 
+    @property
+    def listed(self) -> np.ndarray:
+        return np.ones(1, bool)
+
     def index(self, point: Array) -> Array:
         return cell_index(point[..., 0], trees.length(self.options))
 
@@ -288,6 +292,10 @@ class Subset(Space):
         if self.is_scored:
             return super().cells
         return self._count - np.arange(self.size)[::-1] * (not self.replace)
+
+    @property
+    def listed(self) -> np.ndarray:
+        return self.cells > 0
 
     @property
     def column_names(self) -> list[str] | None:

@@ -12,7 +12,6 @@ from jaxdesign.core.compilation import program
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.spaces.base import Space
 from jaxdesign.spaces.composite import Constrained
-from jaxdesign.spaces.discrete import Choice, Subset
 
 _BLOCK = 1024
 _MOST_TRIES = 2_000_000
@@ -250,13 +249,6 @@ def sweep(
     coded = generator.permutation(np.concatenate([near, _regrouped(space, generator, point)]))
     coded = coded[first_of_each_design(space, coded)][:most]
     return pulled_inside(space, coded, np.tile(point, (len(coded), 1)))
-
-
-def longest_list(space: Space) -> int:
-    """The most rows of a `Choice` or a `Subset` in it."""
-    is_list = lambda node: isinstance(node, Choice | Subset)  # noqa: E731
-    lists = filter(is_list, jax.tree.leaves(space, is_leaf=is_list))
-    return max((len(jax.tree.leaves(one)[0]) for one in lists), default=0)
 
 
 def aligned(space: Space, point: np.ndarray, reference: np.ndarray) -> np.ndarray:

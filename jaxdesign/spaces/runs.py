@@ -130,6 +130,10 @@ class Runs(Space):
         return np.tile(self.one.cells, self.num_free)
 
     @property
+    def listed(self) -> np.ndarray:
+        return np.tile(self.one.listed, self.num_free)
+
+    @property
     def num_coordinates(self) -> int:
         return self.num_free * self.one.num_coordinates
 

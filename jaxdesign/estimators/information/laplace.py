@@ -47,7 +47,7 @@ def _deciding_directions(part: Criterion, traits: Any) -> np.ndarray:
     for own in (points[sides == side] for side in np.unique(sides)):
         narrowing = grams(points) / len(points) - grams(own - own.mean(axis=0)) / len(own)
         rows.append(np.vstack([own.mean(axis=0), narrowing]) * (len(own) / len(points)) ** 0.5)
-    return np.linalg.qr(np.vstack(rows), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(rows), mode="r"))
 
 
 class NormalCriterion(Struct):

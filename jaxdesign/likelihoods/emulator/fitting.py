@@ -166,7 +166,7 @@ def refitted_locally(emulator: Emulator, batch: Batch) -> Fit | None:
     fit = trained(restarted(local, len(emulator.network["bias"])), batch)
     before = log_density(emulator, trees.take(simulations, slice(-batch.num_held_out, None)))
     is_needless = emulator.reach == np.inf and fit.log_density < before + _CLEAR_LEAD
-    return None if is_needless else examined(fit, batch)
+    return None if is_needless else fit
 
 
 def of_halves(emulator: Emulator, batch: Batch) -> list[Emulator]:

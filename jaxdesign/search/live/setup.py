@@ -19,7 +19,8 @@ from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.terms import Direct, Term
 from jaxdesign.estimators.traits import Traits, inspect
 from jaxdesign.likelihoods.base import Likelihood
-from jaxdesign.likelihoods.emulator.fitting import fit_emulator
+from jaxdesign.likelihoods.emulator.fitting import fit_emulator, smoothing_doubts
+from jaxdesign.likelihoods.emulator.training import examined
 from jaxdesign.models.model import Model
 from jaxdesign.models.prior import Belief
 from jaxdesign.models.profile import profile_of
@@ -66,7 +67,7 @@ def emulator_budget(model: Model, space: Space) -> int:
 def _emulated(traits: Traits) -> Likelihood:
     fit = fit_emulator(traits.problem.model, traits.first_batch)
     assert fit is not None  # as there is no `obstacle`
-    return Likelihood.emulated(traits.problem.model, fit)
+    return Likelihood.emulated(traits.problem.model, examined(fit, traits.first_batch))
 
 
 class RoundSizes(NamedTuple):
@@ -115,6 +116,7 @@ class Setup(Struct):
         self.likelihood = traits.exact_likelihood or _emulated(traits)
         self.model, self.space, self.num_particles = self.likelihood.model, space, num_particles
         self.doubts = warnings_for(traits, traits.has_likelihood)
+        self.doubts += smoothing_doubts(self.likelihood.fit) if self.likelihood.fit else []
         self.tails = prior_tails(problem.model.prior)
         self.source = source_of(problem.model.prior, problem.belief)
         given = problem._replace(model=self.model)

@@ -66,6 +66,15 @@ def test_a_narrow_peak_is_found_or_doubted(key):
     assert abs(result.design - 0.62) < 0.004 or models.mentions(result, "near the run 0.6")
 
 
+@pytest.mark.slow
+def test_a_run_that_disturbs_the_next_is_doubted(key):
+    def simulate(generator, theta, x):
+        return generator.normal(theta * x, np.where(np.append(0, x[:-1]) > 0.9, 2, 0.3))
+
+    result = jd.optimize(key, black_box(simulate, jd.spaces.Box(0, 1, 3)), budget=2000)
+    assert (result.design[:-1] <= 0.9).all() or models.mentions(result, "design is in doubt")
+
+
 def test_a_hard_floor_is_doubted_in_a_posterior_too(key, tmp_path):
     problem = black_box(lambda generator, theta, x: theta * x + generator.exponential())
     jd.emulate(key, problem, 3000).save(tmp_path / "emulator.nc")

@@ -47,7 +47,9 @@ def _deciding_directions(part: Criterion, traits: Any) -> np.ndarray:
     for own in (points[sides == side] for side in np.unique(sides)):
         narrowing = grams(points) / len(points) - grams(own - own.mean(axis=0)) / len(own)
         rows.append(np.vstack([own.mean(axis=0), narrowing]) * (len(own) / len(points)) ** 0.5)
-    return np.asarray(np.linalg.qr(np.vstack(rows), mode="r"))
+    _, sizes, axes = np.linalg.svd(np.vstack(rows), full_matrices=False)
+    by_chance = 4 * (len(axes) / len(points)) ** 0.5  # twice the most that sampling error gives
+    return (sizes[:, None] * axes)[: max((sizes > by_chance).sum(), 1)]
 
 
 class NormalCriterion(Struct):

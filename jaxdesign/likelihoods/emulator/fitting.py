@@ -206,6 +206,12 @@ def smoothing_doubts(fit: Fit) -> list[str]:
             "posterior from runs there is wrong. Search a narrower space around it, or raise the "
             "budget."
         )
+    if fit.missed_carry_over is not None:
+        found.append(
+            f"a run near {trees.show(np.squeeze(fit.missed_carry_over))} disturbs the next one in "
+            "a way that the emulator has smoothed away. Give the model a log_likelihood, or keep "
+            "such runs out of the space."
+        )
     if fit.misses_limit:
         found.append(
             "the simulator's noise has a hard limit, such as a floor, that the emulator has "

@@ -1,9 +1,10 @@
 """What real simulations show that an emulator has smoothed away.
 
 Its normal scores are independent standard normals if it is right. A narrow peak leaves scores that
-follow theta among neighbouring runs, and a hard limit leaves one of their tails empty.
+are large or follow theta among neighbouring runs, and a hard limit leaves one of their tails empty.
 """
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import special, stats
 _CHANCE = 1e-3  # of a finding, if the emulator is right
 _NUM_SUSPECTS = 32  # outliers, around which a peak is looked for
 _NEIGHBOURHOODS = (16, 32, 64, 128, 256)  # runs
-_EXPLAINED = 0.5  # of the scores' variance: then what is missed is larger than the noise
+_MISSED = 0.5  # of the scores' variance: then what is missed is larger than the noise
 _TAIL, _EMPTY = 2.0, 1 / 8  # sds; and the share of its due at which a tail counts as empty
 
 
@@ -29,18 +30,21 @@ def _neighbourhoods(runs: np.ndarray, centres: np.ndarray) -> Iterator[np.ndarra
 
 
 def missed_peak(scores: np.ndarray, thetas: np.ndarray, runs: np.ndarray) -> np.ndarray | None:
-    """A run near which theta explains most of the scores. The arrays have a row for each run."""
+    """A run near which the scores follow theta or are too large. Arrays have a row for each."""
     terms = np.column_stack([np.ones(len(thetas)), thetas])
     suspects = np.argsort(-np.abs(scores).max(axis=1), kind="stable")[:_NUM_SUSPECTS]
-    num_tests = len(suspects) * (runs.shape[1] + 1) * len(_NEIGHBOURHOODS) * scores.shape[1]
-    least = stats.chi2.isf(_CHANCE / num_tests, terms.shape[1])
-    found, strongest = None, _EXPLAINED
+    num_tests = 2 * len(suspects) * (runs.shape[1] + 1) * len(_NEIGHBOURHOODS) * scores.shape[1]
+    by_chance = functools.cache(functools.partial(stats.chi2.isf, _CHANCE / num_tests))
+    found, strongest = None, _MISSED
     for rows in _neighbourhoods(runs, suspects):
-        for own in (rows[:size] for size in _NEIGHBOURHOODS if size > 2 * terms.shape[1]):
+        for own in (rows[:size] for size in _NEIGHBOURHOODS):
+            squares = (scores[own] ** 2).sum(axis=0)
             explained = ((np.linalg.qr(terms[own])[0].T @ scores[own]) ** 2).sum(axis=0)
-            shares = (explained - least) / np.maximum((scores[own] ** 2).sum(axis=0), len(own))
-            if shares.max() > strongest:
-                found, strongest = runs[own[0]], shares.max()
+            missed = np.maximum(
+                explained - by_chance(terms.shape[1]), squares - by_chance(len(own))
+            )
+            if (share := (missed / np.maximum(squares, len(own))).max()) > strongest:
+                found, strongest = runs[own[0]], share
     return found
 
 

@@ -45,6 +45,7 @@ class Fit(NamedTuple):
     num_held_out: int
     hints_at_memory: bool = False  # whether the nearest run that it does not see shares the noise
     missed_peak: np.ndarray | None = None  # a run near which it has smoothed a feature away
+    missed_carry_over: np.ndarray | None = None  # and one that disturbs the next, unknown to it
     misses_limit: bool = False  # whether the noise has a hard limit that it does not know
 
 
@@ -149,8 +150,13 @@ def examined(fit: Fit, batch: Batch) -> Fit:
     rows = _rows(fit.emulator, simulations)
     scores = np.nan_to_num(_scores(fit.emulator, rows)[1]).reshape(rows.readings.shape)
     runs = np.concatenate(run_rows(simulations.designs, num_runs))
+    thetas, later = rows.inputs.theta.astype(float), np.flatnonzero(np.arange(len(runs)) % num_runs)
+    peak, carry_over = residuals.missed_peak(scores, thetas, runs), None
+    if peak is None and len(later):
+        carry_over = residuals.missed_peak(scores[later], thetas[later], runs[later - 1])
     return fit._replace(
-        missed_peak=residuals.missed_peak(scores, rows.inputs.theta.astype(float), runs),
+        missed_peak=peak,
+        missed_carry_over=carry_over,
         misses_limit=residuals.has_hard_limit(scores),
     )
 

@@ -24,6 +24,7 @@ from jaxdesign.models.model import is_of_rivals
 from jaxdesign.search.table_exchange import TableCriterion
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.classical import Fisher
+from jaxdesign.utilities.decisions import Assurance
 from jaxdesign.utilities.information import Discrimination
 
 MOST_THETAS = 256
@@ -55,8 +56,9 @@ class Linearisation(NamedTuple):
 
     @property
     def is_of_utility(self) -> bool:
-        """Whether the criterion would be the utility, were the posterior normal."""
-        return self.part.of_normal_form(np.zeros(())) is not None
+        """Whether the criterion would rank designs as the utility does, were all things normal."""
+        is_of_label = isinstance(self.part, Assurance | Discrimination)
+        return is_of_label or self.part.of_normal_form(np.zeros(())) is not None
 
 
 def _steering(traits: Traits, term: ImportanceSampling) -> Sensitivities | None:

@@ -34,6 +34,14 @@ _LEAST_JOBS_TO_CLIMB = 200
 _LEAST_SCORED = 2  # batches, which every stage leaves for the winner's value and its error
 
 
+def _is_table_rough(scorer: Scorer) -> bool:
+    """Discrete data or targets are far from normal, so the table's optimum is a little off."""
+    like, real = scorer.traits.belief.template(), [t for t in scorer.samplers if not t.is_free]
+    is_discrete = scorer.traits.profile.is_discrete
+    is_rough = any(is_discrete or term.criterion.num_classes(like) for term in real)
+    return is_rough and bool(scorer.space.continuous.any())
+
+
 def _climb(scorer: Scorer, is_spsa: bool) -> list[Stage]:
     stages = [
         Sharpen(wants_gradient=not is_spsa),
@@ -44,8 +52,7 @@ def _climb(scorer: Scorer, is_spsa: bool) -> list[Stage]:
         stages.append(
             Exchange(share=0.3, num_incumbents=1, far_share=1.0, patience=2, reason=reason)
         )
-    # Discrete data leave posteriors far from normal, so the table's optimum is a little off.
-    is_needed = scorer.traits.profile.is_discrete and not all(t.is_free for t in scorer.samplers)
+    is_needed = _is_table_rough(scorer)
     closing = Ascend(
         share=0.5,
         is_needed=is_needed,
@@ -82,7 +89,7 @@ def _refine(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]
             Exchange(share=0.6, far_share=0.0, first_radius=0.08, reason="to polish each cluster"),
         ]
     if reason := _why_exchange(scorer, method):
-        return [Sharpen(), Exchange(share=0.75, reason=reason)]
+        return [Sharpen(), Exchange(share=0.75, is_needed=_is_table_rough(scorer), reason=reason)]
     return _climb(scorer, is_spsa=method == "spsa")
 
 

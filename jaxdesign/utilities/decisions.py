@@ -35,6 +35,9 @@ class Assurance(Criterion):
         if self.level in (0, 1):
             raise ValueError("level must lie strictly between 0 and 1, such as 0.95.")
 
+    def scale(self, value: float, spread: float, size: int) -> float:
+        return max(spread, abs(value))
+
     def num_classes(self, theta: PyTree) -> int:
         return 2
 

@@ -59,6 +59,9 @@ class Discrimination(Criterion):
     _methods = ("auto", "likelihood", "mixture", "learned")
     is_in_nats = True
 
+    def scale(self, value: float, spread: float, size: int) -> float:
+        return max(spread, abs(value))
+
     def num_classes(self, theta: PyTree) -> int:
         return len(theta["parameters"])
 

@@ -49,9 +49,10 @@ def _climb(scorer: Scorer, is_spsa: bool) -> list[Stage]:
     ]
     if not scorer.learns or not scorer.space.continuous.all():
         reason = "small steps cannot move a run from one cluster of runs to another"
-        stages.append(
-            Exchange(share=0.3, num_incumbents=1, far_share=1.0, patience=2, reason=reason)
-        )
+        exchange = Exchange(share=0.3, num_incumbents=1, reason=reason)
+        if scorer.space.continuous.all():  # or else whole numbers still need their short steps
+            exchange = dataclasses.replace(exchange, far_share=1.0, patience=2)
+        stages.append(exchange)
     is_needed = _is_table_rough(scorer)
     closing = Ascend(
         share=0.5,

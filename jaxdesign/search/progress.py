@@ -39,9 +39,10 @@ def restored(
 ) -> tuple[Candidates, Scorer]:
     """It raises ValueError, and changes nothing, if the stored search does not fit this one."""
     fields = {field.name for field in dataclasses.fields(Candidates)}
-    if not stored["candidates"].keys() <= fields:
+    known = {name: value for name, value in stored["candidates"].items() if value is not None}
+    if not known.keys() <= fields:
         raise ValueError("The stored candidates are of another version.")
-    candidates = Candidates(**stored["candidates"])
+    candidates = Candidates(**known)
     if candidates.coded.shape[1] != scorer.space.dimension:
         raise ValueError("The stored candidates are in other coordinates.")
     if not len(points.feasible(scorer.space, candidates.coded[:1])):

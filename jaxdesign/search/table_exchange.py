@@ -15,6 +15,7 @@ from jaxdesign.estimators.information.separation import Separation
 from jaxdesign.estimators.information.table import RunTable
 from jaxdesign.spaces import points
 
+_SHORTENING = (4.0, 64.0)  # of a step, at most; and for a whole design, which has no fine list
 _UNIT_PERIOD = 5  # neighbours, of which one exchanges a whole run or plot
 _TRACE = 1e-5  # of a run's information; with less, rounding in the inverse picks the moves
 _IMPROVES = 1e-9  # of a gain, so that rounding cannot make a search go round
@@ -120,7 +121,8 @@ class TableExchange:
         )
         is_picked = (turns % size)[:, None] == np.arange(size)
         signs = np.where(flat % 1 == 0, 1 - 2 * flat, np.where(turns // size % 2, 1, -1)[:, None])
-        lengths = radius * 4.0 ** -generator.random((total, 1)) * points.reach(space, flat, flat)
+        shortening = _SHORTENING[self.table.is_whole] ** generator.random((total, 1))
+        lengths = radius / shortening * points.reach(space, flat, flat)
         kinds = generator.random((total, 1))
         steps = np.where(is_picked, signs, 0.0)
         if space.is_constrained:  # an edge is seldom along an axis

@@ -223,15 +223,17 @@ class TableSearch(Stage):
             starts, has_converged = self._scanned(linear, search, starts, sizes, count)
             if search.values(starts).max() > ends.max() + _SAME_OPTIMUM * tolerance:
                 note = "a scan of the whole list found the best design"
-        best = _apart(
-            linear, starts.coded[_ranked(search.values(starts), tolerance)[0][: self.num_kept]]
-        )
+        order = _ranked(search.values(starts), tolerance)[0]
+        # Whole designs have had only coarse steps, and no list, so their order may yet change.
+        best = _apart(linear, starts.coded[order[: None if table.is_whole else self.num_kept]])
         if leaves_list:
             finer = _exchange(generator, whole.with_thetas(2 * sizes.thetas), coded)
             best = _apart(
                 linear, _polished(finer, finer.started(best), sizes.last_neighbours).coded
             )
-        found = points.feasible(space, np.array([table.joined(runs) for runs in best]))
+        found = points.feasible(
+            space, np.array([table.joined(runs) for runs in best[: self.num_kept]])
+        )
         return _Optima(found, note, is_unfinished or has_converged is False, bool(has_converged))
 
     def __call__(

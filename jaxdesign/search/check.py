@@ -12,7 +12,7 @@ from jaxdesign.search.stage import Candidates, Stage
 from jaxdesign.search.tournament import Ranking, ranked, tournament
 from jaxdesign.spaces import points
 
-UNFINISHED = design_doubt(
+_UNFINISHED = design_doubt(
     "the search was still improving it when it reached its limit. Raise the budget, or compare it "
     "with the design from another key."
 )
@@ -102,7 +102,7 @@ class Check(Stage):
             return _Sweep(candidates, 0.0, 0, len(wanted) < 2)
         ranking = ranked(key, scorer, coded, self.jobs_each * len(coded), protect=True)
         candidates = candidates.replace(value=float(ranking.means[0]))
-        if (spread := -ranking.leads.min()) > candidates.spread:
+        if (spread := -ranking.leads.min()) >= candidates.spread:
             candidates = candidates.replace(worst=coded[ranking.leads.argmin()], spread=spread)
         # The draws that picked a move favour it, so others decide.
         best = next(coded[row] for row in ranking.order if row)
@@ -124,7 +124,7 @@ class Check(Stage):
         if not candidates.may_settle:
             return candidates
         failed_before = scorer.ledger.failures.num_failed
-        found, gain, num_tried, _ = self._swept(key, candidates, scorer)
+        found, gain, num_tried, is_whole = self._swept(key, candidates, scorer)
         if gain:
             why = f"simulation finds a design that is better than the table's by {gain:.2g}"
         elif scorer.ledger.failures.num_failed > failed_before:
@@ -133,6 +133,7 @@ class Check(Stage):
             why = "the budget could not pay for it"
         else:
             note = f"simulation finds none of {num_tried} other designs better than the table's"
+            note += "" if is_whole else "; it stopped at its limit"
             return found.replace(coded=found.coded[: found.num_optima], is_settled=True, note=note)
         return found.replace(note=f"{why}, so the search goes on")
 
@@ -153,7 +154,7 @@ class Check(Stage):
         longest = scorer.space.cells.max(initial=0, where=scorer.space.listed)
         if not candidates.has_scanned_lists and longest > scorer.ledger.spent.batches:
             candidates = candidates.doubting(design_doubt(_UNSEEN_ROWS.format(longest)))
-        return candidates.doubting(UNFINISHED) if is_unfinished else candidates
+        return candidates.doubting(_UNFINISHED) if is_unfinished else candidates
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer

@@ -183,9 +183,8 @@ class TableSearch(Stage):
                 break
             values = search.values(starts)
             best = starts.coded[values.argmax()]
-            kept = np.concatenate(
-                [best, scan.most_promising(scout, best, sizes.candidates // 2), kept]
-            )
+            found = scan.most_promising(scout, best, sizes.candidates // 2)
+            kept = np.concatenate([best, found, kept])
             kept = kept[trees.first_of_each(kept)[: sizes.candidates]]
             listed = Options.of(kept[None], table.of_runs(kept)[None])
             starts, _ = _climbed(search, starts, listed, count)
@@ -231,9 +230,7 @@ class TableSearch(Stage):
             best = _apart(
                 linear, _polished(finer, finer.started(best), sizes.last_neighbours).coded
             )
-        found = points.feasible(
-            space, np.array([table.joined(runs) for runs in best[: self.num_kept]])
-        )
+        found = points.feasible(space, np.array([*map(table.joined, best[: self.num_kept])]))
         return _Optima(found, note, is_unfinished or has_converged is False, bool(has_converged))
 
     def __call__(
@@ -260,7 +257,7 @@ class TableSearch(Stage):
             num_optima=len(found.coded),
             table_best=next(iter(found.coded), None),
             may_settle=may_settle and len(found.coded) > 0 and not self.is_rough,
-            has_scanned_lists=found.has_scanned_lists,
+            has_scanned_lists=found.has_scanned_lists and len(scorer.terms) == 1,
             note=f"{how}; {found.note}",
         )
         is_doubted = found.is_unfinished and not self.is_rough

@@ -136,9 +136,12 @@ class Space(Struct, abc.ABC):
         return changed
 
     def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """With each coordinate in turn at its neighbours, `steps` away, and at its bounds."""
-        ends = np.clip([point - steps, point + steps, 0 * point, 0 * point + 1], 0, 1)
-        return with_each(point, ends)
+        """With each coordinate in turn at its neighbours, `steps` away, and at its bounds.
+
+        One whose step is zero stays.
+        """
+        lengths = np.array([-steps, steps, -np.sign(steps), np.sign(steps)])
+        return with_each(point, np.clip(point + lengths, 0, 1))
 
     def layout(self) -> Layout | None:
         """How a design divides into like runs, if it can."""

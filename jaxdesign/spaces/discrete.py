@@ -52,7 +52,7 @@ class Integers(Bounded):
         return Scales(origin, np.maximum(finest, 1 / self.cells))
 
     def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        next_door = np.clip(point + np.array([[-1], [1]]) / self.cells, 0, 1)
+        next_door = np.clip(point + np.outer([-1, 1], np.sign(steps)) / self.cells, 0, 1)
         return np.concatenate([with_each(point, next_door), super().moves(point, steps)])
 
     def decode(self, point: Array) -> Array:
@@ -218,6 +218,8 @@ class Choice(Space):
         return (self.index(coded)[..., None] + 0.5) / self.cells
 
     def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        if not steps.any():
+            return np.empty((0, 1))
         rows = _neighbouring_rows(self.options, self.index(point[None]))[0]
         return (rows[:, None] + 0.5) / self.cells
 
@@ -365,8 +367,9 @@ class Subset(Space):
 
     def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
         members = self.indices(point)
-        near = enumerate(_neighbouring_rows(self.candidates, members))
-        return np.concatenate([self._swapped(members, *pair) for pair in near])
+        places = np.flatnonzero(steps[: self.size])
+        near = zip(places, _neighbouring_rows(self.candidates, members[places]))
+        return np.vstack([point[None][:0], *(self._swapped(members, *pair) for pair in near)])
 
     def exchange(self, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
         if self.replace:

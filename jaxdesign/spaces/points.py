@@ -231,13 +231,17 @@ def neighbours(
     return coded[first_of_each_design(space, coded)][: count + 1]
 
 
-def _regrouped(space: Space, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
+def _regrouped(
+    space: Space, generator: np.random.Generator, point: np.ndarray, most: int
+) -> np.ndarray:
     """With one run moved from its cluster of runs to another, in up to two ways for each run."""
     grid = space.run_grid()
     leaders = grid[separated(stretched(space, point[None])[0][grid], len(grid), _SAME_CLUSTER)]
-    pairs = generator.permutation(np.argwhere(~np.eye(len(leaders), dtype=bool)))[: 2 * len(grid)]
+    count, num_pairs = len(leaders), len(leaders) * (len(leaders) - 1)
+    pairs = generator.choice(num_pairs, min(num_pairs, 2 * len(grid), most), replace=False)
+    sources, targets = leaders[pairs % count], leaders[(pairs + 1 + pairs // count) % count]
     moved = np.tile(point, (len(pairs), 1))
-    np.put_along_axis(moved, leaders[pairs[:, 0]], point[leaders[pairs[:, 1]]], axis=1)
+    np.put_along_axis(moved, sources, point[targets], axis=1)
     return moved
 
 
@@ -245,8 +249,9 @@ def sweep(
     space: Space, generator: np.random.Generator, point: np.ndarray, step: float, most: int
 ) -> np.ndarray:
     """Feasible designs that each change one coordinate or one run, in a random order."""
-    near = space.moves(point, step * reach(space, point, point))
-    coded = generator.permutation(np.concatenate([near, _regrouped(space, generator, point)]))
+    is_moved = generator.random(len(point)) * space.num_coordinates < most
+    near = space.moves(point, step * reach(space, point, point) * is_moved)
+    coded = generator.permutation(np.concatenate([near, _regrouped(space, generator, point, most)]))
     coded = coded[first_of_each_design(space, coded)][:most]
     return pulled_inside(space, coded, np.tile(point, (len(coded), 1)))
 
@@ -254,14 +259,17 @@ def sweep(
 def aligned(space: Space, point: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """With its runs, and any runs within those, in the order that is nearest to a reference's."""
     from scipy.optimize import linear_sum_assignment
+    from scipy.spatial.distance import cdist
 
-    grid, inner = space.run_grid(), getattr(space, "one", None)
-    options = np.repeat(point[grid][None], len(grid), axis=0)  # (place, run, axis)
-    if inner is not None and has_runs(inner):
-        options = np.array([[aligned(inner, x, to) for x in point[grid]] for to in reference[grid]])
-    distances = ((options - reference[grid][:, None]) ** 2).sum(axis=2)
-    found = point.copy()
-    found[grid] = options[linear_sum_assignment(distances)]
+    grid, inner, found = space.run_grid(), getattr(space, "one", None), point.copy()
+    runs, places = point[grid], reference[grid]
+    if grid.shape[1] == 1:
+        found[grid[np.argsort(places[:, 0])]] = np.sort(runs, axis=0)
+    elif inner is not None and has_runs(inner):
+        options = np.array([[aligned(inner, run, place) for run in runs] for place in places])
+        found[grid] = options[linear_sum_assignment(((options - places[:, None]) ** 2).sum(axis=2))]
+    else:
+        found[grid] = runs[linear_sum_assignment(cdist(places, runs, "sqeuclidean"))[1]]
     return found
 
 

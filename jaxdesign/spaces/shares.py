@@ -117,13 +117,14 @@ class Allocation(Space):
     def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """One, or all, of a part goes to another."""
         counts, units = self.decode(point), np.eye(self.size, dtype=int)
+        givers = (counts > 0) & (np.resize(steps, self.size) > 0)
         moved = (
             counts + amount * (units[taker] - units[giver])
             for giver, taker in itertools.permutations(range(self.size), 2)
             for amount in {1, counts[giver]}
-            if counts[giver]
+            if givers[giver]
         )
-        return np.array([self.encode(design) for design in moved])
+        return np.array([self.encode(design) for design in moved]).reshape(-1, len(point))
 
     def exchange(self, generator: np.random.Generator, point: np.ndarray) -> np.ndarray:
         """Move some or all of one part to another."""

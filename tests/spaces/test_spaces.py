@@ -82,7 +82,7 @@ def test_a_rule_that_only_faces_meet_can_be_sampled(key):
 def test_a_sweep_gives_other_members(space, seed):
     generator = np.random.default_rng(seed)
     point = points.canonical(space, generator.random((1, space.dimension)))[0]
-    coded = points.sweep(space, generator, point, 0.05, 12)
+    coded = points.sweep(space, generator, point, 0.05, 20)
     designs = space.decode(coded)
     assert all(map(space.inside, trees.rows_of(designs)))
     assert len(np.unique(trees.flatten_rows(designs), axis=0)) == len(coded) > 1

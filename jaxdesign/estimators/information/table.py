@@ -90,14 +90,10 @@ class RunTable:
 
         Each run must also be worth the same on its own as the table had it among other runs.
         """
-        space, untruncated = self.roots.traits.problem.space, dataclasses.replace(self, rank=2**30)
-        designs = space.decode(coded)
-        direct, alone = self.at(designs), dataclasses.replace(untruncated, readings=None)
-        tables = (
-            [untruncated]
-            if self.layout.least_gap or self.layout.is_distinct
-            else [untruncated, alone]
-        )
+        designs = self.roots.traits.problem.space.decode(coded)
+        direct, tables = self.at(designs), [dataclasses.replace(self, rank=2**30)]
+        if not (self.layout.least_gap or self.layout.is_distinct):  # so that a run may be repeated
+            tables.append(dataclasses.replace(tables[0], readings=None))
         return all(table._agree(table._by_run(designs)[1], direct) for table in tables)
 
     def _calibrated(self, runs: PyTree) -> Self:

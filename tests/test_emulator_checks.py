@@ -27,10 +27,12 @@ def test_scores_that_follow_theta_near_one_run_are_found(columns):
 
 
 def test_an_empty_tail_is_found_only_in_enough_scores():
-    scores = np.random.default_rng(0).normal(size=(2000, 2))
+    scores, runs = np.random.default_rng(0).normal(size=(2, 2000, 2))
     floored = np.maximum(scores, [-np.inf, -1.5])
-    assert residuals.has_hard_limit(floored) and residuals.has_hard_limit(-floored)
-    assert not residuals.has_hard_limit(scores) and not residuals.has_hard_limit(floored[:100])
+    for limited in (floored, -floored, np.where(runs[:, :1] > 0, floored, scores)):
+        assert residuals.has_hard_limit(limited, runs)
+    for plain in (scores, 0.6 * scores, floored[:100]):
+        assert not residuals.has_hard_limit(plain, runs[: len(plain)])
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ class Result(Report):
         run_axes: For each array of the design, how many of its leading axes belong to `Runs`.
         rows: For a `Subset` of a frame, the index labels of the rows that were chosen.
         efficiency_bound: For `fisher` "D" or "A" over independent runs, the least efficiency
-            against the best weighted design. None if the runs do not add up at this design, or if
+            against the best weighted design. None if the runs are seen not to add up, or if
             not every candidate could be examined.
     """
 

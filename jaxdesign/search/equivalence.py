@@ -63,7 +63,7 @@ def _highest_off_list(
 
 
 def efficiency_bound(scorer: Scorer, point: np.ndarray) -> float | None:
-    """For `fisher` "D" or "A", if the runs add up at this design and all runs can be examined."""
+    """For `fisher` "D" or "A", if the runs are seen to add up and all runs can be examined."""
     (_, part), *others = scorer.traits.problem.utility.summands()
     if others or not isinstance(part, Fisher) or part.criterion == "E" or scorer.traits.is_learned:
         return None
@@ -77,7 +77,7 @@ def efficiency_bound(scorer: Scorer, point: np.ndarray) -> float | None:
     linear = linear.with_thetas(max(int(entries / least), _LEAST_THETAS))
     table, num_thetas = linear.table, len(linear.prior)
     most = min(max(entries, scan.MOST_ROWS), table.affordable_entries / 2)
-    if num_thetas * least > most or not linear.adds_up_at(point[None]):
+    if num_thetas * least > most or len(linear.dependent_designs(point[None])):
         return None
     runs = table.split(point)
     own = table.of_runs(runs)

@@ -45,7 +45,7 @@ class Exchange(Stage):
         far = self.far_share if space.continuous.any() else max(self.far_share, 0.8)
         width = min(12 + 4 * space.num_coordinates, self.most_challengers)
         radius, effort, idle = self.first_radius, self.jobs_each, 0
-        promising = np.empty((0, space.dimension))
+        promising, count = np.empty((0, space.dimension)), 0
         for index in range(self.most_rounds):
             left = scorer.jobs_left
             jobs = min(effort * width, max(left // (patience - idle + 2), min(left, 8)))
@@ -57,7 +57,7 @@ class Exchange(Stage):
                 : count + 1
             ]
             if len(coded) < 2:
-                break
+                return point, True
             ranking = ranked(
                 keys.derive(key, index), scorer, coded, jobs, protect=True, tolerance=tolerance / 2
             )
@@ -76,7 +76,8 @@ class Exchange(Stage):
             idle, radius = idle + 1, radius * self.narrowing
             if ranking.error > tolerance / 2:
                 effort *= 2
-        return point, idle > 0
+        # Rounds with few challengers are idle whether or not there is more to gain.
+        return point, idle >= patience and count == width
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer

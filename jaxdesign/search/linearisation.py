@@ -51,8 +51,9 @@ class Linearisation(NamedTuple):
         rank = min(self.table.rank * self.table.num_slots, self.table.roots.size)
         return self._replace(table=RunTable.whole(self.table.roots, rank))
 
-    def adds_up_at(self, coded: np.ndarray) -> bool:
-        return self.table.with_thetas(_PROBE_THETAS[self.table.roots.is_noisy]).adds_up_at(coded)
+    def dependent_designs(self, best: np.ndarray) -> np.ndarray:
+        table = self.table.with_thetas(_PROBE_THETAS[self.table.roots.is_noisy])
+        return table.dependent_designs(best) if len(best) else best
 
     @property
     def is_of_utility(self) -> bool:

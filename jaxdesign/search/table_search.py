@@ -237,7 +237,7 @@ class TableSearch(Stage):
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
         if (linear := linearised(scorer)) is None:
-            note = "skipped, as this model's information matrix is too noisy or too costly"
+            note = "skipped, as this model's information matrix is too noisy, or beyond the budget"
             return candidates.replace(note=note), scorer
         generator, table = keys.generator(key), linear.table
         may_settle = linear.is_of_utility and len(scorer.terms) == 1 and not table.roots.is_noisy
@@ -246,12 +246,13 @@ class TableSearch(Stage):
             found = self._optima(generator, linear, candidates.coded[:0])
             if table.is_whole:
                 how = "the design was searched as a whole"
-            elif len(found.coded) and not (self.is_rough or linear.adds_up_at(found.coded[:1])):
-                how = "the runs depend on each other at the best design"
+            elif not self.is_rough and len(dependent := linear.dependent_designs(found.coded[:1])):
+                how = "the runs depend on each other in some designs"
                 may_settle &= table.roots.matrix.serves_whole
                 if table.roots.matrix.serves_whole:
-                    found = self._optima(generator, linear.as_whole(), found.coded)
-                    how += ", so it was searched again as a whole"
+                    known = np.concatenate([found.coded, dependent[: self.num_kept]])
+                    found = self._optima(generator, linear.as_whole(), known)
+                    how += ", so the design was searched again as a whole"
         candidates = candidates.replace(
             coded=np.concatenate([found.coded, candidates.coded]),
             num_optima=len(found.coded),

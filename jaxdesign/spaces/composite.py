@@ -166,14 +166,15 @@ class Tree(Product):
         return self
 
 
-def _with_zeros(node: Any) -> Any:
-    """A copy in which each `Simplex` has them. A map over the pytree would drop its host fields."""
-    if isinstance(node, Simplex):
-        return node._replace(has_zeros=True)
-    if isinstance(node, Product):
-        return node._replace(parts={name: _with_zeros(x) for name, x in node.parts.items()})
-    inner = {name: _with_zeros(x) for name, x in vars(node).items() if isinstance(x, Space)}
-    return node._replace(**inner)
+def with_changed(space: Any, kind: type[Space], **changes: Any) -> Any:
+    """A copy with these changes to each part of a kind. A pytree's map would drop host fields."""
+    if isinstance(space, kind):
+        return space._replace(**changes)
+    if isinstance(space, Product):
+        parts = {name: with_changed(part, kind, **changes) for name, part in space.parts.items()}
+        return space._replace(parts=parts)
+    inner = ((name, part) for name, part in vars(space).items() if isinstance(part, Space))
+    return space._replace(**{name: with_changed(part, kind, **changes) for name, part in inner})
 
 
 @program(effort="none")
@@ -212,7 +213,7 @@ class Constrained(Space):
         is_simplex = lambda node: isinstance(node, Simplex)  # noqa: E731
         if not any(map(is_simplex, jax.tree.leaves(self.space, is_leaf=is_simplex))):
             return self.space
-        exact = _with_zeros(self.space)
+        exact = with_changed(self.space, Simplex, has_zeros=True)
         levels = keys.generator(keys.PILOT).random((2, _FACE_POINTS, self.dimension))
         coded = np.where(levels[0] < np.linspace(0, 1, _FACE_POINTS)[:, None], 0, levels[1])
         verdicts = (

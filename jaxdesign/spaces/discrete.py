@@ -367,7 +367,7 @@ class Subset(Space):
 
     def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
         members = self.indices(point)
-        places = np.flatnonzero(steps[: self.size])
+        places = np.flatnonzero(steps[: self.size]).tolist()
         near = zip(places, _neighbouring_rows(self.candidates, members[places]))
         return np.vstack([point[None][:0], *(self._swapped(members, *pair) for pair in near)])
 

@@ -56,7 +56,7 @@ def test_runs_that_disturb_each_other_only_at_the_edge(key):
 
 
 def test_the_sweep_alone_catches_a_table_that_is_wrong(key, monkeypatch):
-    monkeypatch.setattr(RunTable, "adds_up_at", lambda *_: True)
+    monkeypatch.setattr(RunTable, "dependent_designs", lambda table, best: best[:0])
     result = jd.optimize(key, TIRED)
     assert log_determinant(tired_rows(result.design)) > TIRED_BEST - 0.1
     assert "better than the table's by" in " ".join(step.outcome for step in result.plan)
@@ -65,8 +65,43 @@ def test_the_sweep_alone_catches_a_table_that_is_wrong(key, monkeypatch):
 def test_no_bound_is_given_where_the_runs_do_not_add_up():
     scorer = scorer_of(TIRED)
     assert efficiency_bound(scorer, np.array([0, 1, 0, 1.0])) is None
-    bound = efficiency_bound(scorer, apart := np.array([0, 0.5, 0, 0.5]))
-    assert 0 < bound <= np.exp((log_determinant(tired_rows(apart)) - TIRED_BEST) / 2)
+    assert efficiency_bound(scorer, np.array([0, 0.5, 0, 0.5])) is None
+
+
+@pytest.mark.slow
+def test_two_rows_that_help_each_other_are_found(key):
+    plain = np.random.default_rng(1).normal(size=(30, 3))
+
+    def rows(picks):
+        is_paired = (picks == 4).any(axis=-1) & (picks == 17).any(axis=-1)
+        return jnp.asarray(plain)[picks] * jnp.where(is_paired, 3, 1)[..., None, None]
+
+    result = jd.optimize(key, jd.Problem(regression(rows, 3), Subset(30, 4), FISHER))
+    every = log_determinant(rows(np.array(list(itertools.combinations(range(30), 4)))))
+    assert result.utility == pytest.approx(every.max(), abs=0.01)
+    assert result.efficiency_bound is None
+
+
+@pytest.mark.slow
+def test_a_subset_with_correlated_noise_is_scanned_too(key):
+    covariance, rows = np.eye(4) + 0.5, ROWS[:2000].astype(float)
+    model = jd.from_distribution(
+        LISTED.prior, lambda theta, x: dist.MultivariateNormal(x @ theta, covariance)
+    )
+    found = jd.optimize(key, jd.Problem(model, Subset(rows, 4), FISHER)).utility
+    longest = rows[np.argsort(-(rows**2).sum(axis=1))[:40]]
+    every = longest[np.array(list(itertools.combinations(range(40), 4)))]
+    best = log_determinant(np.linalg.inv(np.linalg.cholesky(covariance)) @ every).max()
+    assert found > best - 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("budget", [1500, 5000, 10_000])
+def test_a_small_budget_gives_a_good_design_or_a_warning(budget, key):
+    problem = jd.Problem(regression(lambda x: x, 4), Runs(Box(-1, 1, 4), 8))
+    result = jd.optimize(key, problem, budget=budget)
+    gain = np.linalg.slogdet(np.eye(4) + result.design.T @ result.design)[1] / 2
+    assert gain > 0.95 * 2 * np.log(9) or models.mentions(result, "design is in doubt")
 
 
 ROWS = np.random.default_rng(5).standard_t(8, (30_000, 3)).astype("f")

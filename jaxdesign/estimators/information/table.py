@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxdesign.core import trees
+from jaxdesign.core import keys, trees
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.information.laplace import grams
 from jaxdesign.estimators.information.matrices import compressed
@@ -14,12 +14,17 @@ from jaxdesign.estimators.information.score_variance import READING_RANK
 from jaxdesign.estimators.information.sensitivities import Sensitivities, rank_of
 from jaxdesign.likelihoods.arrangement import arrangements
 from jaxdesign.spaces import points
-from jaxdesign.spaces.base import Layout
+from jaxdesign.spaces.base import Layout, Space
+from jaxdesign.spaces.composite import with_changed
+from jaxdesign.spaces.discrete import Subset
 from jaxdesign.spaces.runs import Runs
 
 _PROBES = 3  # designs
 # The mismatch that two matrices may have: if exact, if their noise was measured, if simulated.
 _EXACT, _MEASURED, _NOISY = 0.002, 0.02, 0.1
+_AMONG_MANY = 5  # times as much, in one of many designs
+_MOST_SCATTERED, _SCATTER_ELEMENTS = 1024, 2**22  # designs that are tested besides the best
+_SCATTER_SHARE = 0.25  # of a budget, an eighth of which they may use
 _UNSEEN = 1e-3  # of a correlation matrix: in a smaller direction a mismatch may be rounding
 
 
@@ -38,7 +43,8 @@ class RunTable:
 
     @classmethod
     def whole(cls, roots: Sensitivities, rank: int = 2**30) -> Self:
-        return cls(roots, Layout(roots.traits.problem.space, 1), is_whole=True, rank=rank)
+        space = with_changed(roots.traits.problem.space, Subset, is_scored=False)  # to be scanned
+        return cls(roots, Layout(space, 1), is_whole=True, rank=rank)
 
     @classmethod
     def probed(cls, roots: Sensitivities) -> Self:
@@ -58,7 +64,7 @@ class RunTable:
                 ]
         for table in options:
             runs, found = table._by_run(designs)
-            if table._agree(found, direct):
+            if (table._mismatches(found, direct) < 1).all():
                 most = roots.size
                 if table.readings is not None:
                     most = READING_RANK * table.readings.shape[1]
@@ -66,35 +72,63 @@ class RunTable:
         return cls.whole(roots, min(direct.shape[2:]))
 
     def _by_run(self, designs: PyTree) -> tuple[PyTree, np.ndarray]:
-        """Their runs, and the roots of each as it is found among other runs than its own."""
+        """Their runs, and the roots of each as it is found in another place and company."""
         runs = jax.tree.map(lambda x: np.swapaxes(x, 0, 1)[::-1].reshape(-1, *x.shape[2:]), designs)
-        order = np.arange(trees.length(runs))
+        slots, rows = np.divmod(np.arange(trees.length(runs)), count := trees.length(designs))
+        order = slots * count + (rows + slots) % count
         if self.layout.is_sorted:
-            order = np.argsort(self.encode(runs)[:, 0], kind="stable")
+            order = np.argsort(self._places(runs), kind="stable")
         return runs, self._of_values(trees.take(runs, order))[np.argsort(order)]
 
-    def _agree(self, by_run: np.ndarray, direct: np.ndarray) -> bool:
-        """Whether each design's matrix is the sum of its runs'; if noisy, on average."""
+    def _places(self, runs: PyTree) -> np.ndarray:
+        """Along the one axis of a sorted layout. Looking up a row of a long list is slow."""
+        rows = trees.flatten_rows(runs)
+        if self.layout.one.continuous.all():
+            return rows[:, 0]
+        _, firsts, repeats = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+        return self.encode(trees.take(runs, firsts))[repeats.ravel(), 0]
+
+    def _mismatches(self, by_run: np.ndarray, direct: np.ndarray) -> np.ndarray:
+        """Of each design's matrix and the sum of its runs', as a share of what is allowed."""
         by_design = by_run.reshape(self.num_slots, len(direct), *by_run.shape[1:])
         first, second = grams(np.concatenate(by_design, axis=2)), grams(direct)
-        if self.roots.is_noisy:
+        if self.roots.is_noisy:  # and so they can agree only on average
             one, other = (np.trace(x, axis1=2, axis2=3) for x in (first, second))
-            gaps = ((one - other) / (one + other + 1e-300)).mean(axis=1)
-            return bool((np.abs(gaps) < _NOISY).all())
+            return np.abs(((one - other) / (one + other + 1e-300)).mean(axis=1)) / _NOISY
         is_measured = getattr(self.roots.matrix, "draws", None) is not None
-        mismatches = np.median(_mismatch(first, second), axis=1)
-        return bool((mismatches < (_MEASURED if is_measured else _EXACT)).all())
+        return np.median(_mismatch(first, second), axis=1) / (_MEASURED if is_measured else _EXACT)
 
-    def adds_up_at(self, coded: np.ndarray) -> bool:
-        """Whether the runs are independent in these designs, which a search may have gone far for.
+    def dependent_designs(self, best: np.ndarray) -> np.ndarray:
+        """Those whose runs do not add up, among the `best` and a scatter. The worst come first."""
+        space, table = self.roots.traits.problem.space, dataclasses.replace(self, rank=2**30)
 
-        Each run must also be worth the same on its own as the table had it among other runs.
-        """
-        designs = self.roots.traits.problem.space.decode(coded)
-        direct, tables = self.at(designs), [dataclasses.replace(self, rank=2**30)]
-        if not (self.layout.least_gap or self.layout.is_distinct):  # so that a run may be repeated
-            tables.append(dataclasses.replace(tables[0], readings=None))
-        return all(table._agree(table._by_run(designs)[1], direct) for table in tables)
+        def mismatches(coded: np.ndarray, table: RunTable) -> np.ndarray:
+            designs = space.decode(coded)
+            return table._mismatches(table._by_run(designs)[1], self.at(designs))
+
+        found = mismatches(best, table)
+        if not (self.layout.least_gap or self.layout.is_distinct):  # each run alone, repeated
+            found = np.maximum(found, mismatches(best, dataclasses.replace(table, readings=None)))
+        # Runs that help each other make a design that the table would never go to.
+        count = self._scatter_size
+        if count > 1 and not self.roots.is_noisy:
+            others = points.scatter(space, keys.generator(keys.PILOT), count)
+            best = np.concatenate([best, others])
+            found = np.append(found, mismatches(others, table) / _AMONG_MANY)
+        return best[np.argsort(-found)[: (found >= 1).sum()]]
+
+    @property
+    def _scatter_size(self) -> int:
+        each = self.num_slots * len(self.roots.stencils)
+        # Finding a design's rows in its list, and holding its matrices, grow with these.
+        width = self.num_slots * (self.layout.one.cells.max() + each * self.roots.size)
+        return int(
+            min(
+                self.num_entries(_SCATTER_SHARE) / each / 8,
+                _SCATTER_ELEMENTS / width,
+                _MOST_SCATTERED,
+            )
+        )
 
     def _calibrated(self, runs: PyTree) -> Self:
         """Each reading's noise was measured with its own error, which a repeated run shows."""
@@ -179,14 +213,14 @@ class RunTable:
     def split(self, point: np.ndarray) -> np.ndarray:
         """A point of the design's cube as its runs that may move."""
         if self.is_whole:
-            return point[None]
+            return _recoded(point, self.roots.traits.problem.space, self.layout.one)[None]
         if isinstance(space := self.roots.traits.problem.space, Runs):
             return point.reshape(self.layout.num, -1)
         return self.encode(space.decode(point))
 
     def joined(self, coded: np.ndarray) -> np.ndarray:
         if self.is_whole:
-            return coded[0]
+            return _recoded(coded[0], self.layout.one, self.roots.traits.problem.space)
         runs = self.layout.one.decode(coded)
         # Runs that add up may come in any order, and a sorted table is easier to read.
         places = coded if self.layout.is_sorted else trees.flatten_rows(runs)
@@ -194,6 +228,12 @@ class RunTable:
         if isinstance(space, Runs):  # encoding could round a run over the edge of its region
             return coded[order].ravel()
         return np.asarray(space.encode(trees.take(runs, order)), float)
+
+
+def _recoded(point: np.ndarray, source: Space, target: Space) -> np.ndarray:
+    if np.array_equal(source.cells, target.cells):
+        return point
+    return np.asarray(target.encode(source.decode(point)), float)
 
 
 def _mismatch(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ _CHANCE = 1e-3  # of a finding, if the emulator is right
 _NUM_SUSPECTS = 32  # outliers, around which a peak is looked for
 _NEIGHBOURHOODS = (16, 32, 64, 128, 256)  # runs
 _MISSED = 0.5  # of the scores' variance: then what is missed is larger than the noise
+_FULL_WIDTH = 0.8  # the least mean square of the scores
 _TAIL, _EMPTY = 2.0, 1 / 8  # sds; and the share of its due at which a tail counts as empty
 
 
@@ -48,10 +49,15 @@ def missed_peak(scores: np.ndarray, thetas: np.ndarray, runs: np.ndarray) -> np.
     return found
 
 
-def has_hard_limit(scores: np.ndarray) -> bool:
-    """For scores with axes (run, reading)."""
-    due = len(scores) * special.ndtr(-_TAIL)
-    fewest = min((side * scores > _TAIL).sum(axis=0).min() for side in (1, -1))
-    return bool(
-        fewest < _EMPTY * due and stats.poisson.cdf(fewest, due) < _CHANCE / scores.shape[1]
-    )
+def has_hard_limit(scores: np.ndarray, runs: np.ndarray) -> bool:
+    """Among all the runs, or among those to one side of a quartile of some column."""
+    sides = np.sign(runs[:, None] - np.quantile(runs, [0.25, 0.5, 0.75], axis=0))
+    sides = sides.reshape(len(runs), -1).T
+    regions = np.vstack([np.ones(len(runs)), sides <= 0, sides >= 0])
+    sizes = regions.sum(axis=1, keepdims=True)
+    due = sizes * special.ndtr(-_TAIL)
+    fewest = np.minimum(regions @ (scores > _TAIL), regions @ (scores < -_TAIL))
+    # A law that is merely too wide leaves empty tails too.
+    is_full_width = regions @ scores**2 > _FULL_WIDTH * sizes
+    is_sure = stats.poisson.cdf(fewest, due) < _CHANCE / fewest.size
+    return bool(((fewest < _EMPTY * due) & is_full_width & is_sure).any())

@@ -157,7 +157,7 @@ def examined(fit: Fit, batch: Batch) -> Fit:
     return fit._replace(
         missed_peak=peak,
         missed_carry_over=carry_over,
-        misses_limit=residuals.has_hard_limit(scores),
+        misses_limit=residuals.has_hard_limit(scores, runs),
     )
 
 

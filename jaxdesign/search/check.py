@@ -48,7 +48,6 @@ class Check(Stage):
     """
 
     name = "check"
-    is_last: bool = False
     most_sweeps: int = 8
     step: float = 0.05  # of each range
     num_rivals: int = 6  # the next candidates, which reach into the first scatter
@@ -121,8 +120,6 @@ class Check(Stage):
         return _Sweep(candidates, gain, len(coded) - 1, len(coded) == len(wanted))
 
     def _after_table(self, key: keys.Key, candidates: Candidates, scorer: Scorer) -> Candidates:
-        if not candidates.may_settle:
-            return candidates
         failed_before = scorer.ledger.failures.num_failed
         found, gain, num_tried, is_whole = self._swept(key, candidates, scorer)
         if gain:
@@ -159,5 +156,5 @@ class Check(Stage):
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
-        check = self._at_end if self.is_last else self._after_table
+        check = self._after_table if self.follows_table else self._at_end
         return check(key, candidates, scorer), scorer

@@ -53,17 +53,15 @@ def _climb(scorer: Scorer, is_spsa: bool) -> list[Stage]:
         if scorer.space.continuous.all():  # or else whole numbers still need their short steps
             exchange = dataclasses.replace(exchange, far_share=1.0, patience=2)
         stages.append(exchange)
-    is_needed = _is_table_rough(scorer)
     closing = Ascend(
         share=0.5,
-        is_needed=is_needed,
         num_starts=1,
         first_steps=64,
         first_rate=0.04,
         use_spsa=is_spsa,
         reason="to settle the leader: ",
     )
-    return [*stages, Sharpen(wants_gradient=not is_spsa, is_needed=is_needed), closing]
+    return [*stages, Sharpen(wants_gradient=not is_spsa), closing]
 
 
 def _why_exchange(scorer: Scorer, method: str) -> str | None:
@@ -90,8 +88,17 @@ def _refine(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]
             Exchange(share=0.6, far_share=0.0, first_radius=0.08, reason="to polish each cluster"),
         ]
     if reason := _why_exchange(scorer, method):
-        return [Sharpen(), Exchange(share=0.75, is_needed=_is_table_rough(scorer), reason=reason)]
+        return [Sharpen(), Exchange(share=0.75, reason=reason)]
     return _climb(scorer, is_spsa=method == "spsa")
+
+
+def _after_table(scorer: Scorer) -> list[Stage]:
+    """The check of its optimum, which first gets a last refinement if it is known to be rough."""
+    *_, sharpen, last = _refine(scorer, "auto", {})
+    stages = [Sharpen(), Check(share=0.3, follows_table=True)]
+    if _is_table_rough(scorer):
+        stages[:1] = [sharpen, dataclasses.replace(last, share=0.2, follows_table=True)]
+    return stages
 
 
 def _has_matrix(scorer: Scorer) -> bool:
@@ -120,7 +127,7 @@ def _starts(scorer: Scorer, method: str) -> list[Stage]:
         stages.append(Refit(reason="the emulator matters most near the best designs"))
     if _has_matrix(scorer) and method not in anneal.OPTIONS:
         stages.append(table)
-        stages += [Sharpen(), Check(share=0.3)] if method == "auto" else []
+        stages += _after_table(scorer) if method == "auto" else []
     is_small = scorer.space.num_coordinates <= _FEW_COORDINATES
     count = 512 if is_small else 96
     reason = "the best design may lie anywhere, at any scale"
@@ -145,8 +152,7 @@ def choose(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]:
         reason="the best few designs and an evenly spread one are compared on the same draws",
     )
     refinement = _refine(scorer, method, options)
-    check = Check(share=0.6, is_last=True, is_needed=refinement[-1].is_needed)
-    return [*_starts(scorer, method), *refinement, check, race, score]
+    return [*_starts(scorer, method), *refinement, Check(share=0.6), race, score]
 
 
 def estimator_steps(scorer: Scorer) -> list[Step]:
@@ -235,7 +241,8 @@ class Search:
         candidates, ledger = self._begun(first), self.scorer.ledger
         while self.stages:
             stage = self.stages.pop(0)
-            if not (candidates.is_settled and stage.is_search) or stage.is_needed:
+            is_over = candidates.is_settled and stage.is_search
+            if not is_over and (candidates.may_settle or not stage.follows_table):
                 before, title = ledger.num_simulations, stage.title(self.scorer)
                 ledger.stage(title)
                 reason = stage.why(self.scorer)

@@ -70,7 +70,7 @@ class Stage(abc.ABC):
 
     reason: str = ""  # why the plan has it
     share: float = 1.0  # the most that it may spend, of what is left when it starts
-    is_needed: bool = False  # even if the search is settled
+    follows_table: bool = False  # if so, it runs only where the table may settle the search
 
     name: ClassVar[str]
     is_search: ClassVar[bool] = True  # if so, it is passed over once the search is settled

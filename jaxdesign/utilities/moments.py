@@ -55,6 +55,9 @@ class Precision(AboutTheta):
     def of_normal_form(self, value: Array) -> Array | None:
         return 2 * value if self.log else None
 
+    def scale(self, value: float, spread: float, size: int) -> float:
+        return min(spread or math.inf, size if self.log else size * abs(value))
+
     def efficiency(self, value: float, reference: float, size: int) -> float:
         return (
             math.exp((value - reference) / size) if self.log else (value / reference) ** (1 / size)
@@ -101,7 +104,7 @@ class Variance(AboutTheta):
         return value
 
     def scale(self, value: float, spread: float, size: int) -> float:
-        return min(spread, abs(value))
+        return min(spread or math.inf, abs(value))
 
     def judge(
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree

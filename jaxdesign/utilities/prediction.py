@@ -1,5 +1,6 @@
 """Criteria on the posterior predictive at points that the experiment does not observe."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -42,7 +43,7 @@ class Prediction(Criterion):
         return value if self.is_smooth and not self.follows_design else None
 
     def scale(self, value: float, spread: float, size: int) -> float:
-        return min(spread, abs(value))
+        return min(spread or math.inf, abs(value))
 
     def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
         at = jax.tree.map(

@@ -205,7 +205,7 @@ def test_a_permutation_of_the_winner_is_no_other_mode():
 def test_a_search_that_is_still_gaining_at_its_limit_says_so(key, monkeypatch):
     def plan_without_search(*given):
         *_, race, score = choose(*given)
-        return [Check(share=0.5, is_last=True, most_sweeps=1), race, score]
+        return [Check(share=0.5, most_sweeps=1), race, score]
 
     choose = plan.choose
     monkeypatch.setattr(plan, "choose", plan_without_search)

@@ -54,6 +54,7 @@ class Check(Stage):
     least_moves: int = 16  # which random exchanges make up
     most_moves: int = 128
     jobs_each: int = 4
+    most_sifting: int = 96  # batches after one for each design, which rules most of them out
     least_batches: int = 8  # that show a design to be better
     most_batches: int = 64
     coarseness: float = 2.0  # tolerances, that a design must gain
@@ -99,7 +100,8 @@ class Check(Stage):
         coded = wanted[: (scorer.jobs_left - 3 * self.least_batches) // self.jobs_each]
         if len(coded) < 2 or scorer.jobs_left < 3 * self.least_batches:
             return _Sweep(candidates, 0.0, 0, len(wanted) < 2)
-        ranking = ranked(key, scorer, coded, self.jobs_each * len(coded), protect=True)
+        jobs = min(self.jobs_each * len(coded), len(coded) + self.most_sifting)
+        ranking = ranked(key, scorer, coded, jobs, protect=True)
         candidates = candidates.replace(value=float(ranking.means[0]))
         if (spread := -ranking.leads.min()) >= candidates.spread:
             candidates = candidates.replace(worst=coded[ranking.leads.argmin()], spread=spread)

@@ -67,6 +67,8 @@ def trials_of(family, seed, utility, beliefs, options, library, folder):
     stem = f"{family}-{seed}" + ("" if utility == "gain" else f"-{utility}")
     name, case = stem + ("-pilot" if has_pilot else ""), (family, seed, has_pilot)
     best = cached(OPTIMA / f"{name}.json", lambda: call("optimum", *case, utility))
+    if best["gain"] == best.get("nothing"):  # a constraint may leave nothing to be learned
+        return []
     earlier = has_pilot and cached(folder / f"{name}.json", lambda: call("pilot", family, seed))
     runs, paths = {}, {}
     for belief, mode in itertools.product(beliefs, options.modes):

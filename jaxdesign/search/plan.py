@@ -35,11 +35,9 @@ _LEAST_SCORED = 2  # batches, which every stage leaves for the winner's value an
 
 
 def _is_table_rough(scorer: Scorer) -> bool:
-    """Discrete data or targets are far from normal, so the table's optimum is a little off."""
-    like, real = scorer.traits.belief.template(), [t for t in scorer.samplers if not t.is_free]
-    is_discrete = scorer.traits.profile.is_discrete
-    is_rough = any(is_discrete or term.criterion.num_classes(like) for term in real)
-    return is_rough and bool(scorer.space.continuous.any())
+    """Discrete data are far from normal, so the table's optimum is a little off."""
+    is_real = any(not term.is_free for term in scorer.samplers)
+    return is_real and scorer.traits.profile.is_discrete and bool(scorer.space.continuous.any())
 
 
 def _climb(scorer: Scorer, is_spsa: bool) -> list[Stage]:

@@ -65,12 +65,15 @@ class Need(NamedTuple):
     def first(self) -> Sizes:
         return Sizes(_FIRST_SHARED if self.is_gain else _GROWTH * _FIRST_SHARED)
 
-    def proposing(self, dimension: int) -> Sizes:
+    def proposing(self, dimension: int, has_labels: bool = False) -> Sizes:
         is_few, shares_curvature = dimension <= _FEW, dimension > _MANY
         own = 16 if self.is_gain else max(64, 8 * dimension)
         shared = 2 * _FIRST_SHARED if is_few and not self.is_emulated else _FIRST_SHARED
         if self.is_report:
             return Sizes(shared, 4 * own, 2, _FIRST_STEPS, shares_curvature)
+        if has_labels and not self.is_gain:
+            # A proposal at the truth alone would favour the true label, most where data are sharp.
+            return Sizes(shared, own, 1, _FIRST_STEPS, shares_curvature)
         return Sizes(shared, own, 0, _FIRST_STEPS if is_few else 2, shares_curvature)
 
     def more_shared(self, sizes: Sizes) -> Sizes | None:

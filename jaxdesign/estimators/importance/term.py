@@ -105,7 +105,8 @@ class ImportanceSampling(WeightedDraws):
 
     def proposing(self) -> Self:
         standard = self.standard or self.traits.standard_belief(self.nuisances)
-        return self.with_sizes(self.need.proposing(standard.coordinates.dimension))
+        has_labels = standard.num_labelled_starts > 0
+        return self.with_sizes(self.need.proposing(standard.coordinates.dimension, has_labels))
 
     def for_any_gain(self) -> Self:
         """With proposals, if they can be had."""

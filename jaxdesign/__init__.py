@@ -25,6 +25,7 @@ from jaxdesign.models.numpyro_model.front import from_numpyro
 from jaxdesign.models.particles import Particles
 from jaxdesign.models.populations import population
 from jaxdesign.models.prior import Prior
+from jaxdesign.models.stored import from_simulations
 from jaxdesign.problem import Problem
 from jaxdesign.results.evaluation import Evaluation
 from jaxdesign.results.optimum import Result
@@ -38,9 +39,9 @@ __all__ = [
     "Campaign", "DesignError", "DesignWarning", "Evaluation", "Model", "Observed", "Particles",
     "Prior", "Problem", "Proposal", "Result", "Samples", "__version__", "abc", "adaptive",
     "beliefs", "compare", "emulate", "evaluate", "examples", "expected_utility", "external",
-    "from_distribution", "from_numpyro", "load", "mueller", "optimize", "plots", "population",
-    "posterior", "resampling_markov", "rivals", "sample", "sir", "smc", "spaces", "sweep",
-    "utilities", "windows",
+    "from_distribution", "from_numpyro", "from_simulations", "load", "mueller", "optimize", "plots",
+    "population", "posterior", "resampling_markov", "rivals", "sample", "sir", "smc", "spaces",
+    "sweep", "utilities", "windows",
 ]  # fmt: skip
 
 

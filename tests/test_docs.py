@@ -128,3 +128,13 @@ def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
         command, cwd=installed, check=True, capture_output=True, text=True
     ).stdout
     assert "3 rows used" in output and "log ke" in output
+
+
+@SLOW
+def test_the_recipe_for_a_process_pool_runs_as_a_script(tmp_path):
+    page = (ROOT / "docs/slow-simulator.md").read_text("utf-8")
+    first, recipe = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[:2]
+    script = tmp_path / "script.py"
+    script.write_text(f"{first[: first.index('simulate =')]}{recipe}    print(result.design)\n")
+    done = subprocess.run([sys.executable, script], check=True, capture_output=True, text=True)
+    assert float(done.stdout) > 7

@@ -117,7 +117,7 @@ def test_a_shared_hidden_effect_is_noticed(is_missed_at_first, key, monkeypatch)
         jd.Model(models.NORMAL, jd.external(subject, np.zeros(10))), jd.spaces.Box(-1, 1, 10)
     )
     result = jd.optimize(key, problem, budget=3000)
-    assert "pooled" in result.estimator
+    assert "learned posterior" in result.estimator
     assert any("hidden cause" in step.reason + step.outcome for step in result.plan)
     assert result.design.std() > 0.8  # half at each end, so that the effect cancels
 

@@ -78,10 +78,6 @@ CHOICES = {
     "bits": ["32", "64"],
 }
 
-KNOWN_MISSES = {
-    "external-augmented-part-times-windows-32": "a mixture of few simulations is too noisy",
-}
-
 
 def rows(x):
     return np.stack([1 - np.asarray(x, float), np.asarray(x, float)], axis=1)
@@ -143,8 +139,6 @@ def cases():
     ][:2]
     for one in spellings:
         name, marks = "-".join(one), [] if one in quick else [pytest.mark.slow]
-        if name in KNOWN_MISSES:
-            marks.append(pytest.mark.xfail(reason=KNOWN_MISSES[name], raises=AssertionError))
         yield pytest.param(*one, id=name, marks=marks)
 
 

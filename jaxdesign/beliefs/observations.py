@@ -199,21 +199,23 @@ class Observations(Struct):
     def summaries(self) -> Array:
         return self._joined([jax.vmap(self.model.summarise)(data) for data, _ in self.groups])
 
-    def simulate(self, key: keys.Key, theta: PyTree) -> Array:
-        """Summaries of one repeat of every earlier experiment."""
+    def summaries_of(self, repeat: list[PyTree]) -> Array:
+        """Of simulated data, with an entry for each group and a row for each of its experiments."""
 
         def gapped(simulated: Array, seen: Array) -> Array:
             return jnp.where(jnp.isnan(seen), seen, simulated.astype(seen.dtype))
 
-        def repeat(subkey: keys.Key, seen: PyTree, design: PyTree) -> Array:
-            data = self.model.draw_data(subkey, theta, design)
-            return self.model.summarise(jax.tree.map(gapped, data, seen) if self.missing else data)
+        if self.missing:
+            repeat = [jax.tree.map(gapped, x, seen) for x, (seen, _) in zip(repeat, self.groups)]
+        return self._joined([jax.vmap(self.model.summarise)(data) for data in repeat])
 
-        parts = []
-        for group_key, group in zip(keys.split(key, len(self.groups)), self.groups):
-            subkeys = keys.derive(group_key, jnp.arange(trees.length(group)))
-            parts.append(jax.vmap(repeat)(subkeys, *group))
-        return self._joined(parts)
+    def simulate(self, key: keys.Key, theta: PyTree) -> Array:
+        """Summaries of one repeat of every earlier experiment."""
+        repeat = []
+        for group_key, (_, designs) in zip(keys.split(key, len(self.groups)), self.groups):
+            subkeys = keys.derive(group_key, jnp.arange(trees.length(designs)))
+            repeat.append(jax.vmap(self.model.draw_data, (0, None, 0))(subkeys, theta, designs))
+        return self.summaries_of(repeat)
 
     @property
     def first_design(self) -> PyTree:

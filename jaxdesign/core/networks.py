@@ -1,6 +1,7 @@
 """What all the small networks share: their layers, and training by Adam (Kingma and Ba 2015)."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,17 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxdesign.core import trees
-from jaxdesign.core.struct import Array
+from jaxdesign.core.compilation import program
+from jaxdesign.core.struct import Array, PyTree
 
 _LEARNING_RATE = 8e-3
 _WARMUP_STEPS = 50
+ROWS_PER_STEP = 256
+_STEPS_PER_CALL, _LEAST_CALLS = 250, 3
+_EPOCHS, _LEAST_STEPS, _MOST_STEPS = 150, 1500, 6000
+_CHANCE_NATS = (
+    3.0  # over all held-out rows: a lead that earlier, rougher weights may have by chance
+)
 
 
 def layer(generator: np.random.Generator, num_inputs: int, *outputs: int) -> np.ndarray:
@@ -60,3 +68,58 @@ class TrainState(NamedTuple):
             lambda x, step: (x - size * step).astype(x.dtype), self.network, unravel(direction)
         )
         return TrainState(network, moments, self.age + 1)
+
+
+class Schedule(NamedTuple):
+    first_rate: float = 1.0  # of the usual one
+    precision: float = 10.0  # of a normal prior on each weight; a weaker one lets a fit learn noise
+    length: float = 1.0  # of the usual number of steps
+    rows_per_step: int = ROWS_PER_STEP
+
+
+class Learner(Protocol):
+    network: dict[str, Array]
+
+    def log_densities(self, rows: Any) -> Array:
+        """One for each row."""
+
+    def _replace(self, **changes: Any) -> Self: ...
+
+
+L = TypeVar("L", bound=Learner)
+
+
+@program()
+def _steps(
+    learner: Learner, state: TrainState, rows: PyTree, rates: Array, decay: Array
+) -> TrainState:
+    """`rows` have a first axis for the steps."""
+
+    def step(state: TrainState, given: tuple[PyTree, Array]) -> tuple[TrainState, None]:
+        def loss(network: dict[str, Array]) -> Array:
+            logs = learner._replace(network=network).log_densities(given[0])
+            return weight_penalty(network, decay) - logs.mean()
+
+        return state.descended(jax.grad(loss)(state.network), given[1]), None
+
+    return jax.lax.scan(step, state, (rows, rates))[0]
+
+
+def descended(learner: L, rows: PyTree, held_out: Callable[[L], float], schedule: Schedule) -> L:
+    """From its present weights. The last that did no worse on held-out rows are kept.
+
+    `held_out` gives a learner's total log density on those.
+    """
+    count, real = trees.length(rows), trees.real_dtype()
+    steps = np.clip(_EPOCHS * count / schedule.rows_per_step, _LEAST_STEPS, _MOST_STEPS)
+    calls = max(int(schedule.length * steps // _STEPS_PER_CALL), _LEAST_CALLS)
+    rates = schedule.first_rate * (1 + np.cos(np.linspace(0, np.pi, calls * _STEPS_PER_CALL))) / 2
+    generator, state = np.random.default_rng(0), TrainState.of(learner.network)
+    best, highest, decay = learner, held_out(learner), real.type(schedule.precision / count)
+    for stretch in rates.reshape(calls, -1).astype(real):
+        picks = generator.integers(count, size=(_STEPS_PER_CALL, schedule.rows_per_step))
+        state = _steps(learner, state, trees.take(rows, picks), stretch, decay)
+        now = learner._replace(network=state.network)
+        if not (total := held_out(now)) <= highest - _CHANCE_NATS and not np.isnan(total):
+            best, highest = now, np.fmax(total, highest)
+    return best

@@ -16,6 +16,7 @@ from jaxdesign.core.struct import PyTree
 from jaxdesign.core.user_code import current
 from jaxdesign.drivers import batches, identity
 from jaxdesign.drivers.context import host_key, session
+from jaxdesign.drivers.inference.by_simulator import LEAST_REPEATS
 from jaxdesign.drivers.inference.sequential import updated_in_full
 from jaxdesign.drivers.optimization import search
 from jaxdesign.drivers.quick_rounds import QuickRounds
@@ -231,14 +232,15 @@ class Campaign(Report):
                 nothing.
             design: Where it was run, which need not be the proposal.
             budget: The most simulations for a full update, which this asks for in place of the
-                filter's: tempering from all the data, or without a likelihood ABC on the new.
+                filter's: tempering from all the data, or without a likelihood `posterior`'s own
+                path on the new.
             devices: Those to shard a full update over, as for `optimize`.
             progress: As for `optimize`.
         """
         key = host_key(key, "Campaign.observe")
         record = read_record(self._first_problem, self._usual, data, design)
         if budget is not None:
-            budget = check_count("budget", budget, 4 * self.num_particles)
+            budget = check_count("budget", budget, LEAST_REPEATS)
         records = [*self.observations, record]
         if record.is_missed:
             self._before = (self.belief, self._quick)

@@ -14,7 +14,6 @@ from jaxdesign.drivers.context import host_key, session
 from jaxdesign.estimators import assembly, failures, measurement
 from jaxdesign.estimators.measurement import Measurement
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.estimators.terms import Training
 from jaxdesign.estimators.traits import inspect
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.evaluation import Evaluation
@@ -36,13 +35,10 @@ def reporting_scorer(
     coded = np.array([space.encode(design) for design in trees.rows_of(pilots)], float)
     belief_key, train_key, check_key = keys.split(key, 3)
     traits = inspect(belief_key, problem, coded, ledger, "evaluate", num_samples=num_samples)
-    affordable = traits.affordable
-    schedule = Training(min(assembly.TRAINING_DRAWS * min(count**0.25, 2), affordable))
     scorer = assembly.build_scorer(traits).for_report()
     ledger.stage("learning")
-    scorer = assembly.sharpened(scorer.trained(train_key, designs, schedule), designs)
-    again = Training(min(assembly.TRAINING_DRAWS, affordable), first_rate=0.5)
-    scorer = measurement.checked(check_key, scorer, designs, again)
+    scorer = assembly.sharpened(scorer.trained(train_key, designs), designs)
+    scorer = measurement.checked(check_key, scorer, designs)
     return assembly.with_emulator_error(scorer, designs)
 
 

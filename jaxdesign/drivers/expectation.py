@@ -19,7 +19,7 @@ from jaxdesign.estimators.choice import choose_gradient
 from jaxdesign.estimators.estimator import Estimator
 from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.scoring import USUAL_BATCH, Scorer
-from jaxdesign.estimators.terms import Gradient, Term, Training
+from jaxdesign.estimators.terms import Gradient, Term
 from jaxdesign.estimators.traits import inspect
 from jaxdesign.likelihoods.emulator.fitting import fit_doubts
 from jaxdesign.models.profile import profile_of
@@ -101,8 +101,7 @@ def _prepared_scorer(problem: Problem, num_inner: int | None) -> Scorer:
     traits, designs = inspect(keys.PILOT, problem, coded, Ledger(), "function"), space.decode(coded)
     scorer = assembly.build_scorer(traits).for_report()
     scorer = scorer.with_terms(_sized(term, num_inner) for term in scorer.terms)
-    schedule = Training(min(2 * assembly.TRAINING_DRAWS, traits.affordable))
-    return assembly.sharpened(scorer.trained(keys.PILOT, designs, schedule), designs)
+    return assembly.sharpened(scorer.trained(keys.PILOT, designs), designs)
 
 
 def _with_pilots(problem: Problem, num_samples: int, num_inner: int | None) -> _Expectation:

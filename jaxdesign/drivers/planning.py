@@ -17,6 +17,7 @@ from jaxdesign.drivers.inference.sequential import updated_in_full
 from jaxdesign.drivers.optimization import search
 from jaxdesign.estimators.spreads import expected_sds
 from jaxdesign.estimators.traits import inspect
+from jaxdesign.likelihoods.emulator.fitting import is_refuted
 from jaxdesign.models import programs
 from jaxdesign.models.model import Model, Observed
 from jaxdesign.models.particles import Particles
@@ -30,7 +31,8 @@ from jaxdesign.utilities.information import information_gain
 
 _NUM_PARTICLES = 4000
 _DEFAULT_BUDGET = 20_000  # for a simulator whose likelihood must be learned
-_ASIDE = 1 / 8  # of the budget of a black box that has a likelihood
+_FIRST_SHARE = 1 / 4  # of that, which shows whether it can be
+_ASIDE = 1 / 8  # of a budget that no emulator has spent
 
 
 class NextRuns(NamedTuple):
@@ -44,7 +46,7 @@ def _posterior(
     key: keys.Key, problem: Problem, model: Model, done: Observed, budget: int | None = None
 ) -> Particles:
     records = [done]
-    if model.subjects is None:
+    if model.subjects is None and model.log_likelihood is not None:
         model = current(batches.batch_problem(problem._replace(model=model), 1).model)
     else:
         records = [Observed(*pair) for pair in trees.rows_of((done.data, done.design))]
@@ -65,21 +67,27 @@ def _exact_model(problem: Problem, budget: int | None) -> Model | None:
 
 def _emulated(
     key: keys.Key, problem: Problem, done: Observed | None, budget: int, progress: bool | None
-) -> tuple[Model, Particles | None]:
-    """Half of the simulations find the posterior, and the other half are spent near it."""
+) -> tuple[Model, Particles | None] | None:
+    """The first simulations find the posterior, and the others are spent near it.
+
+    None if the first ones show a hidden state, which no emulator of one reading fits.
+    """
     model, design = problem.model, problem.space.template()
-    count = max(budget if done is None else budget // 2, LEAST_SIMULATIONS)
+    count = max(int(_FIRST_SHARE * budget), LEAST_SIMULATIONS)
     earlier = None if done is None else done.design
     with session(model, design, None, progress) as ledger:
         batch = new_batch(keys.derive(key, 0), problem, count, ledger, earlier)
-        emulated = learned(model, batch)
-        if done is None:
-            return emulated, None
-        if model.summary is not None:
+        if is_refuted((emulated := learned(model, batch)).fit):
+            return None
+        if done is not None and model.summary is not None:
             done = Observed(programs.ModelCalls(model, design).summaries(done.data), done.design)
-        near = problem._replace(belief=_posterior(keys.derive(key, 1), problem, emulated, done))
-        more = new_batch(keys.derive(key, 2), near, count, ledger, earlier)
+        near = problem
+        if done is not None:
+            near = near._replace(belief=_posterior(keys.derive(key, 1), problem, emulated, done))
+        more = new_batch(keys.derive(key, 2), near, budget - count, ledger, earlier)
     emulated = learned(model, more.after(batch.simulations))
+    if done is None:
+        return emulated, None
     readings = trees.flatten_rows(done.data)[:, emulated.fit.emulator.arrangement.places]
     if (is_unlike := emulated.fit.emulator.law.is_unlike(readings) & ~np.isnan(readings)).any():
         emulated.doubts = [
@@ -103,13 +111,17 @@ def next_runs(
     """`problem` is that of one run. `done` and `pending` have a row for each run, or are None."""
     fit_key, search_key, spread_key = keys.split(key, 3)
     is_dear = budget and profile_of(problem.model, problem.space.template()).external
-    aside = None  # for each of the posterior and the expected sds
-    if (exact := _exact_model(problem, budget)) is None:
-        model, belief = _emulated(fit_key, problem, done, budget or _DEFAULT_BUDGET, progress)
-        budget = None  # it has been spent, and the emulator is free
-    else:
+    aside = None  # for the expected sds
+    if (exact := _exact_model(problem, budget)) is not None:
         model, aside = problem.model, int(_ASIDE * budget) if budget and is_dear else None
         belief = None if done is None else _posterior(fit_key, problem, exact, done, aside)
+        budget = budget - aside if budget and aside else budget
+    elif found := _emulated(fit_key, problem, done, budget := budget or _DEFAULT_BUDGET, progress):
+        (model, belief), budget = found, None  # it has been spent, and the emulator is free
+    else:
+        model, budget = problem.model, int((1 - _FIRST_SHARE) * budget)
+        belief = None if done is None else _posterior(fit_key, problem, model, done, budget // 2)
+        aside, budget = int(_ASIDE * budget), budget - (belief.num_simulations if belief else 0)
     now = problem._replace(model=model, belief=belief or problem.belief)
     fixed = [] if pending is None else [pending]
     if done and includes_fisher(problem.utility):
@@ -117,7 +129,7 @@ def next_runs(
     batch = batches.batch_problem(now, num, fixed=trees.concatenate(fixed) if fixed else None)
     if budget and aside:  # a simulation of the batch calls the black box for each of its runs
         num_runs = trees.length(batch.space.template())
-        budget, aside = (budget - 2 * aside) // num_runs, max(aside // num_runs, 1)
+        budget, aside = (budget - aside) // num_runs, max(aside // num_runs, 1)
     result = search(keys.typed(search_key), current(batch), budget=budget, progress=progress)
     result = batches.last_runs(result, num)
     coming = batches.batch_problem(now._replace(utility=information_gain()), num, fixed=pending)

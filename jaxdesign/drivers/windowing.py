@@ -15,7 +15,6 @@ from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.context import host_key, session
 from jaxdesign.estimators import assembly, failures
 from jaxdesign.estimators.scoring import Scorer, standard_error
-from jaxdesign.estimators.terms import Training
 from jaxdesign.estimators.traits import inspect
 from jaxdesign.problem import Problem, up_to_date
 from jaxdesign.results.answers import Windows
@@ -69,8 +68,7 @@ def _scorer(
     coded = np.array([space.encode(design) for design in trees.rows_of(nearby)[:64]], float)
     traits = inspect(key, problem, coded, ledger, "windows")
     scorer = assembly.build_scorer(traits)
-    schedule = Training(min(2 * assembly.TRAINING_DRAWS, traits.affordable))
-    scorer = scorer.trained(key, nearby, schedule)
+    scorer = scorer.trained(key, nearby)
     return assembly.sharpened(scorer, around.designs(around.centre[None]))
 
 

@@ -21,7 +21,6 @@ from jaxdesign.likelihoods.emulator.network import Emulator
 from jaxdesign.utilities.classical import Fisher
 from jaxdesign.utilities.information import Information
 
-TRAINING_DRAWS = 2**19
 _MOST_SHARPENINGS = 9
 _LEAST_JOBS = 6  # that must be affordable with a sharper term
 _NUM_PROBES, _GAUGING_BATCHES = 3, 4  # designs that stand for many; and batches at each

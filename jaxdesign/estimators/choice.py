@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxdesign.estimators.fitted.forecast import Forecast
 from jaxdesign.estimators.fitted.kernel_reweighting import KernelReweighted
 from jaxdesign.estimators.fitted.learned import Learned
 from jaxdesign.estimators.fitted.mixture import Mixture
-from jaxdesign.estimators.fitted.pooled import Pooled
+from jaxdesign.estimators.fitted.tabled import Tabled
 from jaxdesign.estimators.importance.exact_sum import ExactSum
 from jaxdesign.estimators.importance.marginal_entropy import MarginalEntropy
 from jaxdesign.estimators.importance.neighbours import NearestNeighbours
@@ -15,19 +16,16 @@ from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.information.first_order import count_subject_normals
 from jaxdesign.estimators.information.laplace import FirstOrderGain
 from jaxdesign.estimators.terms import Direct, Gradient, Term
-from jaxdesign.estimators.traits import AMPLE, Traits
+from jaxdesign.estimators.traits import Traits
 from jaxdesign.utilities.base import Criterion, Utility
 from jaxdesign.utilities.classical import Fisher
 from jaxdesign.utilities.information import Information
 
 _ASKED_FOR: dict[str, type[Term]] = {
     "mixture": Mixture,
-    "learned": Learned,
     "abc": KernelReweighted,
     "marginal_entropy": MarginalEntropy,
 }
-_SHORT_DATA, _FEW_DIMENSIONS = 6, 12  # up to which a mixture fits as well as a network
-_LEAST_TO_LEARN = 1000  # simulations in a batch; with fewer, a network cannot be trained either
 _MOST_FAILURES = 0.05  # of the draws; a gradient does not see a design that fails more often
 
 
@@ -47,32 +45,10 @@ class Choice(NamedTuple):
     reason: str
 
 
-def _fitted(part: Criterion, traits: Traits, because: str) -> Choice:
-    data = traits.profile.summary_size
-    if traits.job_size < _LEAST_TO_LEARN:
-        return Choice(Mixture, f"{because}, and the budget is too small for a network")
-    if traits.purpose == "chain":
-        return Choice(Learned, f"{because}, and a fit at each step of a chain would be slow")
-    is_short = data <= _SHORT_DATA and data + traits.target_size(part) <= _FEW_DIMENSIONS
-    if traits.purpose == "search" and not traits.problem.space.continuous.any():
-        is_short = data <= 4 * _SHORT_DATA  # a network generalises badly between discrete designs
-    if is_short:
-        return Choice(Mixture, f"{because}, and the data are short")
-    return Choice(Learned, f"{because}, and the data are long")
-
-
-def _should_pool(part: Criterion, traits: Traits) -> bool:
-    """Whether one model of the posterior across all designs is the best use of few simulations."""
-    parts = [other for _, other in traits.problem.utility.summands()]
-    return (
-        traits.purpose == "search"  # whose stages are what fits it
-        and traits.affordable < AMPLE
-        and not traits.has_likelihood
-        and sum(isinstance(other, Criterion) for other in parts) == 1
-        and part.method == "auto"
-        and not part.simulates_target
-        and not part.num_classes(traits.belief.template())
-    )
+def _learned(traits: Traits, because: str) -> Choice:
+    if traits.purpose == "search" and not traits.has_ample_simulations:
+        return Choice(Forecast, f"{because}, and simulations are few")
+    return Choice(Learned, because)
 
 
 def _can_integrate(part: Criterion, traits: Traits) -> bool:
@@ -85,12 +61,6 @@ def _can_integrate(part: Criterion, traits: Traits) -> bool:
     return not nuisances or traits.standard_belief(nuisances) is not None
 
 
-def _without_likelihood(part: Criterion, traits: Traits, because: str) -> Choice:
-    if _should_pool(part, traits):
-        return Choice(Pooled, f"{because}, and simulations are few")
-    return _fitted(part, traits, because)
-
-
 def _is_about_part(part: Criterion, traits: Traits) -> bool:
     return isinstance(part, Information) and traits.nuisances(part) != ()
 
@@ -99,6 +69,10 @@ def choose_estimator(part: Utility, traits: Traits) -> Choice:
     if not isinstance(part, Criterion):
         return Choice(Direct, "the utility is a function of each draw")
     is_round = traits.purpose == "round"  # which has a likelihood, and no time for another method
+    if traits.problem.model.table is not None:
+        return Choice(Tabled, "the simulations are stored")
+    if part.method == "learned" and not is_round:
+        return _learned(traits, "it was asked for")
     if part.method in _ASKED_FOR and not is_round:
         return Choice(_ASKED_FOR[part.method], "it was asked for")
     if isinstance(part, Fisher):
@@ -110,11 +84,11 @@ def choose_estimator(part: Utility, traits: Traits) -> Choice:
         return Choice(term, "a round must be quick")
     is_gain = isinstance(part, Information)
     if part.options and not traits.has_likelihood:
-        return _fitted(part, traits, "there is no likelihood")
+        return _learned(traits, "there is no likelihood")
     if part.options and _is_about_part(part, traits):
-        return _fitted(part, traits, "the gain is about a part of theta")
+        return _learned(traits, "the gain is about a part of theta")
     if not _can_integrate(part, traits):
-        return _without_likelihood(part, traits, "the rest of theta cannot be integrated out")
+        return _learned(traits, "the rest of theta cannot be integrated out")
     if (
         is_gain
         and traits.purpose in ("search", "windows")
@@ -123,9 +97,9 @@ def choose_estimator(part: Utility, traits: Traits) -> Choice:
     ):
         return Choice(FirstOrderGain, "the subjects are independent, with normal random effects")
     if part.simulates_target and traits.exact_likelihood is None:
-        return _fitted(part, traits, "there is no likelihood")
+        return _learned(traits, "there is no likelihood")
     if traits.likelihood is None:
-        return _without_likelihood(part, traits, traits.why_no_likelihood)
+        return _learned(traits, traits.why_no_likelihood)
     return Choice(ImportanceSampling, _SOURCES[traits.likelihood.source])
 
 

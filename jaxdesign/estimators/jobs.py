@@ -76,9 +76,9 @@ class Runner:
         """With a row for each of at most `CAPACITY` jobs."""
         estimator, jobs, count = self.estimator, (designs, indices), len(indices)
         with hardware.small_matrices():
-            if estimator.is_in_pieces and (self.black_box or not self.is_wide):
+            if self.black_box or (estimator.is_in_pieces and not self.is_wide):
                 return self._piece_by_piece(method, key, jobs)
-            if self.is_wide and not self.black_box:  # whose padding would be paid for
+            if self.is_wide:
                 width = CAPACITY if count == CAPACITY else _FEW
                 calls = [
                     _side_by_side(estimator, key, _padded(jobs, first, width), method=method)

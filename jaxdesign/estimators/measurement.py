@@ -12,7 +12,6 @@ from jaxdesign.core.errors import all_failed, value_doubt
 from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.estimator import WIDEST_GAP, Batch
 from jaxdesign.estimators.scoring import Scorer, standard_error
-from jaxdesign.estimators.terms import Training
 from jaxdesign.models.particles import Particles
 from jaxdesign.utilities.information import Information
 
@@ -204,7 +203,7 @@ def enough_batches(
     return trees.concatenate([batch, scorer.batches(key, designs, more, least)], axis=1)
 
 
-def checked(key: keys.Key, scorer: Scorer, designs: PyTree, schedule: Training) -> Scorer:
+def checked(key: keys.Key, scorer: Scorer, designs: PyTree) -> Scorer:
     """Try richer fits. A fit errs low, so what they gain shows what the scorer may be missing."""
     terms = scorer.terms
     richer = [term.richer() for term in terms]
@@ -220,7 +219,7 @@ def checked(key: keys.Key, scorer: Scorer, designs: PyTree, schedule: Training) 
     if scorer.ledger.affords(cost) < 2 or scorer.traits.affordable < 4 * cost:
         return scorer
     with scorer.ledger.within(0.4):
-        rival = rival.trained(keys.derive(key, 0), designs, schedule)
+        rival = rival.trained(keys.derive(key, 0), designs)
     before, after = (
         s.filled(s.batches(keys.derive(key, 1), sample, count)) for s in (scorer, rival)
     )

@@ -20,7 +20,7 @@ from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators import failures, jobs
 from jaxdesign.estimators.estimator import Batch, Estimator
 from jaxdesign.estimators.importance.term import ImportanceSampling
-from jaxdesign.estimators.terms import Direct, Gradient, Term, Training
+from jaxdesign.estimators.terms import Direct, Gradient, Term
 from jaxdesign.estimators.traits import Traits
 from jaxdesign.likelihoods.base import LEARNED
 from jaxdesign.models.model import Model
@@ -28,6 +28,7 @@ from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
 
 USUAL_BATCH = 256
+_TRAINING_DRAWS = 2**17  # in one bank
 _EMULATED_BATCHES = 100  # in a budget, of which a search leaves a sixth for the winner's score
 _FLOOR_DESIGNS = 16  # in the pilot that finds the utility of a failed draw
 
@@ -76,9 +77,9 @@ class Scorer:
 
     @property
     def is_free(self) -> bool:
-        """Whether an emulator makes the data, so that no budget limits the batches."""
-        num_free = sum(term.is_free for term in self.samplers)
-        return 0 < num_free == sum(term.reads_data for term in self.terms)
+        """Whether fits stand in for the simulator, so that no budget limits the batches."""
+        is_paid = any(term.reads_data and not term.is_free for term in self.terms)
+        return any(term.is_free for term in self.terms) and not is_paid
 
     @property
     def is_emulated(self) -> bool:
@@ -87,9 +88,8 @@ class Scorer:
     @property
     def model(self) -> Model:
         """The source of the outcomes."""
-        if self.is_free:
-            return next(term.model for term in self.samplers if term.is_free)
-        return self.traits.problem.model
+        emulators = (term.model for term in self.samplers if term.is_free and self.is_free)
+        return next(emulators, self.traits.problem.model)
 
     def _simulations(self, batch_size: int) -> int:
         own = 0 if self.is_free or not any(t.reads_data for t in self.terms) else batch_size
@@ -180,13 +180,18 @@ class Scorer:
             raise ValueError("The stored search used another estimator.")
         return scorer.replace(gradient=stored["gradient"])
 
-    def trained(self, key: keys.Key, designs: PyTree, schedule: Training) -> Self:
-        """A copy whose networks have learned more about these designs."""
-        if not (count := sum(term.learns for term in self.terms)):
-            return self
-        share = schedule._replace(num_simulations=schedule.num_simulations / count)
-        problem = (self.model, self.estimator.belief, designs, self.ledger, share)
-        return self.with_terms(term.trained(key, *problem) for term in self.terms)
+    def trained(self, key: keys.Key, designs: PyTree, share: float = 0.5) -> Self:
+        """A copy whose networks have learned more about these designs.
+
+        They spend at most this `share` of the simulations that are left.
+        """
+        traits = self.traits
+        left = traits.affordable if traits.has_ample_simulations else traits.spare_simulations
+        count = int(min(share * left, self.ledger.affords(1), _TRAINING_DRAWS))
+        count //= max(sum(term.learns for term in self.terms), 1)
+        return self.with_terms(
+            term.trained(key, designs, self.ledger, count) for term in self.terms
+        )
 
     @functools.cached_property
     def _runner(self) -> jobs.Runner:

@@ -8,7 +8,6 @@ from jaxdesign.estimators import assembly
 from jaxdesign.estimators.choice import choose_estimator
 from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.scoring import Scorer, standard_error
-from jaxdesign.estimators.terms import Training
 from jaxdesign.utilities.information import Information
 from jaxdesign.utilities.moments import Spreads
 
@@ -28,8 +27,7 @@ def _for_spreads(key: keys.Key, scorer: Scorer, designs: PyTree) -> Scorer:
             Information(None, "belief", "auto", {}), traits
         ).for_report()
         return _for_spreads(key, assembly.sharpened(scorer.with_terms([gain]), designs), designs)
-    schedule = Training(min(assembly.TRAINING_DRAWS, traits.affordable))
-    return scorer.with_terms([term]).trained(key, designs, schedule)
+    return scorer.with_terms([term]).trained(key, designs)
 
 
 def expected_sds(key: keys.Key, scorer: Scorer, designs: PyTree) -> tuple[np.ndarray, np.ndarray]:

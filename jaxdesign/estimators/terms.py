@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxdesign.core import hardware, keys, trees
+from jaxdesign.core import hardware, keys
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree, Struct
@@ -102,21 +102,6 @@ class Scores(NamedTuple):
     degeneracy: Any = 0.0  # the weight of the heaviest inner draws: near 1 when too few count
 
 
-class Training(NamedTuple):
-    """A stretch of training. Its rate, a share of the usual one, falls in a line."""
-
-    num_simulations: float
-    first_rate: float = 1.0
-    last_rate: float = 0.0
-
-
-def refilled(like: PyTree, leaves: list[Any]) -> PyTree:
-    """`like` with a checkpoint's arrays."""
-    if not trees.fits(leaves, like):
-        raise ValueError("The stored arrays have other shapes.")
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
-
-
 def loose_bound(degeneracy: float, bound_gap: float, value: float) -> bool:
     """Whether a contrastive bound with these mean diagnostics deserves a warning."""
     return degeneracy > _SATURATED or bound_gap > max(_LOOSE_NATS, _LOOSE_SHARE * abs(value))
@@ -129,6 +114,8 @@ class Term(Struct, abc.ABC):
     kind = "estimate"  # or "lower bound"
     is_smooth = True  # whether its derivative in the design means anything
     learns = False  # whether it must be `trained` on the designs that it will score
+    is_free = False  # whether a fit stands in for the simulator, so that no budget limits it
+    search_error = 0.0  # what such a fit's own noise may cost the design that is chosen on it
     offset_error = 0.0  # of a constant that it subtracts
     uses_likelihood = False  # the model's own, which is then checked against the simulator
     is_in_pieces = False  # whether `scores` calls only pieces, and so can run without a trace
@@ -168,16 +155,8 @@ class Term(Struct, abc.ABC):
         """
         return self
 
-    def trained(
-        self,
-        key: keys.Key,
-        model: Model,
-        belief: Belief,
-        designs: PyTree,
-        ledger: Ledger,
-        schedule: Training,
-    ) -> Self:
-        """A copy that has learned more about these designs."""
+    def trained(self, key: keys.Key, designs: PyTree, ledger: Ledger, count: int) -> Self:
+        """A copy that has learned more about these designs, from at most `count` simulations."""
         return self
 
     def with_fixed_counts(self) -> Self:

@@ -32,7 +32,12 @@ from jaxdesign.estimators.importance.standardisation import (
 from jaxdesign.estimators.terms import Gradient, targets_of
 from jaxdesign.likelihoods.base import Likelihood, is_emulated
 from jaxdesign.likelihoods.emulator.fitting import finished, fit_doubts, fit_emulator, is_refuted
-from jaxdesign.likelihoods.emulator.simulations import Batch, batch_with_tails, covering
+from jaxdesign.likelihoods.emulator.simulations import (
+    Batch,
+    Simulations,
+    batch_with_tails,
+    covering,
+)
 from jaxdesign.likelihoods.emulator.training import Fit
 from jaxdesign.likelihoods.location_scale import LocationScale
 from jaxdesign.likelihoods.noise import NUM_SETTINGS, SIMULATIONS, Noise, find_noise
@@ -46,14 +51,14 @@ from jaxdesign.utilities.classical import includes_fisher
 
 Purpose = Literal["evaluate", "search", "windows", "chain", "round", "function"]
 
-AMPLE = 150_000  # simulations; with fewer, each must serve every design
+_AMPLE = 150_000  # simulations; with fewer, each must serve every design
 _ENOUGH_TO_READ = 2_000_000  # a likelihood that is read from the simulator calls it for each theta
 _PILOT_DESIGNS, _PILOT_DRAWS = 8, 256
 _FIRST_SHARE = 0.35  # of an emulator's simulations, which cover the whole space
 _MOST_READINGS, _ENOUGH_SIMULATIONS = 2**20, 2**15  # for an emulator, whichever is more
 _LEAST_BATCHES = 32
 _SHAKE = 0.3  # of a parameter's size
-_BELIEF_DRAWS, _TARGET_DRAWS = 2**14, 2**12
+_BELIEF_DRAWS = 2**14
 _MOST_LISTED_READINGS = 5  # more give too many outcomes to list, even if each is a yes or a no
 _LATE_PILOTS = ("noise", "pathwise_obstacle", "score_obstacle")
 
@@ -96,6 +101,18 @@ class Traits:
     def spare_simulations(self) -> int:
         """Of those that are affordable, for the present stage."""
         return max(min(self.ledger.affords(1), self.affordable - self.ledger.num_simulations), 0)
+
+    @property
+    def has_ample_simulations(self) -> bool:
+        return self.affordable >= _AMPLE
+
+    @property
+    def fair_simulations(self) -> Simulations | None:
+        """Those that an emulator has had, without the thetas that were picked from the tails."""
+        if self.refuted is None and "first_batch" not in vars(self):
+            return None
+        simulations = self.first_batch.simulations
+        return trees.take(simulations, ~simulations.is_extreme)
 
     @property
     def finished_pilots(self) -> list[str]:
@@ -187,13 +204,6 @@ class Traits:
             ]
         )
 
-    def belief_targets(self, criterion: Criterion) -> np.ndarray:
-        """Many draws of a target that needs no simulation."""
-        rows, design = np.arange(_TARGET_DRAWS), trees.take(self.pilot.designs, 0)
-        subkeys, thetas = keys.derive(keys.PILOT, rows), trees.take(self.thetas, rows)
-        targets = _targets(criterion, self.problem.model, subkeys, thetas, design)
-        return targets[np.isfinite(targets).all(axis=1)]
-
     def class_chances(self, criterion: Criterion) -> np.ndarray | None:
         """Under the belief, if the criterion's target is one label."""
         return self._class_chances(criterion)
@@ -209,10 +219,15 @@ class Traits:
 
         return functools.cache(chances)
 
+    @property
+    def _may_have_likelihood(self) -> bool:
+        model = self.problem.model
+        return self.profile.uses_key and model.subjects is None and model.table is None
+
     @functools.cached_property
     def noise(self) -> Noise | None:
         is_affordable = self.budget >= 8 * SIMULATIONS and not self.profile.external
-        if not (is_affordable and self.profile.uses_key) or self.problem.model.subjects is not None:
+        if not (is_affordable and self._may_have_likelihood):
             return None
         rows = np.arange(NUM_SETTINGS) * len(self.coded) // NUM_SETTINGS
         with np.errstate(all="ignore"):
@@ -255,7 +270,7 @@ class Traits:
 
     @functools.cached_property
     def emulation(self) -> Fit | None:
-        if self.problem.model.subjects is not None or not self.profile.uses_key:
+        if not self._may_have_likelihood:
             return None
         if self.refuted is not None:
             return self.refuted[1]
@@ -326,7 +341,7 @@ class Traits:
         """All that the experiment can give, if they are few enough to list."""
         profile = self.profile
         is_short = profile.is_discrete and profile.data_size <= _MOST_LISTED_READINGS
-        is_affordable = self.affordable >= AMPLE and not profile.external
+        is_affordable = self.has_ample_simulations and not profile.external
         if self.has_likelihood and (self.purpose == "round" or is_short and is_affordable):
             return every_outcome(self.problem.model, self)
         return None

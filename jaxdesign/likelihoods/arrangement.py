@@ -10,6 +10,7 @@ from jaxdesign.core import trees
 from jaxdesign.core.struct import PyTree
 
 _RUN_BY_RUN, _KIND_BY_KIND = -1, -2  # in place of an axis, for an array that has been flattened
+_FEW_READINGS = 8
 
 
 class Arrangement(NamedTuple):
@@ -66,6 +67,14 @@ def likely_num_rows(design: PyTree, num_readings: int) -> int:
     """The length of a design's first axis, if the readings divide among its rows; else 1."""
     lengths = [leaf.shape[0] for leaf in jax.tree.leaves(design) if leaf.shape]
     return next((length for length in lengths if num_readings % length == 0), 1)
+
+
+def likely_places(data: PyTree, design: PyTree) -> np.ndarray:
+    """With axes (run, reading). Many readings that no runs divide each count as a run."""
+    size = trees.size(data)
+    options = arrangements(data, likely_num_rows(design, size)) or arrangements(data, 1)
+    places = options[0].places
+    return places.T if len(places) == 1 and size > _FEW_READINGS else places
 
 
 def design_rows(design: PyTree, num_rows: int, is_batch: bool = False) -> Any:

@@ -37,7 +37,8 @@ def _cost(traces: Iterable[Any], is_external: bool) -> int:
     """A power of four, which is 1 for a formula of a few dozen readings."""
     if is_external:
         return _BLACK_BOX
-    size = max(sum(n * _elements(eqn) for eqn, n in tracing.equations(one)) for one in traces)
+    sizes = (sum(n * _elements(eqn) for eqn, n in tracing.equations(one)) for one in traces)
+    size = max(sizes, default=0)
     return min(4 ** round(math.log(max(size / _CHEAP_TRACE, 1), 4)), _DEAREST)
 
 
@@ -46,6 +47,10 @@ class Defaults:
 
     def __init__(self, traces: Iterable[Any], is_external: bool) -> None:
         self._cost = _cost(traces, is_external)
+
+    @classmethod
+    def of_cheap_model(cls) -> "Defaults":
+        return cls([], is_external=False)
 
     def _scaled(self, cheap: int, least: int, most: float = math.inf) -> int:
         """A size that falls with the model's cost, from that of a cheap one."""

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 
 from jaxdesign.core import host_errors, keys, precision, tracing, trees
+from jaxdesign.core.errors import check_option
+from jaxdesign.core.portable import Portable
 from jaxdesign.core.protocols import HostSimulator
 from jaxdesign.core.struct import Array, PyTree
 
@@ -21,15 +23,20 @@ _IGNORED = (
     "same noise and the answer is wrong; if not, runs cannot be repeated and designs are compared "
     "more noisily. Draw from the generator, or seed yours with generator.integers(2**32)."
 )
+_ROW_SHAPE = "The simulator returned shape {}, but `like` has {}."
+_BATCH_SHAPE = "The simulator returned shape {}, but a `like` for each theta would have {}."
 
 
-def _checked(output: Any, like: PyTree) -> PyTree:
+def _has_drawn(generator: np.random.Generator, before: Any) -> bool:
+    stream: Any = generator.bit_generator
+    return stream.state != before or stream.seed_seq.n_children_spawned > 0
+
+
+def _checked(output: Any, like: PyTree, complaint: str = _ROW_SHAPE) -> PyTree:
     data = trees.conform("The simulator's output", output, like)
     for got, wanted in zip(jax.tree.leaves(data), jax.tree.leaves(like)):
         if got.shape != wanted.shape:
-            raise ValueError(
-                f"The simulator returned shape {got.shape}, but `like` has {wanted.shape}."
-            )
+            raise ValueError(complaint.format(got.shape, wanted.shape))
         if wanted.dtype.kind != "f" and not (np.isfinite(got) & (got == got // 1)).all():
             raise ValueError("The simulator returned fractions or NaN: give `like` floats.")
     return data
@@ -42,15 +49,29 @@ def _simulate_rows(fn: HostSimulator, like: PyTree, inputs: PyTree) -> tuple[PyT
     for row in range(len(leaves[0])):
         seed, theta, design = jax.tree.unflatten(layout, [leaf[row].copy() for leaf in leaves])
         generator = keys.generator(seed)
-        stream: Any = generator.bit_generator
-        before = stream.state
+        before = generator.bit_generator.state
         try:
             data = _checked(fn(generator, theta, design), like)
         except Exception as error:
             error.add_note(f"Simulating theta = {trees.show(theta)}, design = {trees.show(design)}")
             raise
-        outputs.append((data, stream.state != before or stream.seed_seq.n_children_spawned > 0))
+        outputs.append((data, _has_drawn(generator, before)))
     return trees.stack(outputs)
+
+
+def _simulate_batch(fn: HostSimulator, like: PyTree, inputs: PyTree) -> tuple[PyTree, np.ndarray]:
+    """The same, in one call."""
+    seeds, thetas, designs = jax.tree.map(np.copy, inputs)
+    generator, count = keys.generator(seeds[0]), len(seeds)
+    before = generator.bit_generator.state
+    try:
+        data = _checked(fn(generator, thetas, designs), trees.repeated(like, count), _BATCH_SHAPE)
+    except Exception as error:
+        error.add_note(
+            f"Simulating a batch of {count:,}, with a first axis on theta and the design"
+        )
+        raise
+    return data, np.full(count, _has_drawn(generator, before))
 
 
 def _narrowed(rows: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -80,20 +101,30 @@ class Store(Protocol):
 
 
 class External:
-    def __init__(self, fn: HostSimulator, like: PyTree, executor: Executor | None) -> None:
-        self.fn, self.like, self.executor = fn, like, executor
+    def __init__(
+        self, fn: HostSimulator, like: PyTree, executor: Executor | None, is_batched: bool
+    ) -> None:
+        self.fn, self.like, self.executor, self.is_batched = fn, like, executor, is_batched
         self.num_run = self.num_random = 0  # simulations, and those that drew from the generator
         self.stores: list[Store] = []  # of the runs under way that have a checkpoint
 
+    def _tasks(self, count: int) -> list[np.ndarray]:
+        """The rows of each."""
+        if self.is_batched:
+            num_tasks = 1 if self.executor is None else _LEAST_TASKS
+        elif self.executor is None or self.stores:  # a task that is cut short returns nothing
+            num_tasks = count
+        else:
+            num_tasks = max(_LEAST_TASKS, count // _MOST_PER_TASK)
+        return np.array_split(np.arange(count), min(num_tasks, count)) if count else []
+
     def _pieces(self, inputs: PyTree) -> Iterator[tuple[np.ndarray, Any]]:
-        task, count = functools.partial(_simulate_rows, self.fn, self.like), trees.length(inputs)
+        simulate = _simulate_batch if self.is_batched else _simulate_rows
+        task = functools.partial(simulate, Portable(self.fn), self.like)
+        pieces = self._tasks(trees.length(inputs))
         if self.executor is None:
-            for row in range(count):
-                yield np.array([row]), task(trees.take(inputs, slice(row, row + 1)))
+            yield from ((rows, task(trees.take(inputs, rows))) for rows in pieces)
             return
-        # A task that is cut short returns nothing, so for a checkpoint each holds one simulation.
-        num_tasks = count if self.stores else min(count, max(_LEAST_TASKS, count // _MOST_PER_TASK))
-        pieces = np.array_split(np.arange(count), num_tasks) if count else []
         waiting = {self.executor.submit(task, trees.take(inputs, rows)): rows for rows in pieces}
         try:
             for future in as_completed(list(waiting)):
@@ -186,7 +217,7 @@ def generator_check(externals: Sequence[External]) -> Callable[[], list[str]]:
 
 
 def external(
-    fn: HostSimulator, like: PyTree, executor: Executor | None = None
+    fn: HostSimulator, like: PyTree, executor: Executor | None = None, *, batched: bool = False
 ) -> Callable[..., Any]:
     """Make a `simulate` of ordinary Python `fn(numpy_generator, theta, design)`.
 
@@ -194,8 +225,12 @@ def external(
 
     Args:
         fn: The simulator. Each simulation gets a generator of its own.
-        like: An example of its output.
-        executor: Any `concurrent.futures` executor. Results do not depend on it.
+        like: An example of the output of one simulation.
+        executor: Any `concurrent.futures` executor. Results do not depend on it, unless the
+            simulator is batched: each batch is then shared out among 32 calls.
+        batched: Whether `fn` runs many simulations at once, as a vectorised one does or one that
+            submits jobs. It then gets one generator, and theta and the design have a first axis
+            with a row for each simulation. So must its output.
 
     >>> simulate = jd.external(lambda rng, theta, design: rng.poisson(theta * design), like=0)
     >>> simulate(jax.random.key(0), 2.0, 3.0).shape
@@ -205,6 +240,7 @@ def external(
         raise TypeError("fn must be a function (numpy_generator, theta, design) -> data.")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError("executor must be a concurrent.futures executor, or None.")
+    check_option("batched", batched, (False, True))
     canonical = jax.dtypes.canonicalize_dtype
     like = jax.tree.map(lambda x: x.astype(canonical(x.dtype)), trees.as_arrays("like", like))
-    return External(fn, like, executor)
+    return External(fn, like, executor, batched)

@@ -46,8 +46,9 @@ class Model(Struct):
     """
 
     _static = ("derived", "plates")
-    _host: ClassVar[tuple[str, ...]] = ("doubts",)
+    _host: ClassVar[tuple[str, ...]] = ("doubts", "table")
     doubts: Sequence[str] = ()  # that hold for every answer from it
+    table: Any = None  # of stored simulations, if those are all that it has
 
     def __init__(
         self,

@@ -25,6 +25,10 @@ OWN_GENERATOR = (
     "cannot confirm that the simulator is unchanged, because it gives other data at each call "
     "with one seed. Its simulations are used again. If you have edited it, give another path."
 )
+_BATCHED = (
+    "cannot confirm that the simulator is unchanged, because a few rows of a batch cannot be run "
+    "again alone. Its simulations are used again. If you have edited it, give another path."
+)
 
 
 def _agree(first: np.ndarray, second: np.ndarray) -> bool:
@@ -61,6 +65,8 @@ class PaidSimulations:
     def _confirm(self, table: np.ndarray) -> None:
         if table.shape[1] != self._ends[-1] + trees.size(self.call.external.like):
             raise self.checkpoint.refusal()
+        if self.call.external.is_batched:
+            return self.checkpoint.warn(_BATCHED)
         some = _to_check(table, self._ends[-1])
         found = self._run_again(some)
         if _agree(some[:, self._ends[-1] :], found):

@@ -13,7 +13,6 @@ from jaxdesign.core import hardware, keys, trees
 from jaxdesign.core.compilation import fetched
 from jaxdesign.estimators.choice import choose_gradient
 from jaxdesign.estimators.scoring import Scorer, standard_error
-from jaxdesign.estimators.terms import Training
 from jaxdesign.search.ascent_steps import STEPS_PER_CALL, Course, climbed, climbers_at
 from jaxdesign.search.stage import Candidates, Stage
 from jaxdesign.spaces import points
@@ -37,8 +36,6 @@ class Ascend(Stage):
     tail_share: float = 0.4  # of a round, which is averaged
     steps_per_check: int = 4  # for each batch that tests what a round gained
     use_spsa: bool = False
-    # For each step, if the estimator must learn as the designs move.
-    rehearsal: Training = Training(512, first_rate=0.3, last_rate=0.3)
 
     def title(self, scorer: Scorer) -> str:
         return "spsa" if self.use_spsa or scorer.gradient is None else "gradient"
@@ -56,7 +53,7 @@ class Ascend(Stage):
 
     def _paths(
         self, key: keys.Key, scorer: Scorer, starts: np.ndarray, course: Course
-    ) -> tuple[np.ndarray, Scorer]:
+    ) -> np.ndarray:
         """With axes (start, step, coordinate)."""
         space, is_wide = scorer.space, hardware.steps().is_wide
         gradient = None if self.use_spsa else scorer.gradient
@@ -65,11 +62,6 @@ class Ascend(Stage):
         climbers, stretches = [climbers_at(space, course, group) for group in groups], []
         steps = STEPS_PER_CALL * len(starts)
         for first in np.arange(0, course.num_steps, STEPS_PER_CALL, dtype=np.int32):
-            if scorer.learns:
-                designs = space.decode(np.concatenate(fetched([x.point for x in climbers])))
-                count = STEPS_PER_CALL * self.rehearsal.num_simulations
-                schedule = self.rehearsal._replace(num_simulations=count)
-                scorer = scorer.trained(keys.derive(key, -1 - first), designs, schedule)
             simulations = steps * scorer.simulations * (1 if gradient else _BATCHES_PER_STEP)
             scorer.ledger.spend(simulations, steps * _BATCHES_PER_STEP)
             problem = (scorer.estimator.with_fixed_counts(), space, key, course)
@@ -79,13 +71,13 @@ class Ascend(Stage):
         paths, batches = trees.concatenate([*map(trees.concatenate, fetched(stretches))], axis=1)
         by_step = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), (paths, batches))
         scorer.note_failures(by_step[1], space.decode(by_step[0]))
-        return paths.astype(float), scorer
+        return paths.astype(float)
 
     def _round(
         self, key: keys.Key, scorer: Scorer, starts: np.ndarray, course: Course
-    ) -> tuple[np.ndarray, Scorer]:
+    ) -> np.ndarray:
         with hardware.small_matrices():
-            paths, scorer = self._paths(key, scorer, starts, course)
+            paths = self._paths(key, scorer, starts, course)
         tail = paths[:, -math.ceil(self.tail_share * course.num_steps) :]
         # A coordinate that keeps returning to a bound belongs there.
         middle = np.median(tail, axis=1)
@@ -93,16 +85,13 @@ class Ascend(Stage):
         # A kernel rounds otherwise than the host, so even its last point may lie over an edge.
         last = points.pulled_inside(scorer.space, paths[:, -1], starts)
         is_allowed = points.allowed(scorer.space, scorer.space.decode(averaged))
-        return np.where(is_allowed[:, None], averaged, last), scorer
+        return np.where(is_allowed[:, None], averaged, last)
 
     def _affordable_steps(self, scorer: Scorer, count: int) -> int:
         checks = (count + 2) / self.steps_per_check
         batches = _BATCHES_PER_STEP * count + checks
         simulated = batches if self.title(scorer) == "spsa" else count + checks
-        rehearsed = self.rehearsal.num_simulations if scorer.learns else 0
-        return scorer.ledger.affords(
-            simulated * scorer.simulations + rehearsed, batches + rehearsed / scorer.batch_size
-        )
+        return scorer.ledger.affords(simulated * scorer.simulations, batches)
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
@@ -126,7 +115,7 @@ class Ascend(Stage):
                 scale=float(scale) if scale > 0 else 1.0,
                 floor=math.inf if floor is None else floor,
             )
-            moved, scorer = self._round(climb_key, scorer, coded, course)
+            moved = self._round(climb_key, scorer, coded, course)
             values = scorer.values(
                 check_key, np.concatenate([moved, coded[:1]]), max(steps // self.steps_per_check, 2)
             )

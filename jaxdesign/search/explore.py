@@ -9,11 +9,16 @@ from jaxdesign.core.errors import design_doubt
 from jaxdesign.estimators import assembly
 from jaxdesign.estimators.choice import choose_gradient
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.estimators.terms import Training
+from jaxdesign.likelihoods.emulator.simulations import around, covering
 from jaxdesign.results.plan import ESTIMATOR
 from jaxdesign.search.stage import Candidates, Stage
 from jaxdesign.search.tournament import ranked
 from jaxdesign.spaces import points
+from jaxdesign.spaces.base import Space
+
+_FEW_SIMULATIONS = (
+    "with so few simulations, another design may have a utility about {:.2g} higher. Give it more."
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -64,18 +69,35 @@ class Explore(Stage):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Learn(Stage):
-    """Train the scorer's networks on designs from all over the space."""
+    """Train the scorer's networks on designs from all over the space, or near the leaders."""
 
     name = "learn"
-    schedule: Training = Training(assembly.TRAINING_DRAWS)
+    radius: float | None = None  # of each range
+    training_share: float = 0.3  # of the simulations that are left
+    num_designs: int = 8192
+    num_leaders: int = 4
+    is_last: bool = False
+    most_error: float = 0.05  # of the utility; if a fit's noise may cost more, it is doubted
+
+    def _coded(self, generator: np.random.Generator, coded: np.ndarray, space: Space) -> np.ndarray:
+        anywhere = covering(space, generator, self.num_designs)
+        if self.radius is None:
+            return anywhere
+        near = around(space, generator, coded[: self.num_leaders], self.num_designs, self.radius)
+        # One in eight goes anywhere, in case an earlier fit has overlooked a better region.
+        return generator.permutation(np.vstack([near, anywhere[::7]]))
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
-        space, coded = scorer.space, candidates.coded
-        corners = points.corners(space, keys.generator(key), coded[-128:])
-        designs = space.decode(np.concatenate([coded[:384], corners]))
-        return candidates, scorer.trained(key, designs, self.schedule)
+        designs = scorer.space.decode(
+            self._coded(keys.generator(key), candidates.coded, scorer.space)
+        )
+        scorer = scorer.trained(key, designs, self.training_share)
+        error = sum(abs(f) * term.search_error for f, term in zip(scorer.factors, scorer.terms))
+        if self.is_last and error > self.most_error * candidates.scale(scorer):
+            candidates = candidates.doubting(design_doubt(_FEW_SIMULATIONS.format(error)))
+        return candidates, scorer
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,6 @@ from jaxdesign.core.errors import design_doubt
 from jaxdesign.estimators import assembly, measurement
 from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.scoring import Scorer, standard_error
-from jaxdesign.estimators.terms import Training
 from jaxdesign.search.explore import changes_between
 from jaxdesign.search.stage import Candidates, Stage
 from jaxdesign.search.tournament import tournament
@@ -21,7 +20,7 @@ FLAT = design_doubt(
     "the design does not matter, or the budget is too small to tell."
 )
 _REFUTED = (
-    "it was chosen on an emulator, by which its utility is {:.3g}, but real simulations confirm "
+    "it was chosen on a fit to simulations, by which its utility is {:.3g}, but fresh ones confirm "
     "only {:.3g} ± {:.2g}. Raise the budget."
 )
 
@@ -174,19 +173,19 @@ class Score(Stage):
     name = "score"
     is_search = False
     least_batches: int = 16
-    schedule: Training = Training(assembly.TRAINING_DRAWS, first_rate=0.5)  # at the winner alone
+    training_share: float = 0.3  # of what is left, for a network at the winner alone
     wanted_error: float = 0.005  # of the value
     bound_error: float = 0.01  # and of a lower bound, whose bias is larger anyway
-    broken_share: float = 0.25  # of an emulator's promise, that real simulations may fail to keep
+    broken_share: float = 0.25  # of a fit's promise, that real simulations may fail to keep
 
     def __call__(
         self, key: keys.Key, candidates: Candidates, scorer: Scorer
     ) -> tuple[Candidates, Scorer]:
         winner, ledger, given = scorer.space.decode(candidates.coded[:1]), scorer.ledger, scorer
         scorer = scorer if scorer.is_report else scorer.for_report()
-        with ledger.within(0.3):
-            scorer = scorer.trained(keys.derive(key, 2), winner, self.schedule)
-        scorer = measurement.checked(keys.derive(key, 0), scorer, winner, self.schedule)
+        if not given.is_free:  # or else it has had all the simulations that can be spared
+            scorer = scorer.trained(keys.derive(key, 2), winner, self.training_share)
+        scorer = measurement.checked(keys.derive(key, 0), scorer, winner)
         scorer = assembly.with_emulator_error(scorer, winner)
         count = max(min(self.least_batches, scorer.jobs_in_budget), 2)
         is_bound = any(term.kind == "lower bound" for term in scorer.terms)
@@ -211,7 +210,6 @@ class Score(Stage):
 class Verify(Score):
     """Score by simulation the winner of a search on an approximation, and compare the two."""
 
-    schedule: Training = Training(assembly.TRAINING_DRAWS / 2)  # each draw is a whole study
     least_share: float = 0.75  # of the approximation; a fitted bound alone seldom loses more
     negligible: float = 0.1  # nats
 

@@ -10,12 +10,11 @@ import numpy as np
 from jaxdesign.core import keys
 from jaxdesign.core.checkpoint_files import SEARCH
 from jaxdesign.core.ledger import OverBudget
-from jaxdesign.estimators.fitted.pooled import Pooled
 from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.information.classical import Classical
 from jaxdesign.estimators.information.laplace import FirstOrderGain
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.models.defaults import Scoring
+from jaxdesign.models.defaults import Defaults, Scoring
 from jaxdesign.models.profile import profile_of
 from jaxdesign.results.plan import ESTIMATOR, Step
 from jaxdesign.search import anneal, progress
@@ -24,7 +23,6 @@ from jaxdesign.search.check import Check
 from jaxdesign.search.exchange import Exchange
 from jaxdesign.search.explore import Explore, Learn, Sharpen
 from jaxdesign.search.finals import Race, Score, Verify
-from jaxdesign.search.pool import Pool
 from jaxdesign.search.refit import Refit
 from jaxdesign.search.stage import Candidates, Stage
 from jaxdesign.search.table_search import TableSearch
@@ -71,6 +69,8 @@ def _why_exchange(scorer: Scorer, method: str) -> str | None:
         return "the space is discrete"
     if method != "auto":
         return None
+    if scorer.learns and scorer.is_free:
+        return "a forecast of the utility costs no simulations"
     if scorer.jobs_left < _LEAST_JOBS_TO_CLIMB:
         return "the budget is too small to follow gradients"
     if num_real <= _FEW_COORDINATES and not scorer.learns:
@@ -88,6 +88,16 @@ def _refine(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]
     if reason := _why_exchange(scorer, method):
         return [Sharpen(), Exchange(share=0.75, reason=reason)]
     return _climb(scorer, is_spsa=method == "spsa")
+
+
+def _while_learning(scorer: Scorer, refinement: list[Stage]) -> list[Stage]:
+    """The network learns again near the leaders, before the refinement and during it."""
+    near = Learn(radius=0.15, training_share=0.35, reason="it matters most near the best designs")
+    last = dataclasses.replace(near, radius=0.08, training_share=0.5, is_last=True)
+    *earlier, closing = refinement
+    if isinstance(closing, Exchange):  # which is then all of the refinement
+        earlier.append(dataclasses.replace(closing, share=closing.share / 2))
+    return [near, *earlier, last, closing]
 
 
 def _after_table(scorer: Scorer) -> list[Stage]:
@@ -108,11 +118,7 @@ def _starts(scorer: Scorer, method: str) -> list[Stage]:
     stages: list[Stage] = []
     table = TableSearch(reason="the information matrix finds good designs at little cost")
     if scorer.learns:
-        stages.append(
-            Learn(
-                share=0.3, reason="one neural network approximates the posterior for every design"
-            )
-        )
+        stages.append(Learn(reason="one network learns the posterior for every design"))
     if method not in anneal.OPTIONS and scorer.is_emulated:
         assert scorer.traits.emulation is not None
         reason = "to see where the next simulations should go"
@@ -126,10 +132,11 @@ def _starts(scorer: Scorer, method: str) -> list[Stage]:
     if _has_matrix(scorer) and method not in anneal.OPTIONS:
         stages.append(table)
         stages += _after_table(scorer) if method == "auto" else []
-    is_small = scorer.space.num_coordinates <= _FEW_COORDINATES
-    count = 512 if is_small else 96
+    is_dense = scorer.space.num_coordinates <= _FEW_COORDINATES
+    is_dense |= scorer.learns and scorer.is_free
+    count = 512 if is_dense else 96
     reason = "the best design may lie anywhere, at any scale"
-    return [*stages, Explore(share=0.2 if is_small else 0.1, most_designs=count, reason=reason)]
+    return [*stages, Explore(share=0.2 if is_dense else 0.1, most_designs=count, reason=reason)]
 
 
 def choose(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]:
@@ -137,19 +144,13 @@ def choose(scorer: Scorer, method: str, options: dict[str, Any]) -> list[Stage]:
     score = Score(reason="the draws that chose the winner favour it, so it is scored on new ones")
     if any(isinstance(term, FirstOrderGain) for term in scorer.terms):
         score = Verify(reason="the search ran on an approximation")
-    if any(isinstance(term, Pooled) for term in scorer.terms):
-        return [
-            Pool(
-                share=0.8,
-                reason="simulations are few, so one fit across all designs must use them all",
-            ),
-            score,
-        ]
     race = Race(
         share=0.5,
         reason="the best few designs and an evenly spread one are compared on the same draws",
     )
     refinement = _refine(scorer, method, options)
+    if scorer.learns and method not in anneal.OPTIONS:
+        refinement = _while_learning(scorer, refinement)
     return [*_starts(scorer, method), *refinement, Check(share=0.6), race, score]
 
 
@@ -171,6 +172,8 @@ def _cap_batches(scorer: Scorer) -> None:
         sizes = (scorer.space.num_coordinates, scorer.batch_size, scorer.num_compared)
         emulators = (term.model for term in scorer.samplers if term.is_emulated)
         defaults = profile_of(next(emulators, scorer.model), scorer.space.template()).defaults
+        if scorer.learns and scorer.is_free:  # whose cost is a network's, and not the model's
+            defaults = Defaults.of_cheap_model()
         batches = defaults.search_batches(scoring, *sizes)
     ledger.limit = ledger.limit._replace(batches=ledger.spent.batches + batches)
 
@@ -202,7 +205,7 @@ class Search:
             if not self.stages:
                 raise
             candidates = candidates.replace(note="the budget could not pay for it")
-            if not ledger.history and isinstance(stage, Explore | Pool):
+            if not ledger.history and isinstance(stage, Explore | Learn):
                 raise
         if self.scorer.traits is not scorer.traits:  # the plan rested on a wrong finding
             self._plan()

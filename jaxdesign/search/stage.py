@@ -61,7 +61,8 @@ class Candidates:
 
     def tolerance(self, scorer: Scorer) -> float:
         """A gain in utility that is too small to work for."""
-        return (_EMULATED_TOLERANCE if scorer.is_free else _TOLERANCE) * self.scale(scorer)
+        is_fitted = scorer.is_free and scorer.traits.problem.model.table is None
+        return (_EMULATED_TOLERANCE if is_fitted else _TOLERANCE) * self.scale(scorer)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

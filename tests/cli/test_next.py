@@ -9,9 +9,12 @@ import pytest
 
 import jaxdesign as jd
 from jaxdesign.cli import main
+from jaxdesign.core import keys
+from jaxdesign.drivers.planning import next_runs
 from jaxdesign.drivers.run_tables import RunColumns
 from jaxdesign.io import sheet_files
 from jaxdesign.io.sheets import read_sheet, write_runs
+from jaxdesign.problem import up_to_date
 
 CLEAN = "dose,kind,yield\n0.5,1-2,1.25\n-1,café,-0.5\n1,1-2,\n"
 BLACK_BOX = """
@@ -127,3 +130,29 @@ def test_an_outcome_unlike_any_simulation_is_warned_of(tmp_path, capsys):
     files = [str(tmp_path / name) for name in ("mine.py", "results.csv")]
     assert main(["next", *files, "--budget=2000"]) == 0
     assert "90.5 is far from every simulation" in capsys.readouterr().out
+
+
+HIDDEN_STATE = """
+import numpy as np
+import jaxdesign as jd
+from tests import models
+
+def simulate(rng, thetas, x):
+    print("simulated", len(x))
+    return (thetas * x + rng.normal(size=len(x)))[:, None] + rng.normal(0, 0.3, (len(x), 12))
+
+box = jd.external(simulate, np.zeros(12), batched=True)
+problem = jd.Problem(jd.Model(models.NORMAL, box), jd.spaces.Box(0, 3))
+"""
+
+
+@pytest.mark.slow
+def test_a_hidden_state_keeps_to_one_budget(capsys):
+    exec(HIDDEN_STATE, names := {})
+    done = jd.Observed(2 + np.linspace(-0.4, 0.4, 12)[None], np.ones(1))
+    found = next_runs(
+        keys.PILOT, up_to_date(names["problem"]), done, None, num=1, budget=16_000, progress=False
+    )
+    assert sum(map(int, capsys.readouterr().out.split()[1::2])) <= 16_000
+    assert found.belief.method == "network" and found.result.design[0] > 2.6
+    assert (found.belief.mean(), found.belief.std()) == pytest.approx((1, 0.5**0.5), abs=0.15)

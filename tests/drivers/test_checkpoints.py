@@ -27,7 +27,8 @@ RUNS = {
     "sample": functools.partial(
         jd.sample, KEY, models.TWO_PEAKS, num_replicates=4, num_steps=600, chunk_size=50
     ),
-    "posterior": functools.partial(jd.posterior, KEY, models.SLOPE, SEEN),
+    "posterior": functools.partial(jd.posterior, KEY, models.SLOPE, SEEN, method="pmc"),
+    "read": functools.partial(jd.posterior, KEY, models.SLOPE, jd.Observed(30.0, 300.0)),
 }
 
 
@@ -130,7 +131,7 @@ BLACK_BOX_RUNS = {
 }
 
 
-@pytest.mark.parametrize("name", ["plain", "posterior", *models.slow("emulated")])
+@pytest.mark.parametrize("name", ["plain", *models.slow("posterior", "emulated")])
 def test_a_black_box_repeats_no_simulation_and_ends_as_a_whole_run_does(name, tmp_path):
     run, box = BLACK_BOX_RUNS[name], BlackBox()
     whole = run(box)
@@ -321,7 +322,7 @@ def test_a_checkpoint_from_before_the_first_release_is_kept_aside(name, tmp_path
 FEW = functools.partial(jd.posterior, KEY, num_particles=500)
 OLD_SAMPLERS = {
     "version_1/sample_checkpoint": RUNS["sample"],
-    "version_1/posterior_checkpoint": RUNS["posterior"],
+    "version_1/posterior_checkpoint": functools.partial(jd.posterior, KEY, models.SLOPE, SEEN),
     "e2717cf/sample": RUNS["sample"],
     "e2717cf/posterior": functools.partial(FEW, models.SLOPE, SEEN),
     "e2717cf/tempered": functools.partial(
@@ -334,7 +335,8 @@ OLD_SAMPLERS = {
 @pytest.mark.parametrize("name", OLD_SAMPLERS)
 def test_a_sampler_of_each_format_goes_on(name, tmp_path, programs):
     found = OLD_SAMPLERS[name](checkpoint=copied(name, tmp_path))
-    num_resumed, whole = len(programs), OLD_SAMPLERS[name]()
+    options = {"method": "pmc"} if "posterior" in name else {}  # which was then the default
+    num_resumed, whole = len(programs), OLD_SAMPLERS[name](**options)
     assert num_resumed < len(programs) - num_resumed and not list(tmp_path.glob("*.old"))
     assert models.mentions(found, "cannot confirm") == name.startswith("version_1")
     draws = [run.designs if "sample" in name else run.values for run in (found, whole)]

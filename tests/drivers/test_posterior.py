@@ -26,9 +26,10 @@ def check(particles, mean, sd):
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        pytest.param(name, method, marks=[pytest.mark.slow] if name == "paper" else [])
-        for index, method in enumerate(METHODS)
-        for name in ("paper", ("skewed", "discrete")[index % 2])
+        pytest.param(name, method, marks=[] if name == quick else [pytest.mark.slow])
+        for method in METHODS
+        for quick in ["skewed" if method == "tempered" else "discrete"]  # long data train a network
+        for name in models.POSTERIORS
     ],
 )
 @pytest.mark.brief

@@ -100,6 +100,16 @@ def after_pilot(generator, propose, log_likelihoods, size):
 
 
 @dataclass(frozen=True)
+class Study:
+    """Data, and their exact posterior's moments."""
+
+    data: np.ndarray
+    design: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+
+
+@dataclass(frozen=True)
 class Case:
     """Only `statement` touches the library. The other functions run in float64."""
 
@@ -111,6 +121,7 @@ class Case:
     piloted: Callable[[np.random.Generator], tuple["Case", Pilot]] | None = None
     under: Callable[[str], "Case | None"] = lambda name: None  # another utility, if it has a scorer
     without_data: Callable[[], float] = float  # the utility of no experiment
+    study: Callable[[np.random.Generator], Study] | None = None
 
 
 @dataclass(frozen=True)

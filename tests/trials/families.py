@@ -4,8 +4,9 @@ import zlib
 
 import numpy as np
 
-from tests.trials import curves, dynamics, linear, sequences, tables
+from tests.trials import curves, dynamics, hidden, linear, sequences, tables
 
+HIDDEN = {"relaxation": hidden.relaxation, "queue": hidden.queue}
 FAMILIES = {
     "linear": linear.regression,
     "logistic": linear.logistic,
@@ -22,6 +23,7 @@ FAMILIES = {
     "carry-over": sequences.carry_over,
     "candidates": tables.candidates,
     "controls": sequences.controls,
+    **HIDDEN,
 }
 
 

@@ -35,6 +35,28 @@ def pilot(family, seed):
     return {"data": found.data.tolist(), "design": found.design.tolist(), "draws": draws.tolist()}
 
 
+def study(family, seed):
+    case, _ = _exact(family, seed, False)
+    return {name: x.tolist() for name, x in vars(case.study(np.random.default_rng(seed))).items()}
+
+
+def posterior(family, seed, data, design, budget):
+    import jaxdesign as jd
+
+    warnings.simplefilter("ignore", jd.DesignWarning)
+    statement, started = generate(family, seed).statement, time.process_time()
+    black_box = jd.external(statement.in_numpy, np.array(data))
+    model = jd.Model(jd.Prior(statement.sample, statement.log_prob), black_box)
+    found = jd.posterior(jax.random.key(seed), model, jd.Observed(data, design), budget=budget)
+    return {
+        "seconds": time.process_time() - started,
+        "mean": found.mean().tolist(),
+        "sd": found.std().tolist(),
+        "method": found.method,
+        "warnings": found.warnings,
+    }
+
+
 def as_array(design):
     return np.stack(jax.tree.leaves(design), axis=1) if isinstance(design, dict) else design
 
@@ -71,5 +93,5 @@ def run(family, seed, mode, belief, earlier, budget, utility):
 
 if __name__ == "__main__":
     step, *arguments = json.load(sys.stdin)
-    steps = {"optimum": optimum, "score": score, "pilot": pilot, "run": run}
+    steps = {x.__name__: x for x in (optimum, score, pilot, study, posterior, run)}
     print(json.dumps(steps[step](*arguments)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdesign.core import keys, trees
 from jaxdesign.core.batching import over_rows
+from jaxdesign.core.checkpoint_files import SAMPLERS
 from jaxdesign.core.compilation import batch_keys, program, spread
 from jaxdesign.core.errors import DesignError
 from jaxdesign.core.ledger import Ledger
@@ -36,6 +37,10 @@ def _init(source: Source, key: keys.Key, *, count: int) -> _State:
     return _State(latents, jnp.full(count, 1 / count, latents.dtype), jnp.zeros((), latents.dtype))
 
 
+def _num_moves(dimension: int) -> int:
+    return min(16 + 6 * dimension, 200)
+
+
 @program()
 def _step(key: keys.Key, state: _State, source: Source, likelihood: Any) -> tuple[_State, Any]:
     count, dimension = state.latents.shape
@@ -47,7 +52,7 @@ def _step(key: keys.Key, state: _State, source: Source, likelihood: Any) -> tupl
         walkers = tempered.Walkers(latents, prior, jnp.where(logs < jnp.inf, logs, -jnp.inf))
         return walkers, jnp.isnan(logs).sum()
 
-    num_moves = min(16 + 6 * dimension, 200)
+    num_moves = _num_moves(dimension)
     moves = tempered.Moves(lambda latents: evaluated(latents)[0], num_moves, num_moves)
     if not source.has_density:  # which cancels if each proposal is a fresh draw of the prior
         moves = moves._replace(
@@ -62,12 +67,29 @@ def _step(key: keys.Key, state: _State, source: Source, likelihood: Any) -> tupl
     return moved, (after.temperature, *info, num_failed)
 
 
-def temper(key: keys.Key, source: Source, likelihood: Any, count: int, ledger: Ledger) -> Particles:
+def evaluations_per_stage(source: Source, count: int) -> int:
+    """Of the likelihood, if the prior has a density."""
+    return count * (1 + _num_moves(source.coordinates.dimension))
+
+
+def temper(
+    key: keys.Key,
+    source: Source,
+    likelihood: Any,
+    count: int,
+    ledger: Ledger,
+    *,
+    name: str = SAMPLERS[0],
+    simulations: int = 0,
+) -> Particles:
+    """`name` is the run's in a checkpoint. Each stage costs so many `simulations`."""
+
     def advance(state: _State, index: int) -> tuple[_State, Any, int]:
+        ledger.require(simulations)
         moved, output = _step(keys.derive(key, 1 + index), state, source, likelihood)
         is_possible = output[1] > 0
         if is_possible and index < _MOST_STAGES:
-            return moved, output, 0
+            return moved, output, simulations
         last = Particles(decode(source, state.latents))
         stalled = "Tempering stalled: the likelihood is too sharp or rough. Check its scale."
         example = trees.show(trees.take(last.values, 0))
@@ -77,6 +99,7 @@ def temper(key: keys.Key, source: Source, likelihood: Any, count: int, ledger: L
         _init(source, keys.derive(key, 0), count=count),
         advance,
         lambda state, _: state.temperature >= 1 and not np.ptp(state.shares),
+        name=name,
         interruptible=True,
     )
     with np.errstate(divide="ignore"):

@@ -6,7 +6,7 @@ from jaxdesign.beliefs.observations import Observations
 from jaxdesign.core import keys
 from jaxdesign.drivers.context import session
 from jaxdesign.drivers.inference import by_subjects
-from jaxdesign.drivers.inference.front import default_budget, infer
+from jaxdesign.drivers.inference.methods import default_budget, infer
 from jaxdesign.models.model import Model, Observed
 from jaxdesign.models.particles import Particles
 from jaxdesign.models.prior import Belief
@@ -34,22 +34,22 @@ def updated_in_full(
     devices: Any = None,
     progress: bool | None = None,
 ) -> Particles:
-    """From all the records by tempering, or without a likelihood by ABC from the `previous`."""
+    """From all the records by tempering, or without a likelihood from the `previous`."""
     if by_subjects.applies(model, records):
         with session(model, records[-1].design, devices, progress, budget=budget) as ledger:
             return by_subjects.sample(key, model, source, records, num_particles, ledger)
     if model.log_likelihood is not None and not Observations(model, records).missing:
         observations, method = padded_observations(model, records), "tempered"
     elif len(records) > 1 and isinstance(previous, Particles):
-        observations, method = Observations(model, records[-1]), "pmc"
+        observations, method = Observations(model, records[-1]), "auto"
         source = source.smoothed(previous.values, previous.log_weights)
     else:
-        observations, method = Observations(model, records), "pmc"
+        observations, method = Observations(model, records), "auto"
     comparison = Comparison(observations, source)
     settings = cloud.Settings(comparison, num_particles, None)
-    most = budget or default_budget(observations, num_particles)
+    most = budget or default_budget(method, settings)
     with session(model, records[-1].design, devices, progress, budget=budget) as ledger:
-        belief = infer(key, comparison, method, settings, most, ledger)
+        belief = infer(key, method, settings, most, ledger)
         if ledger.interrupted:
             raise KeyboardInterrupt
     return belief

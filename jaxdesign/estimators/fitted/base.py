@@ -11,7 +11,7 @@ import numpy as np
 from jaxdesign.core import hardware, keys, trees
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.core.warps import Warp, fit_codes, fit_warp
+from jaxdesign.core.warps import Warp
 from jaxdesign.estimators.terms import Outcomes, Term
 from jaxdesign.utilities.base import Criterion
 from jaxdesign.utilities.information import Information
@@ -29,17 +29,22 @@ def _cubature(count: int, dimension: int) -> np.ndarray:
     return nodes @ np.linalg.inv(np.linalg.cholesky(nodes.T @ nodes / count)).T
 
 
-class Fitted(Term):
-    _static: ClassVar[tuple[str, ...]] = ("num_classes", "num_components")
-    num_components: int
+def smeared(warp: Warp, rows: Array, subkeys: keys.Key) -> Array:
+    """Warped, with whole numbers spread by uniforms that are tied to each row's key."""
 
-    def __init__(
-        self, criterion: Criterion, summaries: np.ndarray, targets: np.ndarray, num_classes: int
-    ) -> None:
-        """`summaries` and `targets` are pilot samples with axes (design, draw, coordinate)."""
-        self.criterion, self.codes = criterion, fit_codes(np.concatenate(summaries))
-        self.data_warp, self.warp = fit_warp(self.codes.moved(summaries)), fit_warp(targets)
-        self.num_classes = num_classes  # 0 unless the target is the index of a rival model
+    def one(column: tuple[Warp, Array, Array]) -> Array:
+        levels = jax.vmap(keys.uniform)(keys.derive(subkeys, column[2]))
+        return column[0].smeared(column[1], levels)
+
+    # The CPU vectorises along a column, but not along a short row.
+    return hardware.each(one, (warp, rows.T, jnp.arange(rows.shape[1]))).T
+
+
+class Fitted(Term):
+    _static: ClassVar[tuple[str, ...]] = ("num_classes",)
+    criterion: Criterion
+    warp: Warp  # of the target
+    num_classes: int  # 0 unless the target is one label
 
     @property
     def is_smooth(self) -> bool:  # type: ignore[override]
@@ -50,21 +55,10 @@ class Fitted(Term):
     def measures_information(self) -> bool:
         return isinstance(self.criterion, Information)
 
-    def warped(self, outcomes: Outcomes) -> tuple[Array, Array, Array]:
-        """Inputs, warped targets and raw targets; NaN marks a failed row."""
-        seen, truths = self.codes.moved(outcomes.summaries()), outcomes.targets(self.criterion)
-
-        def by_column(warp: Warp, rows: Array, stream: int) -> Array:
-            subkeys = keys.derive(outcomes.subkeys, stream)
-
-            def one(column: tuple[Warp, Array, Array]) -> Array:
-                levels = jax.vmap(keys.uniform)(keys.derive(subkeys, column[2]))
-                return column[0].smeared(column[1], levels)
-
-            # The CPU vectorises along a column, but not along a short row.
-            return hardware.each(one, (warp, rows.T, jnp.arange(rows.shape[1]))).T
-
-        return by_column(self.data_warp, seen, 3), by_column(self.warp, truths, 4), truths
+    def warped_targets(self, outcomes: Outcomes) -> tuple[Array, Array]:
+        """And the raw ones."""
+        truths = outcomes.targets(self.criterion)
+        return smeared(self.warp, truths, keys.derive(outcomes.subkeys, 4)), truths
 
     @property
     def _nodes(self) -> Array:

@@ -18,8 +18,9 @@ from jaxdesign.core.compilation import batch_keys
 from jaxdesign.core.gaussians import Gaussians
 from jaxdesign.core.memory import power_of_two
 from jaxdesign.core.struct import Array
+from jaxdesign.core.warps import fit_codes, fit_warp
 from jaxdesign.estimators.fitted import contrast
-from jaxdesign.estimators.fitted.base import Fitted
+from jaxdesign.estimators.fitted.base import Fitted, smeared
 from jaxdesign.estimators.terms import Outcomes, Scores, simulate_outcomes
 from jaxdesign.utilities.base import Criterion
 
@@ -88,15 +89,19 @@ def _better(first: Array, second: Array) -> Array:
 
 
 class Mixture(Fitted):
-    _static = (*Fitted._static, "num_inner", "num_iterations")
+    _static = (*Fitted._static, "num_components", "num_inner", "num_iterations")
     label = "fitted normal mixture"
+    num_components: int
     num_inner: int
     num_iterations: int
 
     def __init__(
         self, criterion: Criterion, summaries: np.ndarray, targets: np.ndarray, num_classes: int
     ) -> None:
-        super().__init__(criterion, summaries, targets, num_classes)
+        """`summaries` and `targets` are pilot samples with axes (design, draw, coordinate)."""
+        self.criterion, self.num_classes = criterion, num_classes
+        self.codes = fit_codes(np.concatenate(summaries))
+        self.data_warp, self.warp = fit_warp(self.codes.moved(summaries)), fit_warp(targets)
         self.is_final: np.bool_ | None = np.False_  # an array, so that both uses share a program
 
     @classmethod
@@ -137,6 +142,12 @@ class Mixture(Fitted):
 
     def with_fixed_counts(self) -> Self:
         return self if self.is_final else self._replace(is_final=None)
+
+    def warped(self, outcomes: Outcomes) -> tuple[Array, Array, Array]:
+        """Inputs, warped targets and raw targets; NaN marks a failed row."""
+        seen = self.codes.moved(outcomes.summaries())
+        inputs = smeared(self.data_warp, seen, keys.derive(outcomes.subkeys, 3))
+        return inputs, *self.warped_targets(outcomes)
 
     def _gains(self, fits: list[Gaussians], pairs: Array, width: int, inner: Array) -> Array:
         rich, single = (_log_posteriors(fit, pairs, width) for fit in fits)

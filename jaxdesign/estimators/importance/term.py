@@ -26,7 +26,6 @@ class ImportanceSampling(WeightedDraws):
     traits: Any = None
     likelihood: Likelihood
     nuisances: tuple[int, ...] = ()  # entries of the flat theta that a gain is not about
-    is_free = False  # whether an emulator makes its data, so that no budget limits its batches
     is_fixed = False  # whether the user or the caller has set its sizes
 
     def __init__(self, criterion: Criterion, likelihood: Likelihood) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdesign.core import trees
 from jaxdesign.core.errors import design_doubt, value_doubt
+from jaxdesign.core.networks import Schedule
 from jaxdesign.core.struct import PyTree
 from jaxdesign.core.warps import fit_warp
 from jaxdesign.likelihoods.arrangement import Arrangement, arrangements, likely_num_rows
@@ -15,7 +16,6 @@ from jaxdesign.likelihoods.emulator.network import Emulator, Features, gaps
 from jaxdesign.likelihoods.emulator.simulations import Batch, Simulations
 from jaxdesign.likelihoods.emulator.training import (
     Fit,
-    Schedule,
     examined,
     log_density,
     run_rows,

@@ -186,6 +186,10 @@ class Emulator(Struct):
     def parameters(self, inputs: Inputs, readings: Array) -> Parameters:
         return self.law_given(self.outputs(inputs), readings)
 
+    def log_densities(self, rows: tuple[Inputs, Array]) -> Array:
+        """Of each run's readings."""
+        return self.law.log_probs(self.parameters(*rows), rows[1]).sum(axis=1)
+
     def drawn(self, outputs: Outputs, picks: Array, levels: Array) -> Array:
         def again(_: Any, readings: Array) -> Array:
             return self.law.draws(self.law_given(outputs, readings), picks, levels)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdesign.core import memory, trees
 from jaxdesign.core.compilation import program
-from jaxdesign.core.networks import TrainState, weight_penalty
+from jaxdesign.core.networks import Schedule, descended
 from jaxdesign.core.struct import Array
 from jaxdesign.likelihoods.arrangement import design_rows
 from jaxdesign.likelihoods.emulator import residuals
@@ -15,21 +15,9 @@ from jaxdesign.likelihoods.emulator.network import Emulator, Inputs, before
 from jaxdesign.likelihoods.emulator.simulations import Batch, Simulations
 from jaxdesign.models.programs import in_blocks
 
-_RUNS_PER_STEP = 256
-_STEPS_PER_CALL = 250
-_EPOCHS, _LEAST_STEPS, _MOST_STEPS = 150, 1500, 6000
 _MOST_WATCHED = 512  # held-out simulations that judge each stretch of training
 _MOST_EXAMINED = 2**15  # runs
-_CHANCE_NATS = 3.0  # over all of those: a lead that earlier, rougher weights may have by chance
 _SURE, _SUGGESTIVE = 3.5, 1.0  # standard errors
-
-
-class Schedule(NamedTuple):
-    first_rate: float = 1.0  # of the usual one
-    precision: float = 10.0  # of a normal prior on each weight; a weaker one lets a fit learn noise
-    length: float = 1.0  # of the usual number of steps
-
-
 _AFRESH = Schedule()
 
 
@@ -72,25 +60,6 @@ def _rows(emulator: Emulator, simulations: Simulations) -> _Rows:
     return jax.tree.map(lambda x: x.reshape(-1, x.shape[2]).astype(real), _Rows(inputs, readings))
 
 
-@program()
-def _steps(
-    emulator: Emulator, state: TrainState, rows: _Rows, rates: Array, decay: Array
-) -> TrainState:
-    """`rows` have a first axis for the steps."""
-
-    def step(state: TrainState, given: tuple[_Rows, Array]) -> tuple[TrainState, None]:
-        (inputs, readings), rate = given
-
-        def loss(network: dict[str, Array]) -> Array:
-            now = emulator._replace(network=network)
-            logs = now.law.log_probs(now.parameters(inputs, readings), readings)
-            return weight_penalty(network, decay) - logs.sum(axis=1).mean()
-
-        return state.descended(jax.grad(loss)(state.network), rate), None
-
-    return jax.lax.scan(step, state, (rows, rates))[0]
-
-
 @program(effort="none")
 def _judged(emulator: Emulator, rows: _Rows, levels: Array) -> tuple[Array, Array]:
     given = emulator.parameters(*rows)
@@ -112,24 +81,26 @@ def _scores(emulator: Emulator, rows: _Rows, is_spread: bool = True) -> tuple[fl
     return float(logs.reshape(-1, size).sum(axis=1).mean()), scores.reshape(-1, size).astype(float)
 
 
-def _dependence(scores: np.ndarray) -> float:
-    """Between the columns or their sizes, in nats, less three standard errors."""
-    (count, size), found = scores.shape, 0.0
+def correlation_nats(columns: np.ndarray) -> float:
+    """What the columns' correlations amount to, less three standard errors."""
+    count, size = columns.shape
     if size < 2 or count < 8:
-        return found
-    for columns in (scores, np.abs(scores)):
+        return 0.0
+    with np.errstate(invalid="ignore", divide="ignore"):
         correlations = np.nan_to_num(np.corrcoef(columns.T))
-        pairs, next_door = correlations[np.triu_indices(size, 1)], np.diag(correlations, 1)
-        # A weak dependence that all pairs share, or all neighbours, shows in their mean.
-        sure = (
-            max(abs(x.mean()) - 3.5 / (count * len(x)) ** 0.5, 0) ** 2 * len(x)
-            for x in (pairs, next_door)
-        )
-        excess = (
-            (pairs**2 - 1 / (count - 1)).sum() - 4 * (2 * len(pairs)) ** 0.5 / count - 4 / count
-        )
-        found = max(found, excess / 2, *(nats / 2 for nats in sure))
-    return found
+    pairs, next_door = correlations[np.triu_indices(size, 1)], np.diag(correlations, 1)
+    # A weak dependence that all pairs share, or all neighbours, shows in their mean.
+    sure = (
+        max(abs(x.mean()) - 3.5 / (count * len(x)) ** 0.5, 0) ** 2 * len(x)
+        for x in (pairs, next_door)
+    )
+    excess = (pairs**2 - 1 / (count - 1)).sum() - 4 * (2 * len(pairs)) ** 0.5 / count - 4 / count
+    return max(0.0, excess / 2, *(nats / 2 for nats in sure))
+
+
+def _dependence(scores: np.ndarray) -> float:
+    """Between the columns or their sizes."""
+    return max(correlation_nats(scores), correlation_nats(np.abs(scores)))
 
 
 def _lagged(scores: np.ndarray, lag: int) -> float:
@@ -162,28 +133,18 @@ def examined(fit: Fit, batch: Batch) -> Fit:
 
 
 def trained(emulator: Emulator, batch: Batch, schedule: Schedule = _AFRESH) -> Fit:
-    """From its present weights. The last that did no worse on held-out simulations are kept."""
+    """From its present weights."""
     count, runs = len(batch.simulations.readings), emulator.arrangement.num_runs
     rows, num_seen = _rows(emulator, batch.simulations), (count - batch.num_held_out) * runs
     held_out = trees.take(rows, slice(num_seen, None))
-    steps = np.clip(_EPOCHS * num_seen / _RUNS_PER_STEP, _LEAST_STEPS, _MOST_STEPS)
-    calls, real = int(schedule.length * steps // _STEPS_PER_CALL), trees.real_dtype()
-    rates = schedule.first_rate * (1 + np.cos(np.linspace(0, np.pi, calls * _STEPS_PER_CALL))) / 2
-    generator, state = np.random.default_rng(0), TrainState.of(emulator.network)
-    best, highest, num_watched = emulator, -np.inf, min(batch.num_held_out, _MOST_WATCHED)
-    for stretch in rates.reshape(calls, -1).astype(real):
-        picks = generator.integers(num_seen, size=(_STEPS_PER_CALL, _RUNS_PER_STEP))
-        state = _steps(
-            emulator,
-            state,
-            trees.take(rows, picks),
-            stretch,
-            real.type(schedule.precision / num_seen),
-        )
-        now = emulator._replace(network=state.network)
-        total = num_watched * _scores(now, trees.take(held_out, slice(num_watched * runs)))[0]
-        if total > highest - _CHANCE_NATS:
-            best, highest = now, max(total, highest)
+    num_watched = min(batch.num_held_out, _MOST_WATCHED)
+    watched = trees.take(held_out, slice(num_watched * runs))
+    best = descended(
+        emulator,
+        trees.take(rows, slice(num_seen)),
+        lambda now: num_watched * _scores(now, watched)[0],
+        schedule,
+    )
     log_fit, scores = _scores(best, held_out)
     ratio, noise = np.nan, scores
     if batch.is_paired:

@@ -2,7 +2,7 @@
 
 With the user's tolerances, the distance is in the summaries' own units. Otherwise each summary is
 measured in its noise, the spread that is left when theta is known, so that one tolerance suits
-every problem. Long data are first reduced by regression (Fearnhead and Prangle 2012).
+every problem. Long data are first reduced by the posterior network.
 """
 
 from typing import Any, NamedTuple
@@ -20,26 +20,27 @@ from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.core.user_code import UserCode, current, hold_function
 from jaxdesign.core.warps import Warp, fit_warp
-from jaxdesign.samplers.abc import summary_learning
+from jaxdesign.samplers.abc import network_rounds
+from jaxdesign.samplers.abc.draws import observed_summaries, repeats
 from jaxdesign.samplers.abc.source import Source
 
 AUTOMATIC_TOLERANCE = 0.2  # in noise sds; it widens a normal posterior by about 1%
 _GLOBAL_WEIGHT = 0.15  # of the global summaries, which only keep far thetas out
+_MOST_LEARNED_FROM = 2**14  # simulations in each of the two rounds
 
 
 class Reduction(NamedTuple):
-    warp: Warp
-    learned: tuple[summary_learning.Summaries, ...]  # none, if the data are short
+    warp: Warp | None  # of short data
+    learned: tuple[network_rounds.Summaries, ...]  # of long data: near them, and under the prior
     scales: Array
 
 
 def reduce(reduction: Reduction | None, raw: Array) -> Array:
     if reduction is None:
         return raw
-    if not reduction.learned:
+    if reduction.warp is not None:
         return reduction.warp.forward(raw) / reduction.scales
-    parts = [summaries.of(raw) for summaries in reduction.learned]
-    return trees.namespace(raw).concatenate(parts, axis=-1) / reduction.scales
+    return jnp.concatenate([part.of(raw) for part in reduction.learned]) / reduction.scales
 
 
 class Comparison(Struct):
@@ -92,64 +93,57 @@ def _nearest(summaries: np.ndarray, observed: np.ndarray, count: int) -> np.ndar
     return np.argsort((((summaries - observed) / spread) ** 2).sum(axis=1), kind="stable")[:count]
 
 
-@program()
-def _repeat(observations: Observations, thetas: PyTree) -> Array:
-    subkeys = keys.derive(keys.PILOT, jnp.arange(trees.length(thetas)))
-    return over_rows(observations.simulate, subkeys, thetas)
+def has_long_data(comparison: Comparison) -> bool:
+    """Whether they have more numbers than a distance can do justice to."""
+    dimension, observations = comparison.source.coordinates.dimension, comparison.observations
+    width = jax.eval_shape(observations.summaries).shape[0]
+    is_chosen = observations.model.summary is not None and width <= 2 * dimension + 2
+    return width > max(dimension + 1, 3) and not is_chosen
+
+
+def _learned(
+    key: keys.Key, comparison: Comparison, ledger: Ledger, budget: int
+) -> tuple[Comparison, list[str]]:
+    observations, source = comparison.observations, comparison.source
+    counts = [int(np.clip(budget // 8, 32, _MOST_LEARNED_FROM))] * 2
+    found = list(network_rounds.rounds(key, observations, source, ledger, counts))
+    # A mean square over four numbers for each parameter, of which one counts in full.
+    scales = np.repeat([0.5, 0.5 / _GLOBAL_WEIGHT], 2 * source.coordinates.dimension)
+    learned = found[-1].summaries, found[0].summaries
+    reduction = Reduction(None, learned, scales.astype(trees.real_dtype()))
+    doubts = conflicts(found[0].raw.astype(float), observed_summaries(observations))
+    return comparison._replace(reduction=reduction), doubts
 
 
 def calibrated(
     key: keys.Key, comparison: Comparison, ledger: Ledger, budget: int
 ) -> tuple[Comparison, list[str]]:
     """The comparison with summaries and scales chosen from simulations, and any conflict seen."""
-    dimension = comparison.source.coordinates.dimension
-    width = jax.eval_shape(comparison.observed).shape[0]
-    learns = width > max(dimension + 1, 3) and (
-        comparison.observations.model.summary is None or width > 2 * dimension + 2
-    )
-    count = 1 << int(
-        np.log2(np.clip(budget / 8, 16, min(2**15 if learns else 2**13, 2**24 / width)))
-    )
+    if has_long_data(comparison):
+        return _learned(key, comparison, ledger, budget)
+    count = 1 << int(np.log2(np.clip(budget / 8, 16, 2**13)))
     ledger.spend(count * comparison.observations.num_records)
-    thetas, latents, raw, observed = bank(comparison, key, count=count)
+    thetas, _, raw, observed = bank(comparison, key, count=count)
     worked = np.flatnonzero(np.isfinite(raw).all(axis=1))
     if len(worked) < 4:
         raise all_failed(describe_draw(trees.take(thetas, 0), comparison.observations.first_design))
     precision.check_draws("The simulated data", raw)
-    raw, latents, observed = (x.astype(float) for x in (raw[worked], latents[worked], observed))
-    reduction = Reduction(fit_warp(raw[None, :2048]), (), np.ones(()))
-    if learns:
-        reduction = reduction._replace(
-            learned=(summary_learning.learn(reduction.warp, raw, latents),)
-        )
-    summaries, centre = reduce(reduction, raw), reduce(reduction, observed)
-    near = _nearest(summaries, centre, max(count // 32, 16))
-    near = np.repeat(np.resize(near, count // 2 if learns else max(count // 16, 16)), 2)
-    ledger.spend(len(near) * comparison.observations.num_records)
-    again = _repeat(comparison.observations, trees.take(thetas, worked[near])).astype(float)
-    importance = np.ones(summaries.shape[1])
-    if learns:
-        # Near the posterior a line serves far better than across the whole prior.
-        usable = np.isfinite(again).all(axis=1)
-        local = summary_learning.learn(
-            reduction.warp, again[usable], latents[near][usable], refits=4
-        )
-        reduction = reduction._replace(learned=(local, *reduction.learned))
-        importance = np.concatenate([importance, _GLOBAL_WEIGHT * importance])
-    again = reduce(reduction, again)
+    raw, observed = raw[worked].astype(float), observed.astype(float)
+    warp = fit_warp(raw[None, :2048])
+    near = _nearest(warp.forward(raw), warp.forward(observed), max(count // 32, 16))
+    near = np.repeat(np.resize(near, max(count // 16, 16)), 2)
+    again = repeats(keys.PILOT, comparison.observations, trees.take(thetas, worked[near]), ledger)
+    again = warp.forward(again.astype(float))
     gaps = np.nan_to_num(again[::2] - again[1::2], posinf=0, neginf=0)
     noise = np.sqrt((np.minimum(gaps**2, np.quantile(gaps**2, 0.99, axis=0))).mean(axis=0) / 2)
-    scales = np.maximum(noise, 1e-3 * reduce(reduction, raw[:4096]).std(axis=0))
-    # A summary that was dropped is always zero, and must not dilute the mean square.
-    scales = np.where(
-        scales > 0, scales / importance * np.mean((scales > 0) * importance**2) ** 0.5, 1
-    )
-    real = trees.real_dtype()
-    reduction = jax.tree.map(lambda leaf: leaf.astype(real), reduction._replace(scales=scales))
-    return comparison._replace(reduction=reduction), _conflict(raw, observed)
+    scales = np.maximum(noise, 1e-3 * warp.forward(raw[:4096]).std(axis=0))
+    # A summary that never varies must not dilute the mean square.
+    scales = np.where(scales > 0, scales * np.mean(scales > 0) ** 0.5, 1)
+    reduction = Reduction(warp, (), scales.astype(trees.real_dtype()))
+    return comparison._replace(reduction=reduction), conflicts(raw, observed)
 
 
-def _conflict(raw: np.ndarray, observed: np.ndarray) -> list[str]:
+def conflicts(raw: np.ndarray, observed: np.ndarray) -> list[str]:
     """Whether the observed data are further from the simulations than these are from each other."""
     spread = raw.std(axis=0)
     if ((spread == 0) & (np.abs(observed - raw[0]) > 1e-5 * np.abs(raw[0]))).any():

@@ -12,9 +12,8 @@ from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.estimators import without_pilots
-from jaxdesign.estimators.assembly import TRAINING_DRAWS, build_scorer, sharpened
+from jaxdesign.estimators.assembly import build_scorer, sharpened
 from jaxdesign.estimators.scoring import Scorer
-from jaxdesign.estimators.terms import Training
 from jaxdesign.estimators.traits import inspect
 from jaxdesign.models import checks
 from jaxdesign.models.prior import draw_many
@@ -77,8 +76,7 @@ def build_target(
         return Target(estimator, belief, space, num_replicates, is_redrawn), doubts
     coded = points.scatter(space, keys.generator(keys.PILOT), 512)
     traits, designs = inspect(key, problem, coded, ledger or Ledger(), "chain"), space.decode(coded)
-    draws = min(TRAINING_DRAWS, traits.affordable)
-    scorer = sharpened(build_scorer(traits).trained(key, designs, Training(draws)), designs)
+    scorer = sharpened(build_scorer(traits).trained(key, designs), designs)
     target = Target(
         scorer.estimator, traits.belief if resamples else belief, space, num_replicates, is_redrawn
     )

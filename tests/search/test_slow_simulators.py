@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxdesign as jd
-from jaxdesign.search.surface import fit_surface
 from tests import models
 
 
@@ -47,15 +46,3 @@ def test_without_a_checkpoint_a_task_holds_many_simulations(key):
         problem = jd.Problem(model, jd.spaces.Box(0, 1, 2), lambda data, theta, times: data.sum())
         found = jd.evaluate(key, problem, [0.5, 0.5], num_samples=8192)
     assert executor.num_tasks < found.num_simulations / 3
-
-
-@pytest.mark.parametrize("height", [0.0, 1.0])
-def test_a_surface_is_within_its_own_error_of_the_truth(height):
-    generator = np.random.default_rng(0)
-    places = generator.random((4000, 2))
-    truth = height * np.sin(5 * places[:, 0]) * places[:, 1]
-    values = truth + generator.exponential(size=4000) - 1
-    surface = fit_surface(generator, places, values[:, None])
-    misses = surface.means(places)[:, 0] - truth
-    error = surface.errors(places, generator, 200).std()
-    assert misses.std() < min(1.5 * error + 0.005, 0.08)

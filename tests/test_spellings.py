@@ -198,3 +198,14 @@ def test_a_spelling_gives_the_exact_answer(model, belief, utility, space, call, 
             assert problem.efficiency(exact(design), max(map(exact, allowed))) > 0.93
         slack = 0.02 if utility == "variance" else 0.06
         assert value == pytest.approx(exact(design), abs=slack + 3 * error, rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_stored_table_gives_the_exact_answer(key):
+    generator = np.random.default_rng(0)
+    thetas = generator.normal(size=(4000, 2))
+    data = generator.normal(thetas @ rows(GRID).T, NOISE)
+    model = jd.from_simulations({"b": thetas}, data, candidates=GRID)
+    found = jd.evaluate(key, jd.Problem(model, SPACES["subset"]()), GIVEN)
+    exact = exact_utility("gain", np.eye(2), GIVEN)
+    assert found.value == pytest.approx(exact, abs=0.06 + 3 * found.stderr)

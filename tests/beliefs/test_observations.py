@@ -42,6 +42,7 @@ def test_a_frame_is_named_columns_or_a_matrix(library, model):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_rest_of_the_data_are_used(model):
     seen = jd.Observed(pd.Series([1.0, pd.NA, 2.0], dtype="Float64"), [1.0, 5.0, 1.0])
     found = jd.posterior(KEY, model, seen, num_particles=2000)

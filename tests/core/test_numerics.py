@@ -85,7 +85,7 @@ def test_public_names_are_these():
     assert set(jd.__all__) == set(
         """Campaign DesignError DesignWarning Evaluation Model Observed Particles Prior Problem
         Proposal Result Samples __version__ abc beliefs evaluate examples external from_numpyro load
-        emulate expected_utility from_distribution
+        emulate expected_utility from_distribution from_simulations
         mueller optimize plots posterior resampling_markov rivals sample sir smc spaces
         utilities adaptive compare population sweep windows""".split()  # noqa: SIM905
     )

@@ -66,6 +66,10 @@ class Pilot:
     latents: np.ndarray  # independent draws of the posterior
     theta: Callable  # of one latent
 
+    def study(self):
+        thetas = np.asarray(jax.vmap(self.theta)(self.latents))
+        return Study(self.data, self.design, thetas.mean(axis=0), thetas.std(axis=0))
+
     def draws(self, generator):
         """Four thinned Metropolis chains, with their repeats and their autocorrelation."""
         count, size = int(log_uniform(generator, 500, 4000)) // 4, self.latents.shape[1]

@@ -1,11 +1,11 @@
-"""`python -m tests.trials.posteriors`: `posterior` of a black box, against an exact filter's."""
+"""`python -m tests.trials.posteriors`: `posterior` of a black box, against the exact one."""
 
 import argparse
 
 import numpy as np
 
 from tests.trials.__main__ import call
-from tests.trials.families import HIDDEN
+from tests.trials.families import FAMILIES, HIDDEN, generate
 
 MOST_SHIFT, SD_RATIOS = 0.5, (0.8, 1.35)  # the aim, in exact sds
 
@@ -28,12 +28,13 @@ def line(family, seed, budget):
 def main():
     parser = argparse.ArgumentParser("python -m tests.trials.posteriors", description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
-    parser.add_argument("--families", choices=HIDDEN, nargs="+", default=list(HIDDEN))
+    parser.add_argument("--families", choices=FAMILIES, nargs="+", default=list(HIDDEN))
     parser.add_argument("--budget", type=int, default=20_000)
     options = parser.parse_args()
     for seed in options.seeds:
         for family in options.families:
-            print(line(family, seed, options.budget), flush=True)
+            if (case := generate(family, seed)).study or case.piloted:
+                print(line(family, seed, options.budget), flush=True)
 
 
 if __name__ == "__main__":

@@ -37,7 +37,9 @@ def pilot(family, seed):
 
 def study(family, seed):
     case, _ = _exact(family, seed, False)
-    return {name: x.tolist() for name, x in vars(case.study(np.random.default_rng(seed))).items()}
+    generator = np.random.default_rng(seed)
+    found = case.study(generator) if case.study else case.piloted(generator)[1].study()
+    return {name: x.tolist() for name, x in vars(found).items()}
 
 
 def posterior(family, seed, data, design, budget):

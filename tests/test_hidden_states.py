@@ -239,6 +239,40 @@ def test_the_network_designs_for_every_utility(key, name):
     assert result.utility == pytest.approx(ours, abs=0.1 * abs(ours) + 3 * result.stderr)
 
 
+class TestSkewedCounts:
+    """A gamma rate with Poisson counts. Its expected posterior variance is 2 / (1 + exposure)."""
+
+    PRIOR, UTILITY = stats.gamma(2), jd.utilities.posterior_variance(method="learned")
+
+    @staticmethod
+    def exposure(x):
+        return 8 * x * np.exp(-x)
+
+    def check(self, result, best):
+        ours = 2 / (1 + self.exposure(np.asarray(result.design)).sum())
+        assert 2 - ours > 0.97 * (2 - 2 / (1 + best))
+        assert -result.utility == pytest.approx(ours, abs=0.1 * ours + 3 * result.stderr)
+
+    @SLOW
+    def test_a_forecast(self, key):
+        def simulate(rng, rates, x):
+            return rng.poisson(rates * self.exposure(x))
+
+        model = jd.Model(self.PRIOR, jd.external(simulate, 0, batched=True))
+        result = jd.optimize(key, jd.Problem(model, jd.spaces.Box(0, 6), self.UTILITY), budget=8000)
+        assert "simulations are few" in str(result.plan)
+        self.check(result, self.exposure(1.0))
+
+    @SLOW
+    def test_a_table(self, key):
+        rng, times = np.random.default_rng(0), np.linspace(0.1, 6, 20)
+        rates = self.PRIOR.rvs(4000, rng)
+        counts = rng.poisson(rates[:, None] * self.exposure(times))
+        model = jd.from_simulations(rates, counts, candidates=times)
+        result = jd.optimize(key, jd.Problem(model, jd.spaces.Subset(times, 2), self.UTILITY))
+        self.check(result, np.sort(self.exposure(times))[-2:].sum())
+
+
 class TestATable:
     DAYS = np.arange(1.0, 31)
     SLOPES = 3 * np.c_[np.exp(-DAYS / 6), np.sin(DAYS / 5)]

@@ -167,7 +167,7 @@ class Observations(Struct):
         self.missing = _first_missing(records)
         self.kept: tuple[int, ...] | None = None
         if self.missing:
-            self.kept = tuple(np.flatnonzero(np.isfinite(_summaries(self))).tolist())
+            self.kept = tuple(np.flatnonzero(np.isfinite(observed_summaries(self))).tolist())
             if not self.kept:
                 raise ValueError(
                     f"The observed {self.missing} is NaN, and nothing is left of the data or of "
@@ -232,4 +232,4 @@ class Observations(Struct):
         tracing.require_scalar(name, tracing.output_of(name, distance, like, like))
 
 
-_summaries = program()(Observations.summaries)
+observed_summaries = program(effort="none")(Observations.summaries)

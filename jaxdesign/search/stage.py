@@ -12,7 +12,7 @@ from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.utilities.base import Criterion
 
 _TOLERANCE = 0.002  # of what the design can change: a tenth of a shortfall that would matter
-_EMULATED_TOLERANCE = 0.008  # as an emulator is itself wrong by more
+EMULATED_COARSENESS = 4  # times any tolerance, as an emulator is itself wrong by more
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +49,10 @@ class Candidates:
     def doubting(self, *doubts: str) -> Self:
         return self.replace(doubts=(*self.doubts, *doubts))
 
+    def refined(self, has_converged: bool) -> Self:
+        """Noise that kept a refinement from converging would blind the table's check too."""
+        return self.replace(may_settle=self.may_settle and bool(has_converged))
+
     def scale(self, scorer: Scorer) -> float:
         """The utility that a shortfall is measured against."""
         (factor, part), *others = scorer.traits.problem.utility.summands()
@@ -62,7 +66,7 @@ class Candidates:
     def tolerance(self, scorer: Scorer) -> float:
         """A gain in utility that is too small to work for."""
         is_fitted = scorer.is_free and scorer.traits.problem.model.table is None
-        return (_EMULATED_TOLERANCE if is_fitted else _TOLERANCE) * self.scale(scorer)
+        return _TOLERANCE * (EMULATED_COARSENESS if is_fitted else 1) * self.scale(scorer)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

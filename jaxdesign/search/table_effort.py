@@ -18,6 +18,7 @@ _ON_A_LINE, _IN_A_BOX, _MOST_LISTED = 128, 256, 4096  # candidate runs
 _LEAST_LISTED = 16
 _THETAS, _LEAST_SCAN_THETAS = (16, 128), 8
 _LEAST_STARTS, _MOST_STARTS, _MOST_LOCAL_STARTS = 4, 8, 32  # a local design has one theta
+_LEAST_DEAR_STARTS, _SWEEPS_PER_TABLE = 2, 4  # where each sweep calls the model
 _NEIGHBOURS = (4, 24)
 _ALONG_EDGES = 64  # neighbours at most: few steps lead along an edge, or into a corner
 _AT_BOUNDS = 0.8  # of an outer run's coordinates; the others are in the middle of their range
@@ -44,7 +45,11 @@ def sizes_for(linear: Linearisation) -> Sizes:
     one, runs, size = table.layout.one, table.layout.num, table.roots.size
     entries = table.num_entries(_BUDGET_SHARE)
     wanted = _ON_A_LINE if one.dimension == 1 else _IN_A_BOX
-    thetas = min(int(np.clip(entries / wanted, *_THETAS)), len(linear.prior))
+    neighbours = last = int(np.clip(2 * one.dimension, *_NEIGHBOURS))
+    # The runs that a start tries in the sweeps which one table pays for. On a line, there are none.
+    tried = _SWEEPS_PER_TABLE * runs * neighbours * (one.dimension > 1)
+    affordable = entries / max(wanted, _LEAST_DEAR_STARTS * tried)
+    thetas = min(int(np.clip(affordable, *_THETAS)), len(linear.prior))
 
     # An update is for one candidate at one theta, and an inverse for one start at one theta.
     update = table.rank * size * (1 + table.rank + size / 16) / 2
@@ -56,12 +61,10 @@ def sizes_for(linear: Linearisation) -> Sizes:
     most = _MOST_LISTED if one.dimension > 1 or not one.continuous.any() else wanted
     listed = min(entries / thetas, max(updates / starts, wanted))
 
-    neighbours = last = int(np.clip(2 * one.dimension, *_NEIGHBOURS))
-    designs = entries / (thetas * runs)
-    if one.dimension > 1:  # whose every sweep calls the model
-        starts = int(np.clip(designs / 4 / neighbours, 2, starts))
+    if tried:
+        starts = int(np.clip(entries / (thetas * tried), _LEAST_DEAR_STARTS, starts))
     if one.is_constrained:
-        last = int(np.clip(designs / 16, neighbours, _ALONG_EDGES))
+        last = int(np.clip(entries / (thetas * runs) / 16, neighbours, _ALONG_EDGES))
     count = int(np.clip(listed, _LEAST_LISTED, most))
     restarts = int(_RESTARTS * updates / (starts * count))
     scan_thetas = min(max(int(entries / max(scan_size(table), 1)), _LEAST_SCAN_THETAS), thetas)

@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxdesign.core import keys, trees
 from jaxdesign.core.errors import design_doubt
+from jaxdesign.estimators.information.table import RunTable
 from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.search import scan
 from jaxdesign.search.linearisation import Linearisation, linearised
-from jaxdesign.search.stage import Candidates, Stage
+from jaxdesign.search.stage import EMULATED_COARSENESS, Candidates, Stage
 from jaxdesign.search.table_effort import Sizes, listed_runs, scan_size, sizes_for
 from jaxdesign.search.table_exchange import Options, Starts, TableExchange
 from jaxdesign.spaces import points
@@ -36,6 +37,11 @@ class _Optima(NamedTuple):
     has_scanned_lists: bool
 
 
+def _tolerance(table: RunTable) -> float:
+    is_emulated = getattr(table.roots.matrix, "emulator", None) is not None
+    return _TOLERANCE * table.roots.size * (EMULATED_COARSENESS if is_emulated else 1)
+
+
 def _exchange(
     generator: np.random.Generator, linear: Linearisation, interior: np.ndarray
 ) -> TableExchange:
@@ -51,7 +57,7 @@ def _swept(
     if table.affordable_entries < 2 * starts.roots[..., 0, 0].size * count:
         return starts, np.zeros(len(starts.coded))
     moved = search.swept(starts, listed, near)
-    return moved, (search.values(moved) - search.values(starts)) / (_TOLERANCE * table.roots.size)
+    return moved, (search.values(moved) - search.values(starts)) / _tolerance(table)
 
 
 def _limits(starts: Starts, num_neighbours: int) -> tuple[int, int]:
@@ -151,7 +157,7 @@ class TableSearch(Stage):
         most: int,
     ) -> tuple[Starts, np.ndarray]:
         """The best designs after perturbed restarts, and the value at which each climb ended."""
-        tolerance = _TOLERANCE * search.table.roots.size
+        tolerance = _tolerance(search.table)
         margin = _SAME_OPTIMUM * tolerance
         first = values = ends = search.values(starts)
         enough, idle = min(effort * self.enough_agree, len(first)), 0
@@ -190,7 +196,7 @@ class TableSearch(Stage):
             starts, _ = _climbed(search, starts, listed, count)
             starts, _ = self._restarted(search, starts, listed, count, 1, sizes.restarts)
             gain = search.values(starts).max() - values.max()
-            if has_converged := bool(gain < _TOLERANCE * table.roots.size):
+            if has_converged := bool(gain < _tolerance(table)):
                 break
         return starts, has_converged
 
@@ -201,7 +207,7 @@ class TableSearch(Stage):
         sizes, space = sizes_for(whole), whole.table.roots.traits.problem.space
         first = np.concatenate([known, points.scatter(space, generator, sizes.starts)])
         linear = whole.with_thetas(sizes.thetas)
-        table, tolerance = linear.table, _TOLERANCE * linear.table.roots.size
+        table, tolerance = linear.table, _tolerance(linear.table)
         one, is_fine = table.layout.one, not (table.roots.is_noisy or self.is_rough)
         coded, is_complete = listed_runs(one, generator, sizes.candidates)
         listed = Options.of(coded[None], table.of_runs(coded)[None])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdesign.beliefs.observations import Observations
+from jaxdesign.beliefs.observations import Observations, observed_summaries
 from jaxdesign.core import keys, trees
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.drivers.inference.width import Found
@@ -64,7 +64,7 @@ def by_network(
         for found in network_rounds.rounds(key, observations, source, ledger, counts):
             particles, own_sds = _particles(found, source, count)
             if not history:
-                doubts = conflicts(found.raw.astype(float), draws.observed_summaries(observations))
+                doubts = conflicts(found.raw.astype(float), observed_summaries(observations))
             kept = len(np.unique(trees.flatten_rows(particles.values), axis=0)) / len(found.raw)
             history.append((particles.tolerance, kept, particles.ess, ledger.num_simulations))
             summaries, sds = found.summaries, [*sds, own_sds]

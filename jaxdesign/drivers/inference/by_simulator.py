@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxdesign.beliefs.observations import Observations
+from jaxdesign.beliefs.observations import Observations, observed_summaries
 from jaxdesign.core import keys, memory, precision, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import program
@@ -242,9 +242,7 @@ class _LikelihoodFinder:
         model = with_emulator(self.model, fit.emulator)
         particles = self._from_scouts(keys.derive(key, 6), model, scouts)
         particles.warnings = fitting.fit_doubts(fit)
-        seen = draws.observed_summaries(self.observations).reshape(
-            self.observations.num_records, -1
-        )
+        seen = observed_summaries(self.observations).reshape(self.observations.num_records, -1)
         if fit.emulator.law.is_unlike(seen[:, fit.emulator.arrangement.places]).any():
             particles.warnings.append(CONFLICT)
         if (ratio := self._overconfidence(model, scouts, second)) > _MOST_OVERCONFIDENCE:
@@ -294,9 +292,7 @@ def by_simulator(
             "The budget is too small. These data have no emulator, and a "
             f"network needs at least {2 * _LEAST_FOR_NETWORK * records:,} simulations of them."
         )
-    most = max(
-        network_fit.MOST_ELEMENTS // len(draws.observed_summaries(observations)), LEAST_REPEATS
-    )
+    most = max(network_fit.MOST_ELEMENTS // len(observed_summaries(observations)), LEAST_REPEATS)
     return by_network(
         keys.derive(key, 2), observations, source, count, ledger, min(num_repeats, most)
     )

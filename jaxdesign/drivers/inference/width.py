@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdesign.beliefs.observations import Observations
+from jaxdesign.beliefs.observations import Observations, observed_summaries
 from jaxdesign.core import keys, trees
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.estimators.fitted.encoding import Encoder, Inputs, ridge_slopes
@@ -83,7 +83,7 @@ def width_doubts(
     rows = draws.resampled(keys.generator(key), particles.log_weights, count)
     thetas = trees.take(particles.values, rows)
     raw = draws.repeats(data_key, observations, thetas, ledger).astype(float)
-    worked, observed = np.isfinite(raw).all(axis=1), draws.observed_summaries(observations)
+    worked, observed = np.isfinite(raw).all(axis=1), observed_summaries(observations)
     latents, raw = draws.latents_of(source, cell_key, thetas)[worked], raw[worked]
     if len(raw) < max(_LEAST_REPEATS / 2, 8 * latents.shape[1]):
         return []

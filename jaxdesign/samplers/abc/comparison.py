@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.beliefs.observations import Observations, root_mean_square
+from jaxdesign.beliefs.observations import Observations, observed_summaries, root_mean_square
 from jaxdesign.core import keys, precision, trees
 from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import batch_keys, program
@@ -21,7 +21,7 @@ from jaxdesign.core.struct import Array, PyTree, Struct
 from jaxdesign.core.user_code import UserCode, current, hold_function
 from jaxdesign.core.warps import Warp, fit_warp
 from jaxdesign.samplers.abc import network_rounds
-from jaxdesign.samplers.abc.draws import observed_summaries, repeats
+from jaxdesign.samplers.abc.draws import repeats
 from jaxdesign.samplers.abc.source import Source
 
 AUTOMATIC_TOLERANCE = 0.2  # in noise sds; it widens a normal posterior by about 1%

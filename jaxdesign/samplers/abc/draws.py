@@ -44,13 +44,6 @@ def _summarised(observations: Observations, repeats: list[PyTree]) -> Array:
     return jax.vmap(observations.summaries_of)(repeats)
 
 
-_observed = program(effort="none")(Observations.summaries)
-
-
-def observed_summaries(observations: Observations) -> np.ndarray:
-    return _observed(observations)
-
-
 def prior_draws(source: Source, key: keys.Key, count: int) -> tuple[PyTree, np.ndarray]:
     """Thetas, and their free coordinates."""
     if source.smoothing is None:  # whose sampler has been compiled already

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdesign.beliefs.observations import Observations
+from jaxdesign.beliefs.observations import Observations, observed_summaries
 from jaxdesign.core import gaussians, keys, precision, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import all_failed, describe_draw
@@ -154,7 +154,7 @@ def rounds(
     key: keys.Key, observations: Observations, source: Source, ledger: Ledger, counts: Sequence[int]
 ) -> Iterator[Round]:
     """With these numbers of repeats. A table has its own rows instead, and one round."""
-    observed, table = draws.observed_summaries(observations), observations.model.table
+    observed, table = observed_summaries(observations), observations.model.table
     summaries, region, last = Summaries(observations), None, None
     for index, count in enumerate(counts):
         theta_key, cell_key, data_key = keys.split(keys.derive(key, index), 3)

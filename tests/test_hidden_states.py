@@ -249,7 +249,7 @@ class TestSkewedCounts:
         return 8 * x * np.exp(-x)
 
     def check(self, result, best):
-        ours = 2 / (1 + self.exposure(np.asarray(result.design)).sum())
+        ours = 2 / (1 + self.exposure(np.asarray(result.design, float)).sum())
         assert 2 - ours > 0.97 * (2 - 2 / (1 + best))
         assert -result.utility == pytest.approx(ours, abs=0.1 * ours + 3 * result.stderr)
 

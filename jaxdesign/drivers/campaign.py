@@ -148,7 +148,8 @@ class Campaign(Report):
             return None
         quick = QuickRounds.of(setup, records, self.belief if records else None)
         made_up = quick.rehearse()
-        with contextlib.suppress(ValueError):  # only to compile the check
+        with contextlib.suppress(ValueError):  # only to compile the checks
+            read_record(self._first_problem, self._usual, made_up.data, made_up.design)
             vetted(self._first_problem.model, made_up, self._vetted)
         self._quick = quick
         return quick

@@ -67,6 +67,13 @@ def _sample_error(scorer: Scorer, value: np.ndarray) -> tuple[np.ndarray, list[s
     return error * scorer.factors[0], [doubt] if is_unsure else []
 
 
+def _lasting_error(scorer: Scorer, value: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The part of the standard error that more batches cannot lower."""
+    few_draws, doubts = _sample_error(scorer, value)
+    of_terms = np.abs(scorer.factors) @ [term.offset_error for term in scorer.terms]
+    return np.hypot(few_draws, scorer.offset_error + of_terms), doubts
+
+
 def doubts_of(scorer: Scorer, batch: Batch, value: np.ndarray) -> list[str]:
     belief = scorer.traits.belief
     degeneracy, bound_gap = batch.degeneracy.mean(axis=1), batch.bound_gap.mean(axis=1)
@@ -99,10 +106,7 @@ def _summarised(scorer: Scorer, batch: Batch, designs: PyTree) -> Measurement:
     terms, factors = scorer.terms, np.array(scorer.factors, float)
     means = scorer.filled(batch)
     value = means.mean(axis=1)
-    few_draws, sample_doubts = _sample_error(scorer, value)
-    error = np.hypot(
-        few_draws, scorer.offset_error + np.abs(factors) @ [t.offset_error for t in terms]
-    )
+    error, sample_doubts = _lasting_error(scorer, value)
     bounds, is_lower = None, any(term.kind == "lower bound" for term in terms)
     if not is_lower and any(term.has_bounds for term in scorer.samplers):
         ends = np.stack([means, means + batch.bound_gap @ factors])
@@ -188,8 +192,7 @@ def enough_batches(
     batch = scorer.batches(key, designs, least)
     means = scorer.filled(batch)
     values = means.mean(axis=1)
-    # More batches cannot lower the error that a finite sample as the belief leaves.
-    wanted = np.maximum(wanted_error(values), _sample_error(scorer, values)[0] / 2)
+    wanted = np.maximum(wanted_error(values), _lasting_error(scorer, values)[0] / 2)
     needed = least * (standard_error(means) / np.maximum(wanted, 1e-30)).max() ** 2
     most = scorer.traits.profile.defaults.report_batches(scorer.batch_size)
     if scorer.is_emulated:  # which has left these simulations for this

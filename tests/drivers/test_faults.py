@@ -35,7 +35,8 @@ def test_failures_are_counted_by_every_driver():
     samples = jd.sample(KEY, TEMPTING, num_replicates=10, num_steps=2000)
     assert samples.num_failed > 0 and np.mean(samples.designs > 0.7) < 0.02
     particles = jd.posterior(KEY, FRAGILE, SEEN)
-    assert particles.values.min() >= 0
+    assert np.mean(particles.values < 0) < 0.01  # an emulator learns where, but not exactly
+    assert not mentions(particles, "too narrow")
     assert all(mentions(result, "failed") for result in (scored, samples, particles))
 
 

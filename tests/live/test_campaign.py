@@ -179,7 +179,7 @@ def test_options_ask_for_a_full_search_and_a_full_update():
     problem = jd.Problem(models.SLOPE, models.UNIT, lambda data, theta, design: design * theta**2)
     campaign = jd.Campaign(problem, num_particles=2000)
     assert "race" in campaign.propose(KEYS[0], budget=10**5).method
-    assert campaign.observe(KEYS[0], 1.0, 1.0, budget=10**6).method == "pmc"
+    assert campaign.observe(KEYS[0], 1.0, 1.0, budget=10**6).method == "emulator"
     for key, datum in zip(KEYS, np.linspace(-1, 2, 12)):
         assert "recovered" in campaign.observe(key, datum, 0.8).method
     assert_exact(campaign, tolerance=0.2)

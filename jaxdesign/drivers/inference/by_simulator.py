@@ -212,11 +212,12 @@ class _LikelihoodFinder:
 
         centre, ratios = logs(0 * sizes).astype(float), [1.0]
         for step in (axes * np.maximum(sizes, 0) ** 0.5 / 2).T:
-            up, down = logs(step), logs(-step)
-            squares, curvatures = (up - down) ** 2 / 4, 2 * centre - up - down
-            error = np.nanstd(squares - curvatures) / len(rows) ** 0.5
-            if (curvature := np.nanmean(curvatures)) > 0:
-                ratios.append((np.nanmean(squares) - 2 * error) / curvature)
+            changes = np.stack([logs(step), logs(-step)]) - centre
+            # A right likelihood ratio has mean 1 at any step, even one across a sharp edge.
+            excess = np.expm1(changes).sum(axis=0)
+            error = np.nanstd(excess) / len(rows) ** 0.5
+            if (curvature := -np.nanmean(changes.sum(axis=0))) > 0:
+                ratios.append(1 + (np.nanmean(excess) - 2 * error) / curvature)
         return max(ratios)
 
     def emulated(self, key: keys.Key, budget: int) -> Found | None:

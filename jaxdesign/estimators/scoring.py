@@ -99,7 +99,7 @@ class Scorer:
     def batch_size(self) -> int:
         traits = self.traits
         size = min((t.batch_size for t in self.terms if t.batch_size), default=USUAL_BATCH)
-        size = memory.rows_per_chunk(16 * traits.profile.data_size, size)
+        size = min(size, memory.rows_per_chunk(16 * traits.profile.data_size, 2**30))
         if not self._simulations(size) and traits.num_samples == math.inf:
             return size
         if traits.purpose in ("search", "windows") and self.is_emulated:
@@ -211,7 +211,9 @@ class Scorer:
         )
 
     def _batches(self, key: keys.Key, designs: PyTree, count: int, first: int) -> Batch:
-        *figures, culprit = self._run(Estimator.batch, key, designs, count, first)
+        distinct = 1 if all(t.num_stored == self.batch_size for t in self.terms) else count
+        found = self._run(Estimator.batch, key, designs, distinct, first)
+        *figures, culprit = jax.tree.map(lambda x: np.repeat(x, count // distinct, axis=1), found)
         return Batch._make([*(figure.astype(float) for figure in figures), culprit])
 
     def batches(self, key: keys.Key, designs: PyTree, count: int, first: int = 0) -> Batch:

@@ -169,6 +169,11 @@ class Term(Struct, abc.ABC):
         return None
 
     @property
+    def num_stored(self) -> int | None:
+        """Its replicates, if it has only so many. A batch of them all has no noise."""
+        return None
+
+    @property
     def num_compared(self) -> int:
         """The draws of the belief that each replicate's data are weighed against."""
         return 0

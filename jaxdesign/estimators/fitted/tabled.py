@@ -121,8 +121,11 @@ class Tabled(Learned):
 
     @property
     def batch_size(self) -> int | None:
-        """A search's batch is all its rows, if they are few, so that it has no noise."""
-        return min(self.table.num_seen, _MOST_SEARCHED) if self.is_free else None
+        return self.num_stored and min(self.num_stored, _MOST_SEARCHED)
+
+    @property
+    def num_stored(self) -> int | None:
+        return self.table.num_seen if self.is_free else None
 
     def scores(self, key: keys.Key, outcomes: Outcomes) -> Scores:
         table, count = self.table, len(outcomes.subkeys)

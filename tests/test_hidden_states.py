@@ -186,6 +186,25 @@ class TestTheCheckOfAPosterior:
         assert found.std() > 0.85 * 0.213 or models.mentions(found, "too narrow")
 
     @SLOW
+    def test_an_emulators_error_that_adds_up(self, key):
+        def counts(rng, theta, dose):  # at doses so low that the exact posterior is nearly flat
+            return rng.poisson(2 + 40 / (1 + (np.exp(theta["log_ed50"]) / dose) ** theta["hill"]))
+
+        rng, doses = np.random.default_rng(3), np.tile([0.01, 0.03, 0.1, 0.2], 25)
+        records = list(map(jd.Observed, counts(rng, {"hill": 2, "log_ed50": 2.5}, doses), doses))
+        prior = {"hill": stats.randint(1, 4), "log_ed50": stats.norm(1, 2)}
+        found = jd.posterior(key, jd.Model(prior, jd.external(counts, 0)), records, budget=2000)
+        assert models.mentions(found, "few simulations for so many")
+
+    @SLOW
+    def test_a_hard_limit_among_many_readings(self, key):
+        readings, prior = np.random.default_rng(2).uniform(0, 2, 30), stats.lognorm(0.7, scale=1.5)
+        model = jd.Model(prior, lambda key, theta, x: theta * jax.random.uniform(key, x.shape))
+        found = jd.posterior(key, model, jd.Observed(readings, np.ones(30)), method="network")
+        found.warnings, grid = [], np.linspace(readings.max(), 4, 4001)
+        check(found, prior.logpdf(grid) - 30 * np.log(grid), grid)
+
+    @SLOW
     def test_data_unlike_any_simulation(self, key):
         zigzag = jd.Observed(Y + 2 * (-1) ** np.arange(10), X)
         assert models.mentions(jd.posterior(key, shared_effect(), zigzag), "conflict")
@@ -317,6 +336,14 @@ class TestATable:
         sds = np.diag(covariance) ** 0.5
         assert (abs(found.mean() - covariance @ self.SLOPES[rows].T @ white) < 0.3 * sds).all()
         assert found.std() == pytest.approx(sds, rel=0.15)
+
+    @SLOW
+    def test_expected_sds(self, key):
+        problem = jd.Problem(self.model(2000), jd.spaces.Subset(self.DAYS, 2))
+        found = jd.compare(key, problem, {"early": [1.0, 9.0], "late": [9.0, 22.0]})
+        exact = [np.diag(np.linalg.inv(self.precision(rows))) ** 0.5 for rows in ([0, 8], [8, 21])]
+        sds, errors = (np.transpose(list(x.values())) for x in (found.sd, found.sd_stderr))
+        assert (abs(sds - exact) < 3 * errors).all() and (errors < 0.05 * sds).all()
 
     @SLOW
     def test_too_few_rows_are_warned_of(self, key):

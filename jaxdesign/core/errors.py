@@ -51,6 +51,10 @@ def design_doubt(why: str) -> str:
     return f"The design is in doubt: {why}"
 
 
+def posterior_doubt(why: str) -> str:
+    return f"The posterior is in doubt: {why}"
+
+
 def announce(messages: Iterable[str]) -> list[str]:
     """Issue each distinct message as a `DesignWarning`, and return them for the result."""
     distinct = list(dict.fromkeys(messages))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdesign.beliefs.observations import Observations
 from jaxdesign.beliefs.resampling import resampled
 from jaxdesign.core import keys, trees
 from jaxdesign.core.ledger import Ledger
@@ -13,6 +14,7 @@ from jaxdesign.drivers import batches
 from jaxdesign.drivers.context import session
 from jaxdesign.drivers.emulation import LEAST_SIMULATIONS, learned, new_batch
 from jaxdesign.drivers.evaluation import reporting_scorer
+from jaxdesign.drivers.inference.emulator_error import shift_doubts
 from jaxdesign.drivers.inference.sequential import updated_in_full
 from jaxdesign.drivers.optimization import search
 from jaxdesign.estimators.spreads import expected_sds
@@ -42,6 +44,10 @@ class NextRuns(NamedTuple):
     warnings: list[str]
 
 
+def _records(done: Observed) -> list[Observed]:
+    return [Observed(*pair) for pair in trees.rows_of((done.data, done.design))]
+
+
 def _posterior(
     key: keys.Key, problem: Problem, model: Model, done: Observed, budget: int | None = None
 ) -> Particles:
@@ -49,7 +55,7 @@ def _posterior(
     if model.subjects is None and model.log_likelihood is not None:
         model = current(batches.batch_problem(problem._replace(model=model), 1).model)
     else:
-        records = [Observed(*pair) for pair in trees.rows_of((done.data, done.design))]
+        records = _records(done)
     source = source_of(model.prior, problem.belief)
     return updated_in_full(
         key, model, source, records, None, _NUM_PARTICLES, budget=budget, progress=False
@@ -75,6 +81,7 @@ def _emulated(
     model, design = problem.model, problem.space.template()
     count = max(int(_FIRST_SHARE * budget), LEAST_SIMULATIONS)
     earlier = None if done is None else done.design
+    observations = done and Observations(model, _records(done))
     with session(model, design, None, progress) as ledger:
         batch = new_batch(keys.derive(key, 0), problem, count, ledger, earlier)
         if is_refuted((emulated := learned(model, batch)).fit):
@@ -85,8 +92,8 @@ def _emulated(
         if done is not None:
             near = near._replace(belief=_posterior(keys.derive(key, 1), problem, emulated, done))
         more = new_batch(keys.derive(key, 2), near, budget - count, ledger, earlier)
-    emulated = learned(model, more.after(batch.simulations))
-    if done is None:
+    emulated = learned(model, batch := more.after(batch.simulations))
+    if done is None or observations is None:
         return emulated, None
     readings = trees.flatten_rows(done.data)[:, emulated.fit.emulator.arrangement.places]
     if (is_unlike := emulated.fit.emulator.law.is_unlike(readings) & ~np.isnan(readings)).any():
@@ -95,7 +102,9 @@ def _emulated(
             f"The outcome {readings[is_unlike][0]:g} is far from every simulation, so it could "
             "teach little. Check it, or widen the prior.",
         ]
-    return emulated, _posterior(keys.derive(key, 3), problem, emulated, done)
+    belief = _posterior(keys.derive(key, 3), problem, emulated, done)
+    belief.warnings += shift_doubts(observations, belief, emulated.fit.emulator, batch)
+    return emulated, belief
 
 
 def next_runs(

@@ -38,4 +38,8 @@ def expected_sds(key: keys.Key, scorer: Scorer, designs: PyTree) -> tuple[np.nda
         count = _FREE_DRAWS // scorer.batch_size
     count = max(min(count, scorer.jobs_in_budget // trees.length(designs)), 2)
     by_parameter = np.swapaxes(scorer.spreads(key, designs, count), 1, 2)
-    return by_parameter.mean(axis=2), standard_error(by_parameter)
+    sds, errors = by_parameter.mean(axis=2), standard_error(by_parameter)
+    if (table := scorer.traits.problem.model.table) is not None:
+        # The network's sds have little noise, but only the held-out rows vouch for them.
+        errors = np.hypot(errors, sds / (2 * (table.num_rows - table.num_seen)) ** 0.5)
+    return sds, errors

@@ -112,10 +112,15 @@ class Result(Report):
         rows += method_rows(self.estimator, self.kind, self.bounds, self.num_simulations)
         rows.append(("search", self.method))
         others = [("other mode", mode) for mode in self.modes[1:4]]
-        for label, other in others or [("runner-up", other) for other in self.runners_up[:1]]:
-            shortfall = with_error(other.shortfall, other.stderr)
+        # One that differs only in digits that are not shown would read as the winner itself.
+        shown = trees.show(self.design)
+        close = [("runner-up", x) for x in self.runners_up if trees.show(x.design) != shown]
+        for label, other in others or close[:1]:
+            gap = with_error(abs(other.shortfall), other.stderr)
             design = trees.show(labelled(other.design, self.labels))
             if len(design) > _LONGEST_ALTERNATIVE or tables.is_tabular(other.design):
                 design = "another design"
-            rows.append((label, f"{design}, lower by {shortfall}"))
+            rows.append(
+                (label, f"{design}, {'higher' if other.shortfall < 0 else 'lower'} by {gap}")
+            )
         return rows

@@ -9,18 +9,18 @@ from scipy import special
 
 from jaxdesign.beliefs.observations import Observations, observed_summaries
 from jaxdesign.core import keys, memory, precision, trees
-from jaxdesign.core.batching import over_rows
 from jaxdesign.core.compilation import program
-from jaxdesign.core.errors import DesignError
+from jaxdesign.core.errors import DesignError, posterior_doubt
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.drivers.inference import by_likelihood
+from jaxdesign.drivers.inference import by_likelihood, emulator_error
 from jaxdesign.drivers.inference.by_network import by_network
 from jaxdesign.drivers.inference.width import Found
 from jaxdesign.estimators.fitted import network_fit
 from jaxdesign.likelihoods import noise
 from jaxdesign.likelihoods.base import with_emulator
 from jaxdesign.likelihoods.emulator import fitting
+from jaxdesign.likelihoods.emulator.network import Emulator
 from jaxdesign.likelihoods.emulator.simulations import Batch, simulated, simulated_batch
 from jaxdesign.likelihoods.emulator.training import Fit, correlation_nats, examined
 from jaxdesign.likelihoods.location_scale import LocationScale
@@ -40,7 +40,6 @@ _PAIRS_SHARE, _MOST_PAIRS = 1 / 64, 512
 _MOST_STAGES = 32  # of tempering, which a budget must allow for a likelihood to be read
 _SCOUTS = 512  # particles that find where an emulator's posterior lies
 _OVERSAMPLING = 4  # draws for each particle, in importance sampling
-_MOST_SHIFT = 0.5  # sds, by which an emulator's error may move a posterior without a warning
 _MOST_EXAMINED = 2048  # simulations
 _MOST_OVERCONFIDENCE = 1.3  # of the variance
 _OVERCONFIDENT = (
@@ -48,20 +47,11 @@ _OVERCONFIDENT = (
     "expects, as when readings share a weak hidden cause. Raise the budget, or use "
     'method="network".'
 )
-_SHIFTED = (
-    "There are few simulations for so many observations: the emulator's error may move the "
-    "posterior by {:.1f} of its sds. Raise the budget."
-)
 
 
 def default_budget(observations: Observations) -> int:
     defaults = profile_of(observations.model, observations.first_design).defaults
     return min(defaults.simulations, _MOST_REPEATS) * observations.num_records
-
-
-@program(effort="light")
-def _log_likelihoods(observations: Observations, thetas: PyTree) -> Array:
-    return over_rows(observations.log_likelihood, thetas)
 
 
 @program(effort="light")
@@ -174,18 +164,14 @@ class _LikelihoodFinder:
             raise DesignError("The posterior lies at the edge of the prior.")
         return latents[is_inside], logs[is_inside]
 
-    def _from_scouts(self, key: keys.Key, model: Model, scouts: Particles) -> Particles:
+    def _from_scouts(self, key: keys.Key, emulator: Emulator, scouts: Particles) -> Particles:
         """By importance sampling, as a network is dear to temper; unless its weights are poor."""
         latents, log_ratios = self._near(key, scouts, _OVERSAMPLING * self.count)
-        thetas, known = (
-            draws.thetas_at(self.source, latents),
-            self.observations._replace(model=model),
-        )
-        block = memory.rows_per_chunk(64 * trees.size(known.groups[0][0]), 1024)
-        logs = in_blocks(functools.partial(_log_likelihoods, known), block, thetas).astype(float)
+        thetas = draws.thetas_at(self.source, latents)
+        logs = emulator_error.log_likelihoods(self.observations, emulator, thetas)
         logs = np.where(np.isnan(logs), -np.inf, logs + log_ratios)
         if not (special.softmax(logs) ** 2).sum() < 2 / self.count:
-            return self._tempered(key, model, self.count, "emulator")
+            return self._tempered(key, with_emulator(self.model, emulator), self.count, "emulator")
         particles = Particles(
             trees.take(thetas, draws.resampled(keys.generator(key), logs, self.count))
         )
@@ -241,15 +227,16 @@ class _LikelihoodFinder:
         second = self._batch(keys.derive(key, 5), draws.thetas_at(self.source, latents))
         fit = examined(fitting.refitted(fit.emulator, first, second), second)
         model = with_emulator(self.model, fit.emulator)
-        particles = self._from_scouts(keys.derive(key, 6), model, scouts)
-        particles.warnings = fitting.fit_doubts(fit)
+        particles = self._from_scouts(keys.derive(key, 6), fit.emulator, scouts)
+        particles.warnings = fitting.fit_doubts(fit, posterior_doubt)
         seen = observed_summaries(self.observations).reshape(self.observations.num_records, -1)
         if fit.emulator.law.is_unlike(seen[:, fit.emulator.arrangement.places]).any():
             particles.warnings.append(CONFLICT)
         if (ratio := self._overconfidence(model, scouts, second)) > _MOST_OVERCONFIDENCE:
             particles.warnings.append(_OVERCONFIDENT.format(ratio**0.5))
-        if (shift := (self.observations.num_records / count) ** 0.5) > _MOST_SHIFT:
-            particles.warnings.append(_SHIFTED.format(shift))
+        particles.warnings += emulator_error.shift_doubts(
+            self.observations, particles, fit.emulator, second.after(first.simulations)
+        )
         particles.num_failed = sum(
             int((~trees.finite_rows(x.simulations.readings)).sum()) for x in (first, second)
         )

@@ -72,10 +72,11 @@ class Encoder(NamedTuple):
         return trees.namespace(own).concatenate([own, _changes(own) / self.change_scales], axis=2)
 
     def moments(self, runs: Array) -> Array:
-        """Over the runs. In a long series they show a spread or an autocorrelation at once."""
+        """Over the runs. In a long series they show a spread, a memory or a limit at once."""
         xp, own = trees.namespace(runs), self.of(runs)
         lagged = own * xp.roll(own, 1, axis=1)
-        return xp.concatenate([part.mean(axis=1) for part in (own, own**2, lagged)], axis=1)
+        means = [part.mean(axis=1) for part in (own, own**2, lagged)]
+        return xp.concatenate([*means, own.min(axis=1), own.max(axis=1)], axis=1)
 
 
 class Encoders(NamedTuple):

@@ -1,6 +1,7 @@
 """Choosing an emulator's structure and size: the simplest that held-out simulations allow."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -197,7 +198,7 @@ def misses_dependence(fit: Fit) -> bool:
     return fit.dependence > MOST_DEPENDENCE or (fit.emulator.is_markov and fit.hints_at_memory)
 
 
-def smoothing_doubts(fit: Fit) -> list[str]:
+def smoothing_doubts(fit: Fit, doubt: Callable[[str], str] = design_doubt) -> list[str]:
     found = []
     if fit.missed_peak is not None:
         found.append(
@@ -218,15 +219,16 @@ def smoothing_doubts(fit: Fit) -> list[str]:
             "smoothed away. Readings near it teach more than the emulator knows, so a posterior "
             "from it is too wide. Give the model a log_likelihood."
         )
-    return [design_doubt(why) for why in found]
+    return [doubt(why) for why in found]
 
 
-def fit_doubts(fit: Fit) -> list[str]:
-    """For answers that take the emulator at its word."""
-    found = smoothing_doubts(fit)
+def fit_doubts(fit: Fit, doubt: Callable[[str], str] | None = None) -> list[str]:
+    """For answers that take the emulator at its word: by default, a design and its value."""
+    of_design, of_value = doubt or design_doubt, doubt or value_doubt
+    found = smoothing_doubts(fit, of_design)
     if misses_dependence(fit):
         found.append(
-            design_doubt(
+            of_design(
                 "the readings of one simulation depend on each other in a way that the emulator "
                 "misses, as with a hidden state or a subject's effect. It overstates what they "
                 "teach. Put that state in theta, or optimise the simulator itself with "
@@ -235,7 +237,7 @@ def fit_doubts(fit: Fit) -> list[str]:
         )
     if _sure_noise_ratio(fit) > _NOISY:
         found.append(
-            value_doubt(
+            of_value(
                 f"the emulator's own error adds {fit.noise_ratio - 1:.0%} to the variance of a "
                 "reading, so it understates what the data teach. Give it more simulations."
             )

@@ -100,7 +100,7 @@ class Ascend(Stage):
         coded, retired = candidates.coded[:count], candidates.coded[count:]
         while len(coded) > 1 and self._affordable_steps(scorer, len(coded)) < 2 * self.first_steps:
             coded, retired = coded[:-1], np.concatenate([coded[-1:], retired])
-        note, idle, has_converged = "there was no budget for it", 0, False
+        note, idle = "there was no budget for it", 0
         for index in range(self.most_rounds):
             wanted = round(self.first_steps * self.lengthening**index)
             steps = min(wanted, self._affordable_steps(scorer, len(coded)))
@@ -136,8 +136,7 @@ class Ascend(Stage):
             candidates = candidates.replace(
                 is_unfinished=gain - 2 * error > self.patience * tolerance
             )
-            if has_converged := abs(gain) + error < tolerance or idle >= self.patience:
+            if abs(gain) + error < tolerance or idle >= self.patience:
                 note = f"it converged in round {index + 1}"
                 break
-        candidates = candidates.replace(coded=np.concatenate([coded, retired]), note=note)
-        return candidates.refined(has_converged), scorer
+        return candidates.replace(coded=np.concatenate([coded, retired]), note=note), scorer

@@ -103,7 +103,7 @@ class Exchange(Stage):
             keys.derive(key, -2), candidates, scorer, coded[0], self.patience
         )
         note = "converged" if has_converged else "it stopped at the end of its share of the effort"
-        candidates = candidates.replace(is_unfinished=not has_converged).refined(has_converged)
+        candidates = candidates.replace(is_unfinished=not has_converged)
         # The starts stay in the candidates: exchanges may have carried every incumbent to one mode.
         others = [coded[1:], candidates.coded[: len(coded)], rest]
         return candidates.replace(coded=np.concatenate([leader[None], *others]), note=note), scorer

@@ -49,10 +49,6 @@ class Candidates:
     def doubting(self, *doubts: str) -> Self:
         return self.replace(doubts=(*self.doubts, *doubts))
 
-    def refined(self, has_converged: bool) -> Self:
-        """Noise that kept a refinement from converging would blind the table's check too."""
-        return self.replace(may_settle=self.may_settle and bool(has_converged))
-
     def scale(self, scorer: Scorer) -> float:
         """The utility that a shortfall is measured against."""
         (factor, part), *others = scorer.traits.problem.utility.summands()

@@ -12,7 +12,6 @@ import jaxdesign as jd
 from jaxdesign.core import keys
 from jaxdesign.estimators.information.table import RunTable
 from jaxdesign.search import plan
-from jaxdesign.search.ascend import Ascend
 from jaxdesign.search.check import Check
 from jaxdesign.search.equivalence import efficiency_bound
 from jaxdesign.search.finals import Race
@@ -61,15 +60,6 @@ def test_the_sweep_alone_catches_a_table_that_is_wrong(key, monkeypatch):
     result = jd.optimize(key, TIRED)
     assert log_determinant(tired_rows(result.design)) > TIRED_BEST - 0.1
     assert "better than the table's by" in " ".join(step.outcome for step in result.plan)
-
-
-@pytest.mark.parametrize("most_rounds", [0, 6])
-def test_a_table_ends_the_search_only_if_its_refinement_converges(most_rounds):
-    problem = jd.Problem(LISTED, Box(-1, 1, (3, 3)), FISHER)
-    best = Candidates(np.array([[0, 1, 1, 1, 0, 1, 1, 1, 0.0]]), value=2.8, may_settle=True)
-    scorer = scorer_of(problem).replace(gradient="pathwise")
-    found, _ = Ascend(most_rounds=most_rounds)(keys.PILOT, best, scorer)
-    assert found.may_settle == ("converged" in found.note) == bool(most_rounds)
 
 
 def test_no_bound_is_given_where_the_runs_do_not_add_up():

@@ -81,7 +81,7 @@ def _emulated(
     model, design = problem.model, problem.space.template()
     count = max(int(_FIRST_SHARE * budget), LEAST_SIMULATIONS)
     earlier = None if done is None else done.design
-    observations = done and Observations(model, _records(done))
+    observations = None if done is None else Observations(model, _records(done))
     with session(model, design, None, progress) as ledger:
         batch = new_batch(keys.derive(key, 0), problem, count, ledger, earlier)
         if is_refuted((emulated := learned(model, batch)).fit):
@@ -103,7 +103,8 @@ def _emulated(
             "teach little. Check it, or widen the prior.",
         ]
     belief = _posterior(keys.derive(key, 3), problem, emulated, done)
-    belief.warnings += shift_doubts(observations, belief, emulated.fit.emulator, batch)
+    doubts = shift_doubts(observations, belief, emulated.fit.emulator, batch)
+    belief.warnings = [*belief.warnings, *doubts]
     return emulated, belief
 
 

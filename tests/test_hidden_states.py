@@ -32,6 +32,16 @@ def check(particles, log_density, grid=GRID, shift=0.25, spread=0.15):
     assert not particles.warnings and particles.tolerance >= 0
 
 
+def of_three_keys(model, observed, **options):
+    """Pooled, where one network's own error is about as large as a test's tolerance."""
+    runs = [jd.posterior(jax.random.key(seed), model, observed, **options) for seed in range(3)]
+    pooled = jd.Particles(
+        *(np.concatenate(x) for x in zip(*((r.values, r.log_weights) for r in runs)))
+    )
+    pooled.tolerance, pooled.warnings = runs[0].tolerance, [x for r in runs for x in r.warnings]
+    return pooled
+
+
 def shared_effect(mean=lambda theta, x: theta * x, prior=models.NORMAL):
     """A black box whose readings all carry one hidden offset."""
 
@@ -83,9 +93,9 @@ class TestThePathOfAPosterior:
             check(jd.posterior(key, model, jd.Observed(Y, X), budget=16_000), exact, GRID[2000:])
 
     @SLOW
-    def test_a_weak_experiment_in_the_priors_tail(self, key):
+    def test_a_weak_experiment_in_the_priors_tail(self):
         model = shared_effect(lambda theta, x: theta * x / 8)
-        found = jd.posterior(key, model, jd.Observed(Y, X), budget=16_000)
+        found = of_three_keys(model, jd.Observed(Y, X), budget=16_000)
         found.warnings = [x for x in found.warnings if "conflict" not in x]  # as they nearly do
         check(found, log_shared_effect(GRID[:, None] * X / 8, Y) - GRID**2 / 2, GRID, 0.5, 0.35)
 
@@ -124,7 +134,7 @@ class TestThePathOfAPosterior:
         check(jd.posterior(key, model, jd.Observed(0 * X, X), budget=20_000), -(GRID**2) / 2)
 
     @SLOW
-    def test_the_autocorrelation_of_a_long_series(self, key):
+    def test_the_autocorrelation_of_a_long_series(self):
         def simulate(rng, thetas, x):
             series = rng.normal(size=(len(x), 200))
             for step in range(1, 200):
@@ -133,7 +143,7 @@ class TestThePathOfAPosterior:
 
         series = simulate(np.random.default_rng(0), 0.3, [0])[0]
         model = jd.Model(stats.uniform(-0.6, 1.2), jd.external(simulate, series, batched=True))
-        found = jd.posterior(key, model, jd.Observed(series, 0.0), method="network", budget=10_000)
+        found = of_three_keys(model, jd.Observed(series, 0.0), method="network", budget=10_000)
         grid = np.linspace(-0.6, 0.6, 601)
         check(found, stats.norm.logpdf(series[1:], grid[:, None] * series[:-1]).sum(1), grid, 0.5)
 

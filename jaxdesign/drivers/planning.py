@@ -81,7 +81,6 @@ def _emulated(
     model, design = problem.model, problem.space.template()
     count = max(int(_FIRST_SHARE * budget), LEAST_SIMULATIONS)
     earlier = None if done is None else done.design
-    observations = None if done is None else Observations(model, _records(done))
     with session(model, design, None, progress) as ledger:
         batch = new_batch(keys.derive(key, 0), problem, count, ledger, earlier)
         if is_refuted((emulated := learned(model, batch)).fit):
@@ -93,7 +92,7 @@ def _emulated(
             near = near._replace(belief=_posterior(keys.derive(key, 1), problem, emulated, done))
         more = new_batch(keys.derive(key, 2), near, budget - count, ledger, earlier)
     emulated = learned(model, batch := more.after(batch.simulations))
-    if done is None or observations is None:
+    if done is None:
         return emulated, None
     readings = trees.flatten_rows(done.data)[:, emulated.fit.emulator.arrangement.places]
     if (is_unlike := emulated.fit.emulator.law.is_unlike(readings) & ~np.isnan(readings)).any():
@@ -103,6 +102,7 @@ def _emulated(
             "teach little. Check it, or widen the prior.",
         ]
     belief = _posterior(keys.derive(key, 3), problem, emulated, done)
+    observations = Observations(emulated, _records(done))
     doubts = shift_doubts(observations, belief, emulated.fit.emulator, batch)
     belief.warnings = [*belief.warnings, *doubts]
     return emulated, belief

@@ -193,13 +193,16 @@ def test_the_table_steers_utilities_of_a_label(utility, key):
     assert case.score(result.design) > 0.98 * case.score(case.search())
 
 
-def test_a_permutation_of_the_winner_is_no_other_mode():
+@pytest.mark.parametrize("leader", range(3))
+def test_a_permutation_of_the_winner_is_no_other_mode(leader):
     problem = jd.Problem(LISTED, Runs(Box(-1, 1, 3), 3), FISHER)
     winner = np.array([[0, 0, 1], [0, 1, 0], [1, 0, 0.0]])
     coded = np.stack([winner, winner[::-1], 1 - winner]).reshape(3, 9)
-    found, _ = Race()(keys.PILOT, Candidates(coded, value=2.0), scorer_of(problem))
-    modes = found.coded[found.standing[2]]
-    assert modes.tolist() == coded[[0, 2]].tolist()
+    # The three tie, so a device's rounding decides which of them wins.
+    candidates = Candidates(np.roll(coded, -leader, axis=0), value=2.0)
+    found, _ = Race()(keys.PILOT, candidates, scorer_of(problem))
+    modes = found.coded[found.standing[2]].reshape(-1, 3, 3).tolist()
+    assert sorted(map(sorted, modes)) == [sorted(winner.tolist()), sorted((1 - winner).tolist())]
 
 
 def test_a_search_that_is_still_gaining_at_its_limit_says_so(key, monkeypatch):

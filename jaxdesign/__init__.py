@@ -8,6 +8,7 @@ from jaxdesign.core.errors import DesignError, DesignWarning
 from jaxdesign.core.version import __version__
 from jaxdesign.drivers.adaptive import adaptive
 from jaxdesign.drivers.campaign import Campaign
+from jaxdesign.drivers.checking import check_fit
 from jaxdesign.drivers.comparing import compare
 from jaxdesign.drivers.emulation import emulate
 from jaxdesign.drivers.evaluation import evaluate
@@ -38,7 +39,7 @@ from jaxdesign.samplers.designs.tempering import smc
 __all__ = [
     "Campaign", "DesignError", "DesignWarning", "Evaluation", "Model", "Observed", "Particles",
     "Prior", "Problem", "Proposal", "Result", "Samples", "__version__", "abc", "adaptive",
-    "beliefs", "compare", "emulate", "evaluate", "examples", "expected_utility", "external",
+    "beliefs", "check_fit", "compare", "emulate", "evaluate", "examples", "expected_utility", "external",
     "from_distribution", "from_numpyro", "from_simulations", "load", "mueller", "optimize", "plots",
     "population", "posterior", "resampling_markov", "rivals", "sample", "sir", "smc", "spaces",
     "sweep", "utilities", "windows",

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -164,6 +164,20 @@ class Observations(Struct):
             )
             for group in groups.values()
         ]
+        self._note_missing(records)
+
+    @classmethod
+    def of_groups(cls, model: Model, groups: list[Observed]) -> Self:
+        """From records that are stacked and conform already, which is quick for thousands."""
+        observations = cls.__new__(cls)._replace(
+            model=model,
+            groups=[(group.data, group.design) for group in groups],
+            counts=[np.int32(trees.length(group.data)) for group in groups],
+        )
+        observations._note_missing(groups)
+        return observations
+
+    def _note_missing(self, records: list[Observed]) -> None:
         self.missing = _first_missing(records)
         self.kept: tuple[int, ...] | None = None
         if self.missing:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import keys, trees
+from jaxdesign.core.protocols import OfDesign
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.core.user_code import UserCode
+from jaxdesign.core.user_code import UserCode, current
 from jaxdesign.models.model import Model
 from jaxdesign.problem import Problem
 from jaxdesign.results.optimum import Result
@@ -62,16 +63,27 @@ def _over_runs(part: Utility) -> Utility:
     return Plain(UserCode(_partial(_total, part))) if isinstance(part, Plain) else part
 
 
+def _feasible(space: Space, refusal: str) -> Space:
+    try:
+        points.scatter(space, keys.generator(keys.PILOT), 1)
+    except points.InfeasibleError:
+        raise ValueError(refusal) from None
+    return space
+
+
+def within(space: Space, where: OfDesign | None) -> Space:
+    if where is None:
+        return space
+    refusal = "No design is allowed: `where` refused every one that was tried. Loosen it."
+    return _feasible(current(Constrained(space, where)), refusal)
+
+
 def without(space: Space, excluded: PyTree) -> Space:
     if excluded is None:
         return space
     rows = trees.flatten_rows(excluded).astype(trees.real_dtype())
     left = Constrained(space, _partial(_is_left, rows))
-    try:
-        points.scatter(left, keys.generator(keys.PILOT), 1)
-    except points.InfeasibleError:
-        raise ValueError("Every run of the space is in exclude, so none is left.") from None
-    return left
+    return _feasible(left, "Every run of the space is in exclude, so none is left.")
 
 
 def counting_earlier(utility: Utility, designs: list[PyTree]) -> Utility:

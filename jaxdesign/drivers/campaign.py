@@ -11,6 +11,7 @@ from jaxdesign.core import frames, keys, tables, trees
 from jaxdesign.core.errors import check_count
 from jaxdesign.core.labels import labelled
 from jaxdesign.core.ledger import Ledger
+from jaxdesign.core.protocols import OfDesign
 from jaxdesign.core.report import Report
 from jaxdesign.core.struct import PyTree
 from jaxdesign.core.user_code import current
@@ -33,6 +34,7 @@ from jaxdesign.samplers.abc.source import source_of
 from jaxdesign.samplers.filter import History
 from jaxdesign.search.live.search import is_thorough
 from jaxdesign.search.live.setup import Setup, checked_particles, obstacle
+from jaxdesign.spaces.base import Space
 from jaxdesign.spaces.runs import read_runs
 from jaxdesign.utilities.base import Criterion, Utility
 from jaxdesign.utilities.classical import includes_fisher
@@ -164,7 +166,13 @@ class Campaign(Report):
         return self
 
     def propose(
-        self, key: Any, *, num: int | None = None, exclude: Any = (), **options: Any
+        self,
+        key: Any,
+        *,
+        num: int | None = None,
+        exclude: Any = (),
+        where: OfDesign | None = None,
+        **options: Any,
     ) -> Result:
         """The best next experiment, by a quick search.
 
@@ -173,6 +181,9 @@ class Campaign(Report):
             num: Asks for this many runs that are best together, along a new first axis. They are
                 found by a full search, and may include replicates.
             exclude: Runs that must not be proposed, as a list or a table.
+            where: `where(design)`, a JAX function, says whether a design is allowed in this round:
+                a time after the last, say, or a dose at most twice the highest so far. Only its
+                first use compiles, so each round may bring another.
             **options: Those of `optimize`. Any but `progress`, such as `method="auto"`, asks for
                 its full search. So does a utility with a `method` or options of its own, and a
                 design of more than 12 coordinates.
@@ -181,8 +192,10 @@ class Campaign(Report):
         if exclude is not None and len(exclude):
             listed = list(exclude) if isinstance(exclude, set | frozenset | range) else exclude
             excluded = read_runs("exclude", first.space, listed)
+        if where is not None and not callable(where):
+            raise TypeError("where must be a function (design) -> bool, as in `lambda t: t > 2`.")
         if num is not None and check_count("num", num) > 1:
-            return self._batch(key, int(num), excluded, options)
+            return self._batch(key, int(num), batches.within(first.space, where), excluded, options)
         wants_search = (
             options.keys() - {"progress"}
             or _names_an_estimator(first.utility)
@@ -190,14 +203,16 @@ class Campaign(Report):
         )
         quick, result = None if wants_search else self._rounds(options.get("progress")), None
         if quick is not None and is_thorough(quick.setup):
-            result = quick.proposal(host_key(key, "Campaign.propose"), excluded)
+            result = quick.proposal(host_key(key, "Campaign.propose"), excluded, where)
         if result is None:
-            space = batches.without(first.space, excluded)
+            space = batches.without(batches.within(first.space, where), excluded)
             result = search(key, self.problem._replace(space=space), **options)
         return result if num is None else batches.as_one_run(result)
 
-    def _batch(self, key: Any, num: int, excluded: PyTree, options: dict[str, Any]) -> Result:
-        problem, fixed = self._first_problem._replace(belief=self.belief), None
+    def _batch(
+        self, key: Any, num: int, space: Space, excluded: PyTree, options: dict[str, Any]
+    ) -> Result:
+        problem, fixed = self._first_problem._replace(belief=self.belief, space=space), None
         done = [record.design for record in self.observations if not record.is_missed]
         if done and includes_fisher(problem.utility):
             fixed = trees.stack(done)

@@ -14,6 +14,7 @@ from jaxdesign.beliefs.densities import PosteriorDensity
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError, all_failed, announce, design_doubt, value_doubt
+from jaxdesign.core.protocols import OfDesign
 from jaxdesign.core.struct import PyTree
 from jaxdesign.drivers.inference.sequential import padded_observations
 from jaxdesign.drivers.refitting import Spread, refitted
@@ -29,7 +30,7 @@ from jaxdesign.samplers.abc.comparison import CONFLICT
 from jaxdesign.samplers.filter import History, State
 from jaxdesign.search.conclusion import history_of
 from jaxdesign.search.finals import FLAT
-from jaxdesign.search.live import rounds, search
+from jaxdesign.search.live import restriction, rounds, search
 from jaxdesign.search.live.setup import Setup
 from jaxdesign.spaces import points
 from jaxdesign.utilities.moments import Precision
@@ -148,7 +149,7 @@ class QuickRounds:
     def rehearse(self) -> Observed:
         """Run each program once, so that none is left to compile. It returns its made-up round."""
         design = self.setup.space.decode(
-            _finals(keys.PILOT, self.setup, self.state, self._padded(None)).coded[0]
+            _finals(keys.PILOT, self.setup, state=self.state, excluded=self._padded(None)).coded[0]
         )
         data = _example_data(self.setup, self.state, design)
         _update(keys.PILOT, self.setup, self.state, data, design, np.False_)
@@ -204,14 +205,22 @@ class QuickRounds:
         particles.warnings = announce([*self.setup.doubts, *doubts])
         return particles
 
-    def proposal(self, key: keys.Key, excluded: PyTree) -> Result | None:
-        """None if one round narrows the posterior too much for the particles to judge it."""
+    def proposal(self, key: keys.Key, excluded: PyTree, where: OfDesign | None) -> Result | None:
+        """None if a full search must take over, as when the particles cannot judge a round."""
         setup, space, half = self.setup, self.setup.space, search.NUM_BATCHES // 2
-        coded, figures = _finals(key, setup, self.state, self._padded(excluded))
+        race = functools.partial(_finals, key, state=self.state, excluded=self._padded(excluded))
+        if where is None:
+            found = race(setup), search.num_simulations(setup)
+        elif (restricted := restriction.finals_where(key, setup, race, where)) is not None:
+            found = restricted
+        else:
+            return None
+        (coded, figures), num_simulations = found
+        is_restricted = excluded is not None or where is not None
         coded = points.ordered(space, coded.astype(float))
         designs = space.decode(coded)
         if not np.isfinite(figures.rank[0]).all():
-            if excluded is not None:
+            if is_restricted:
                 return None  # the full search looks harder for a run that is left
             raise all_failed(f"design = {trees.show(trees.take(designs, 0))}")
         is_judged = any(
@@ -240,7 +249,7 @@ class QuickRounds:
         ]
         is_flat = (
             len(setup.bank) > 1
-            and excluded is None
+            and not is_restricted
             and bool(
                 shortfalls[-1] <= errors[-1] + 1e-6 * abs(utility)
                 and abs(shortfalls[-1]) + 3 * errors[-1] <= _MATTERS * abs(utility) + 1e-7
@@ -254,7 +263,6 @@ class QuickRounds:
             )
         estimator = " and ".join(dict.fromkeys(term.label for term in setup.terms))
         method = "list" if setup.is_listed else "jitter"
-        num_simulations = search.num_simulations(setup)
         reason = "the space is small" if setup.is_listed else "the best design may lie at any scale"
         return Result(
             design=finalists[0].design,

@@ -25,7 +25,8 @@ def sweep(
         An object that prints as a table, with `.to_frame()`. It has the `values`, a `Result` for
         each in `results`, their `utility` and `stderr` as arrays, and their `warnings`.
         `.smallest(target)` is the least value whose utility reaches `target`, or None. It warns
-        if Monte Carlo error could change that answer. Ctrl-C returns the values that are done.
+        if Monte Carlo error, or a value that was not tried, could change that answer. Ctrl-C
+        returns the values that are done.
     """
     values = [value.item() if getattr(value, "shape", None) == () else value for value in values]
     if not values:

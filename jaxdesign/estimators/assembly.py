@@ -18,6 +18,7 @@ from jaxdesign.estimators.traits import Traits
 from jaxdesign.likelihoods.base import with_emulator
 from jaxdesign.likelihoods.emulator.fitting import of_halves, smoothing_doubts
 from jaxdesign.likelihoods.emulator.network import Emulator
+from jaxdesign.utilities.base import Criterion, Utility
 from jaxdesign.utilities.classical import Fisher
 from jaxdesign.utilities.information import Information
 
@@ -43,11 +44,15 @@ def _offset(traits: Traits) -> tuple[float, float]:
     return total, error
 
 
+def _given(part: Utility, traits: Traits) -> Utility:
+    return part.given(lambda: traits.mean_target(part)) if isinstance(part, Criterion) else part
+
+
 def build_scorer(traits: Traits) -> Scorer:
     if traits.has_fisher and not traits.has_likelihood and traits.problem.model.subjects is None:
         traits = traits.with_likelihood_given()
     chosen = [
-        (factor, choice.term.build(part, traits), choice.reason)
+        (factor, choice.term.build(_given(part, traits), traits), choice.reason)
         for factor, part in traits.problem.utility.summands()
         for choice in [choose_estimator(part, traits)]
     ]

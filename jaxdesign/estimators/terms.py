@@ -20,6 +20,7 @@ Gradient = Literal["pathwise", "score"]
 # A gap between the bounds is warned of beyond this many nats, and this share of the gain.
 _LOOSE_NATS, _LOOSE_SHARE = 0.15, 0.1
 _SATURATED = 0.2  # the true draw's share of the sum, at which the upper bound says little
+_MEAN_DRAWS = 8192  # of a belief, within a kernel
 
 
 class Outcomes(NamedTuple):
@@ -57,6 +58,14 @@ def targets_of(
 ) -> Array:
     one = lambda key, theta: criterion.target(model, key, theta, design)  # noqa: E731
     return over_rows(one, keys.derive(subkeys, 2), thetas)
+
+
+def mean_target(criterion: Criterion, model: Model, belief: Belief) -> Array:
+    """Over the draws at which it is finite. It must not depend on the design."""
+    rows = jnp.arange(_MEAN_DRAWS)
+    thetas = jax.lax.stop_gradient(belief.draws_at(keys.PILOT, rows))
+    targets = targets_of(criterion, model, keys.derive(keys.PILOT, rows), thetas, None)
+    return jnp.nanmean(jnp.where(jnp.isfinite(targets), targets, jnp.nan), axis=0)
 
 
 def simulate_outcomes(

@@ -58,7 +58,7 @@ _FIRST_SHARE = 0.35  # of an emulator's simulations, which cover the whole space
 _MOST_READINGS, _ENOUGH_SIMULATIONS = 2**20, 2**15  # for an emulator, whichever is more
 _LEAST_BATCHES = 32
 _SHAKE = 0.3  # of a parameter's size
-_BELIEF_DRAWS = 2**14
+_BELIEF_DRAWS, _MEAN_DRAWS = 2**14, 2**18
 _MOST_LISTED_READINGS = 5  # more give too many outcomes to list, even if each is a yes or a no
 _LATE_PILOTS = ("noise", "pathwise_obstacle", "score_obstacle")
 
@@ -203,6 +203,15 @@ class Traits:
                 for own, design in zip(rows, trees.rows_of(self.pilot.designs))
             ]
         )
+
+    def mean_target(self, criterion: Criterion) -> np.ndarray:
+        """Under the belief, if the target does not depend on the design."""
+        count = memory.rows_per_chunk(trees.size(self.belief.template()), _MEAN_DRAWS)
+        thetas = programs.draws(self.belief, keys.PILOT, count)
+        subkeys = keys.derive(keys.PILOT, np.arange(count))
+        call = functools.partial(_targets, criterion, self.problem.model, design=None)
+        targets = programs.in_blocks(call, _BELIEF_DRAWS, subkeys, thetas).astype(float)
+        return targets[trees.finite_rows(targets)].mean(axis=0)
 
     def class_chances(self, criterion: Criterion) -> np.ndarray | None:
         """Under the belief, if the criterion's target is one label."""

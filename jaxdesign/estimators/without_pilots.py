@@ -1,5 +1,7 @@
 """The estimator of a problem whose arrays are being traced, so that no pilot can read them."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -11,7 +13,7 @@ from jaxdesign.estimators.importance.sizing import Sizes
 from jaxdesign.estimators.importance.standardisation import StandardBelief, Standardisation
 from jaxdesign.estimators.importance.term import ImportanceSampling
 from jaxdesign.estimators.scoring import USUAL_BATCH
-from jaxdesign.estimators.terms import Direct, Term
+from jaxdesign.estimators.terms import Direct, Term, mean_target
 from jaxdesign.likelihoods.base import Likelihood
 from jaxdesign.models.prior import Belief
 from jaxdesign.models.profile import profile_of
@@ -78,6 +80,7 @@ def _term(part: Utility, problem: Problem, may_propose: bool) -> Term:
             f"This needs pilot runs, because {why}, and pilots need a problem with concrete "
             "arrays. Build it outside jit, vmap and grad, and call what it returns inside."
         )
+    part = part.given(functools.partial(mean_target, part, problem.model, problem.belief))
     term = ImportanceSampling(part, Likelihood("given", problem.model, problem.model))
     like = problem.belief.template()
     nuisances = part.nuisances(like) if isinstance(part, Information) else ()

@@ -116,6 +116,31 @@ class Particles(Unweighted, Report):
             lambda x: self._average((x - self._average(x)) ** 2) ** 0.5, self.values
         )
 
+    def quantile(self, q: Any) -> PyTree:
+        """Weighted quantiles: for each level, the least value with that much weight up to it.
+
+        Args:
+            q: A level from 0 to 1, or a list of them.
+
+        Returns:
+            The structure of theta. With a list, each array has a first axis for the levels.
+
+        >>> print(jd.Particles([1.0, 2.0, 4.0], np.log([2, 1, 1])).quantile([0.4, 0.9]))
+        [1. 4.]
+        """
+        levels = trees.as_array("q", q).astype(float)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"q must lie from 0 to 1, as in [0.05, 0.95]; got {q}.")
+        shares = np.exp(np.asarray(self.log_weights, float))
+
+        def of_leaf(leaf: Array) -> Array:
+            rows = np.asarray(leaf)[shares > 0]
+            rows = rows.astype(int) if rows.dtype == bool else rows
+            options = {"weights": shares[shares > 0], "method": "inverted_cdf"}
+            return np.quantile(rows, levels, axis=0, **options)  # type: ignore[call-overload]
+
+        return jax.tree.map(of_leaf, self.values)
+
     def to_frame(self) -> Any:
         """A pandas table with a row for each particle: its theta and its `weight`."""
         columns = tables.draw_columns(self.values, "theta")

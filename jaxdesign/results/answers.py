@@ -1,6 +1,7 @@
 """The results of `compare`, `sweep` and `windows`."""
 
 import dataclasses
+import numbers
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from jaxdesign.core.report import Printable
 from jaxdesign.core.struct import PyTree
 from jaxdesign.results.evaluation import with_error
 from jaxdesign.results.optimum import Result
+
+_FINE_GRID = 0.05  # of a real value, between it and the one before
 
 
 def _with_errors(values: np.ndarray, errors: np.ndarray) -> list[str]:
@@ -84,6 +87,22 @@ class Sweep(Printable):
         pairs = zip(self.values, self.results)
         return [f"At {value}: {text}" for value, result in pairs for text in result.warnings]
 
+    def _grid_doubts(self, rows: list[int]) -> list[str]:
+        """`rows` are in the order of their values, and only the last reaches the target."""
+        *below, found = (self.values[row] for row in rows)
+        if not all(isinstance(value, numbers.Real) for value in self.values):
+            return []
+        is_whole = all(isinstance(value, numbers.Integral) for value in self.values)
+        if not below:
+            least = f"The least value that was tried, {found:g}, reaches the target already."
+            return [] if is_whole and found <= 1 else [f"{least} Try smaller ones."]
+        if found - below[-1] <= (1 if is_whole else _FINE_GRID * abs(found)):
+            return []
+        return [
+            f"The grid is too coarse: {below[-1]:g} falls short and {found:g} reaches the target, "
+            "but nothing between them was tried. Sweep those values for the exact answer."
+        ]
+
     def smallest(self, target: float) -> Any:
         target = check_number("target", target)
         order = sorted(range(len(self.values)), key=self.values.__getitem__)
@@ -94,6 +113,7 @@ class Sweep(Printable):
             )
             return None
         considered = order[: order.index(reached[0]) + 1]
+        announce(self._grid_doubts(considered))
         announce(
             f"At {self.values[row]} the utility {with_error(self.utility[row], self.stderr[row])} "
             f"is within two standard errors of {target:g}. Raise the budget, or allow a margin."

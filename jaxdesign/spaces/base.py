@@ -30,12 +30,12 @@ class Scales(NamedTuple):
     finest: np.ndarray  # the least distance from there that is worth trying; 1 for no such orders
 
 
-def scales_between(low: np.ndarray, high: np.ndarray) -> Scales:
+def scales_between(low: np.ndarray, high: np.ndarray, cells: np.ndarray) -> Scales:
     width = np.where(high > low, high - low, 1)
     origin = (np.clip(0, low, high) - low) / width
     # Below its lower bound a positive range has nothing new. Elsewhere float32 sets the limit.
     finest = np.select([low > 0, low == 0], [np.minimum(low / width, 0.01), 1e-7], 1e-5)
-    return Scales(origin, finest)
+    return Scales(origin, np.maximum(finest, (cells > 0) / np.maximum(cells, 1)))
 
 
 class Layout(NamedTuple):
@@ -226,6 +226,12 @@ def with_each(point: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(axes[:, None] == np.arange(len(point)), values[rows, axes, None], point)
 
 
+def next_door(space: Space, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """With each axis that has cells, and a step, in turn moved by one cell."""
+    lengths = np.sign(steps) * (space.cells > 0) / np.maximum(space.cells, 1)
+    return with_each(point, np.clip(point + np.outer([-1, 1], lengths), 0, 1))
+
+
 def embedded(point: np.ndarray, axes: np.ndarray, parts: np.ndarray) -> np.ndarray:
     """Copies of a point, with each of `parts` in turn along these axes."""
     moved = np.tile(point, (len(parts), 1))
@@ -299,7 +305,10 @@ class Bounded(Space):
         )
 
     def scales(self) -> Scales:
-        return scales_between(self.low.ravel(), self.high.ravel())
+        return scales_between(self.low.ravel(), self.high.ravel(), self.cells)
+
+    def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return np.concatenate([next_door(self, point, steps), super().moves(point, steps)])
 
     def layout(self) -> Layout | None:
         if not self.shape or (self.low != self.low[0]).any() or (self.high != self.high[0]).any():

@@ -13,7 +13,7 @@ from jaxdesign.core import frames, precision, trees
 from jaxdesign.core.labels import Labels
 from jaxdesign.core.memory import check_size
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.spaces.base import Bounded, Layout, Scales, Space, cell_index, with_each
+from jaxdesign.spaces.base import Bounded, Layout, Space, cell_index
 
 _MOST_SCORED = 4096  # candidates of a `Subset`
 _NEAREST = 16  # rows of a list, which count as the neighbours of one
@@ -46,14 +46,6 @@ class Integers(Bounded):
     @property
     def cells(self) -> np.ndarray:
         return (self.high - self.low + 1).ravel().astype(int)
-
-    def scales(self) -> Scales:
-        origin, finest = super().scales()
-        return Scales(origin, np.maximum(finest, 1 / self.cells))
-
-    def moves(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        next_door = np.clip(point + np.outer([-1, 1], np.sign(steps)) / self.cells, 0, 1)
-        return np.concatenate([with_each(point, next_door), super().moves(point, steps)])
 
     def decode(self, point: Array) -> Array:
         point, low, high = self._shaped(point)

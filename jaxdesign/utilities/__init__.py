@@ -2,7 +2,7 @@
 
 from jaxdesign.utilities.base import cost
 from jaxdesign.utilities.classical import fisher
-from jaxdesign.utilities.decisions import assurance
+from jaxdesign.utilities.decisions import assurance, decision
 from jaxdesign.utilities.information import discrimination, information_gain
 from jaxdesign.utilities.moments import posterior_precision, posterior_variance
 from jaxdesign.utilities.prediction import coverage, exceedance, prediction_error, response_variance
@@ -11,6 +11,7 @@ __all__ = [
     "assurance",
     "cost",
     "coverage",
+    "decision",
     "discrimination",
     "exceedance",
     "fisher",

@@ -4,7 +4,7 @@ import abc
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -183,6 +183,10 @@ class Criterion(Utility):
 
     def option(self, name: str, default: Any = None) -> Any:
         return dict(self.options).get(name, default)
+
+    def given(self, mean_target: Callable[[], Array]) -> Self:
+        """A copy for one belief, if it needs the target's mean under that."""
+        return self
 
     def of_normal_form(self, value: Array) -> Array | None:
         """Up to a constant, from half the log precision or minus the trace, if it follows."""

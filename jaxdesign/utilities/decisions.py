@@ -1,8 +1,9 @@
-"""The chance that a study will settle a question."""
+"""What a study is worth to a decision, and the chance that it will settle a question."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,6 +13,7 @@ from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.user_code import hold_function
 from jaxdesign.models.model import Model
 from jaxdesign.utilities.base import Criterion, Utility
+from jaxdesign.utilities.moments import centred
 
 
 class Assurance(Criterion):
@@ -78,3 +80,70 @@ def assurance(
     >>> utility = jd.utilities.assurance(lambda theta: theta["effect"] > 0, level=0.975)
     """
     return Assurance(event, level, analysis, method, options)
+
+
+class Decision(Criterion):
+    """Each outcome scores what its best action gains over the action that is best now.
+
+    On average that is the best payoff after the data less that before, but it is far quieter.
+    """
+
+    _methods = ("auto", "likelihood", "mixture", "learned")
+    needs_covariance = needs_spread = False
+    best_now: Array = 0  # the action, once `given` has chosen it
+
+    def __init__(self, payoffs: Callable[[PyTree], PyTree], method: str, options: Any) -> None:
+        super().__init__(method, options)
+        self.payoffs = hold_function("payoffs", payoffs, "(theta) -> an entry for each action")
+
+    def given(self, mean_target: Callable[[], Array]) -> Self:
+        return self._replace(best_now=mean_target().argmax().astype(np.int32))
+
+    def scale(self, value: float, spread: float, size: int) -> float:
+        return max(spread, abs(value))
+
+    def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
+        return trees.flatten(jax.tree.map(jnp.asarray, self.payoffs(theta)))
+
+    def judge(
+        self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
+    ) -> Array:
+        means, _ = centred(points - points[:, self.best_now, None], weights)
+        expected, realised = means.max(), truth[means.argmax()] - truth[self.best_now]
+        # A poor posterior cannot flatter what its choice earns, but that has no derivative.
+        return expected + jax.lax.stop_gradient((1 - trust) * (realised - expected))
+
+    def jackknifed(self, value: Array, of_halves: Array, shares: Array, trust: Array) -> Array:
+        return value - jax.lax.stop_gradient(trust * (shares @ of_halves - value))
+
+    def check(self, model: Model, data: PyTree, theta: PyTree, design: PyTree) -> None:
+        name = "payoffs(theta)"
+        output = tracing.output_of(name, lambda x: self.target(model, keys.PILOT, x, None), theta)
+        if output.size < 2:
+            raise ValueError(
+                "payoffs(theta) must give an entry for each of two or more actions. Doing nothing "
+                "is an action too, as in `jnp.array([0, benefit - price])`."
+            )
+        super().check(model, data, theta, design)
+
+
+def decision(
+    payoffs: Callable[[PyTree], PyTree], *, method: str = "auto", **options: Any
+) -> Utility:
+    """The expected value of sample information (Raiffa and Schlaifer 1961).
+
+    It is the expected payoff of the action that will be best after the data, less that of the
+    action that is best now. It has the payoffs' units, so a `cost` can be subtracted from it.
+
+    Args:
+        payoffs: `payoffs(theta)` returns an array, or a dict, with an entry for each action.
+        method: "auto", "likelihood", "mixture" or "learned".
+        **options: As for `information_gain`.
+
+    Returns:
+        A utility, for `Problem`.
+
+    >>> value = jd.utilities.decision(lambda effect: {"keep": 0, "switch": 2e4 * effect - 1500})
+    >>> net_gain = value - jd.utilities.cost(lambda patients: 2.0 * patients)
+    """
+    return Decision(payoffs, method, options)

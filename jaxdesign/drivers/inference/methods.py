@@ -13,7 +13,7 @@ from jaxdesign.core.compilation import program
 from jaxdesign.core.errors import DesignError
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.core.struct import Array, PyTree
-from jaxdesign.drivers.inference import by_density, by_likelihood, by_simulator, width
+from jaxdesign.drivers.inference import by_density, by_likelihood, by_modes, by_simulator, width
 from jaxdesign.drivers.inference.by_tolerance import by_tolerance
 from jaxdesign.models import checks
 from jaxdesign.models.particles import Particles
@@ -101,18 +101,25 @@ def _likelihood_doubts(
 
 
 def _with_likelihood(
-    key: keys.Key, comparison: Comparison, count: int, ledger: Ledger
+    key: keys.Key, method: str, comparison: Comparison, count: int, ledger: Ledger
 ) -> Particles:
+    """The callers of "modes" check the fit themselves."""
     observations, source = comparison.observations, comparison.source
+    particles = by_modes.sample(key, source, observations, count) if method == "modes" else None
     try:
-        particles = by_likelihood.temper(key, source, observations, count, ledger)
+        if particles is None:
+            particles = by_likelihood.temper(key, source, observations, count, ledger)
+            particles.method = "tempered"
     except DesignError:  # whose cause may be rounding, which this check refuses
         model = observations.model
         checks.likelihood_warnings(model, model.prior, observations.groups[0][1], ledger)
         raise
     if source.prior.has_density and source.smoothing is None:
         particles.known_density = PosteriorDensity(source.prior, observations)
-    particles.warnings = _likelihood_doubts(observations, source, particles, ledger)
+    if method == "tempered":
+        particles.warnings = _likelihood_doubts(observations, source, particles, ledger)
+    elif source.coordinates.share_beyond(particles.values, particles.log_weights) > 0.75:
+        particles.warnings = [CONFLICT]
     return particles
 
 
@@ -202,13 +209,13 @@ def infer(
     ledger.stage(method, budget)
     profile = profile_of(observations.model, observations.first_design)
     warnings = [*observations.model.doubts, *checks.key_warnings(profile)]
-    if method == "tempered":
-        particles = _with_likelihood(keys.split(key, 3)[2], comparison, count, ledger)
+    if method in ("tempered", "modes"):
+        particles = _with_likelihood(keys.split(key, 3)[2], method, comparison, count, ledger)
     elif fitted is not None:
         particles = _with_copula(keys.split(key, 3)[2], source, fitted, count, ledger)
     else:
         particles = _without_likelihood(key, method, settings, budget, ledger)
-    particles.method = particles.method if method == "auto" else method
+    particles.method = particles.method if method in ("auto", "modes") else method
     particles.num_simulations = ledger.num_simulations
     if particles.num_failed:
         warnings.append(

@@ -1,4 +1,4 @@
-"""A campaign's update, where its filter cannot be used."""
+"""A posterior for the drivers that need one: from all the data, or a campaign's update."""
 
 from typing import Any
 
@@ -20,6 +20,39 @@ _MOST_PADDING = 32
 def padded_observations(model: Model, records: list[Observed]) -> Observations:
     """With room for more records, so that several rounds share one compiled likelihood."""
     return Observations(model, records, min(1 << (len(records) - 1).bit_length(), _MOST_PADDING))
+
+
+def from_modes(
+    key: keys.Key,
+    observations: Observations,
+    source: Source,
+    num_particles: int,
+    *,
+    budget: int | None = None,
+    progress: bool | None = None,
+) -> Particles:
+    """By the likelihood's modes, or else by tempering; and with no likelihood as `posterior` does."""
+    model = observations.model
+    method = "auto" if model.log_likelihood is None or observations.missing else "modes"
+    settings = cloud.Settings(Comparison(observations, source), num_particles, None)
+    return _inferred(key, method, settings, budget, None, progress)
+
+
+def _inferred(
+    key: keys.Key,
+    method: str,
+    settings: cloud.Settings,
+    budget: int | None,
+    devices: Any,
+    progress: bool | None,
+) -> Particles:
+    observations = settings.comparison.observations
+    most, design = budget or default_budget(method, settings), observations.first_design
+    with session(observations.model, design, devices, progress, budget=budget) as ledger:
+        belief = infer(key, method, settings, most, ledger)
+        if ledger.interrupted:
+            raise KeyboardInterrupt
+    return belief
 
 
 def updated_in_full(
@@ -45,11 +78,5 @@ def updated_in_full(
         source = source.smoothed(previous.values, previous.log_weights)
     else:
         observations, method = Observations(model, records), "auto"
-    comparison = Comparison(observations, source)
-    settings = cloud.Settings(comparison, num_particles, None)
-    most = budget or default_budget(method, settings)
-    with session(model, records[-1].design, devices, progress, budget=budget) as ledger:
-        belief = infer(key, method, settings, most, ledger)
-        if ledger.interrupted:
-            raise KeyboardInterrupt
-    return belief
+    settings = cloud.Settings(Comparison(observations, source), num_particles, None)
+    return _inferred(key, method, settings, budget, devices, progress)

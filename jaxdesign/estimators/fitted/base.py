@@ -14,6 +14,7 @@ from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.core.warps import Warp
 from jaxdesign.estimators.terms import Outcomes, Term
 from jaxdesign.utilities.base import Criterion
+from jaxdesign.utilities.decisions import Decision
 from jaxdesign.utilities.information import Information
 from jaxdesign.utilities.moments import Precision
 
@@ -49,7 +50,7 @@ class Fitted(Term):
     @property
     def is_smooth(self) -> bool:  # type: ignore[override]
         # Holding the fit fixed gives the right gradient only for a score that the fit optimises.
-        return self.criterion.is_smooth and not isinstance(self.criterion, Precision)
+        return self.criterion.is_smooth and not isinstance(self.criterion, Precision | Decision)
 
     @property
     def measures_information(self) -> bool:

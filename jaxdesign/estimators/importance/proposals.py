@@ -47,7 +47,7 @@ def _t_log_density(radii: Array, size: int, degrees: int) -> Array:
     return constant - (degrees + size) / 2 * jnp.log(1 + radii / degrees)
 
 
-class _Mixture(NamedTuple):
+class ModeMixture(NamedTuple):
     """With axes (mode, outcome). Rows beyond `num_modes` are padding, for sharing programs."""
 
     modes: Modes
@@ -56,7 +56,7 @@ class _Mixture(NamedTuple):
     num_modes: Array
 
     @classmethod
-    def of(cls, modes: list[Modes], starts: list[Start], capacity: int) -> "_Mixture":
+    def of(cls, modes: list[Modes], starts: list[Start], capacity: int) -> "ModeMixture":
         def stacked(*leaves: Array) -> Array:
             padding = [(0, capacity - len(leaves))] + [(0, 0)] * leaves[0].ndim
             return jnp.pad(jnp.stack(leaves), padding)
@@ -154,12 +154,12 @@ def _located(
 
 
 @piece("capacity", effort="none")
-def _mixture(modes: list[Modes], starts: list[Start], *, capacity: int) -> _Mixture:
-    return _Mixture.of(modes, starts, capacity)
+def _mixture(modes: list[Modes], starts: list[Start], *, capacity: int) -> ModeMixture:
+    return ModeMixture.of(modes, starts, capacity)
 
 
 @piece(effort="none")
-def _balance(mixture: _Mixture, truth: Start, log_density: Array, counts: _Balance) -> _Balance:
+def _balance(mixture: ModeMixture, truth: Start, log_density: Array, counts: _Balance) -> _Balance:
     log_proposal = mixture.log_density(Points(truth.reals[None], truth.labels[None]))[0]
     of_truth = counts.log_weights(log_proposal, log_density)
     # Rounding can put a truth outside the support, where only the belief could have drawn it.
@@ -170,7 +170,7 @@ def _balance(mixture: _Mixture, truth: Start, log_density: Array, counts: _Balan
 
 @piece("size")
 def _own_points(
-    mixture: _Mixture, start: Start, subkeys: keys.Key, index: Array, *, size: int
+    mixture: ModeMixture, start: Start, subkeys: keys.Key, index: Array, *, size: int
 ) -> tuple[Points, Array]:
     """With the mixture's log density."""
     own_keys = keys.derive(keys.derive(subkeys, -3 - start.held.shape[1]), index)
@@ -186,7 +186,7 @@ def _own_draws(balance: _Balance, blocks: list[tuple[Weighed, Array]]) -> Draws:
 
 
 @piece()
-def _shared_draws(mixture: _Mixture, balance: _Balance, block: Block, located: Located) -> Draws:
+def _shared_draws(mixture: ModeMixture, balance: _Balance, block: Block, located: Located) -> Draws:
     return Draws.of(*block, balance.log_weights(mixture.log_density(located[0]), located[1]))
 
 
@@ -241,7 +241,7 @@ def _best_of(start: Start, points: Points, found: Weighed) -> Start:
 
 @piece(effort="none")
 def _conditional_draws(
-    mixture: _Mixture, truth: Start, log_density: Array, blocks: list[tuple[Points, Weighed]]
+    mixture: ModeMixture, truth: Start, log_density: Array, blocks: list[tuple[Points, Weighed]]
 ) -> tuple[Draws, Array]:
     """From as many broad draws as near ones; and the truth's log weight."""
     points, found = joined(blocks)

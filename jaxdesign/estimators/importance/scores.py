@@ -5,9 +5,10 @@ and otherwise proposals at its modes too. The gain about a part of theta is the 
 it, less that about the rest given that part.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +16,12 @@ import numpy as np
 
 from jaxdesign.core import keys, trees
 from jaxdesign.core.compilation import mapped, piece, summed
-from jaxdesign.core.struct import Array
+from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.estimators.importance import criteria, gradients, posteriors, proposals
 from jaxdesign.estimators.importance.posteriors import Block, Gains, Likelihoods, Posteriors, Sums
 from jaxdesign.estimators.importance.sizing import Need, Sizes
 from jaxdesign.estimators.importance.standardisation import StandardBelief
-from jaxdesign.estimators.terms import Differentiation, Outcomes, Scores, Term
+from jaxdesign.estimators.terms import Differentiation, Outcomes, Scores, Term, mean_target
 from jaxdesign.models import programs
 from jaxdesign.models.model import Model
 from jaxdesign.utilities.base import Criterion
@@ -82,6 +83,10 @@ class WeightedDraws(Term):
     def is_tested(self) -> bool:
         """Whether it scores an emulator's posteriors by the thetas that made the real data."""
         return self.source == "emulated" and self.need.is_report
+
+    def for_round(self, key: keys.Key, outcomes: Outcomes, earlier: PyTree, count: Array) -> Self:
+        mean = functools.partial(mean_target, self.criterion, self.model, outcomes.belief)
+        return self._replace(criterion=self.criterion.given(mean))
 
     def _blocks(
         self, key: keys.Key, outcomes: Outcomes, likelihoods: Likelihoods, first: int, count: int

@@ -15,6 +15,7 @@ from jaxdesign.drivers.evaluation import evaluate
 from jaxdesign.drivers.expectation import expected_utility
 from jaxdesign.drivers.inference.front import posterior
 from jaxdesign.drivers.optimization import optimize
+from jaxdesign.drivers.rehearsing import rehearse
 from jaxdesign.drivers.sampling import sample
 from jaxdesign.drivers.sweeping import sweep
 from jaxdesign.drivers.windowing import windows
@@ -39,10 +40,10 @@ from jaxdesign.samplers.designs.tempering import smc
 __all__ = [
     "Campaign", "DesignError", "DesignWarning", "Evaluation", "Model", "Observed", "Particles",
     "Prior", "Problem", "Proposal", "Result", "Samples", "__version__", "abc", "adaptive",
-    "beliefs", "check_fit", "compare", "emulate", "evaluate", "examples", "expected_utility", "external",
-    "from_distribution", "from_numpyro", "from_simulations", "load", "mueller", "optimize", "plots",
-    "population", "posterior", "resampling_markov", "rivals", "sample", "sir", "smc", "spaces",
-    "sweep", "utilities", "windows",
+    "beliefs", "check_fit", "compare", "emulate", "evaluate", "examples", "expected_utility",
+    "external", "from_distribution", "from_numpyro", "from_simulations", "load", "mueller",
+    "optimize", "plots", "population", "posterior", "rehearse", "resampling_markov", "rivals",
+    "sample", "sir", "smc", "spaces", "sweep", "utilities", "windows",
 ]  # fmt: skip
 
 

@@ -6,105 +6,126 @@ from pathlib import Path
 import jax
 import numpy as np
 
-import jaxdesign as jd
-from jaxdesign.beliefs import conflict
-from jaxdesign.cli.run import problem_of
-from jaxdesign.core import files, keys, tables, trees
+from jaxdesign.cli import next_plot, next_report
+from jaxdesign.cli.model_files import problem_of
+from jaxdesign.cli.sheet_checks import space_notes
+from jaxdesign.cli.status import status
+from jaxdesign.core import files, keys, trees
 from jaxdesign.core.errors import check_count
-from jaxdesign.core.ledger import Ledger
-from jaxdesign.core.struct import PyTree
-from jaxdesign.drivers.planning import NextRuns, next_runs
-from jaxdesign.drivers.run_tables import RunColumns
-from jaxdesign.io.sheets import Sheet, read_sheet, write_runs
+from jaxdesign.drivers.grouping import Grouping
+from jaxdesign.drivers.planning import next_runs
+from jaxdesign.drivers.run_tables import Column, plain
+from jaxdesign.io.sheets import Sheet, listed, read_sheet, write_runs
 from jaxdesign.problem import up_to_date
-from jaxdesign.spaces import points
-
-_MOST_LISTED = 12  # row numbers
-
-
-def _listed(numbers: list[int]) -> str:
-    shown = ", ".join(map(str, numbers[:_MOST_LISTED])) + (
-        ", ..." if len(numbers) > _MOST_LISTED else ""
-    )
-    return f"row {shown}" if len(numbers) == 1 else f"rows {shown}"
+from jaxdesign.spaces import points, settings
+from jaxdesign.spaces.base import Space
 
 
-def _describe(sheet: Sheet, name: str) -> None:
-    used = int((~sheet.is_pending).sum())
-    print(f"Read {name}: {used} {'row' if used == 1 else 'rows'} used.")
+def _refuse_overwriting(options: argparse.Namespace) -> None:
+    inputs = [x for x in (Path(options.results).expanduser(), Path(options.source)) if x.exists()]
+    for flag, path in (("--csv", options.csv), ("--plot", options.plot)):
+        if path and (target := files.writable(path)).exists() and any(map(target.samefile, inputs)):
+            raise ValueError(f"{flag} would overwrite {target}, which is an input. Give another name.")
+
+
+def _setting(column: Column, text: str) -> float:
+    if column.labels:
+        for form in (str, plain):
+            if form(text) in (labels := list(map(form, column.labels))):
+                return labels.index(form(text))
+        raise ValueError(f"is not one of the labels {column.labels}")
+    try:
+        value = float({"true": 1, "yes": 1, "false": 0, "no": 0}.get(plain(text), text))
+    except ValueError:
+        value = np.nan
+    if not np.isfinite(value):
+        raise ValueError("is not a number. Write it with a decimal point, and with no unit")
+    return value
+
+
+def _space_with(grouping: Grouping, pairs: list[tuple[str, str]]) -> Space:
+    """The problem's space, with the factors that `--set` names held at their values."""
+    columns, space = grouping.columns.design, grouping.problem.space
+    held, row = space, np.full(len(columns), np.nan)
+    for name, text in pairs:
+        places = [index for index, column in enumerate(columns) if column.places_in([name])]
+        places = [index for index in places if name in columns[index].names] or places
+        if not places:
+            factors = [column.names[0] for column in columns]
+            raise ValueError(f"--set: there is no factor {name!r}. The factors are {factors}.")
+        try:
+            if not np.isnan(row[places[0]]):
+                raise ValueError("sets that factor a second time")
+            row[places[0]] = _setting(columns[places[0]], text)
+            held = settings.held(space, grouping.spread(row, space.template()))
+            points.scatter(held, keys.generator(keys.PILOT), 1)
+        except points.InfeasibleError:
+            raise ValueError(f"--set {name}={text} leaves no run that the space allows.") from None
+        except ValueError as error:
+            raise ValueError(f"--set {name}={text} {error}.") from None
+    return held
+
+
+def _what_was_read(name: str, sheet: Sheet, grouping: Grouping, num_planned: int) -> list[str]:
+    """`num_planned` of the rows that are under way count when the next runs are chosen."""
+    used, groups = int((~sheet.is_pending).sum()), ""
+    if sheet.groups is not None and used:
+        groups = f", in {len(set(sheet.groups[~sheet.is_pending]))} groups"
+    lines = [f"Read {name}: {used} {'row' if used == 1 else 'rows'} used{groups}.", *sheet.notes]
+    if (space := grouping.row_space) is not None:
+        settings = sheet.values[:, : len(grouping.columns.design)]
+        lines += space_notes(space, grouping.columns, settings, sheet.row_numbers)
     if sheet.is_pending.any():
-        rows = _listed(sheet.row_numbers[sheet.is_pending].tolist())
-        print(f"Under way, with no outcome yet: {rows}. The next runs are planned around that.")
-    for reason, numbers in sheet.skipped.items():
-        print(f"Skipped {_listed(numbers)}: {reason}.")
+        rows = listed(sheet.row_numbers[sheet.is_pending].tolist())
+        plan = "The next runs are planned around that."
+        if num_planned < sheet.is_pending.sum():
+            plan = "The next runs are planned only around whole runs of the problem's own kind."
+        lines.append(f"Under way, with no outcome yet: {rows}. {plan}")
     if not used:
-        print("There are no results yet, so the runs are designed from the prior.")
-
-
-def _runs(sheet: Sheet, columns: RunColumns, which: np.ndarray) -> tuple[PyTree, PyTree]:
-    designs, data = columns.runs(list(sheet.values[which].T))
-    return points.in_own_types(designs, columns.likes[0]), data
-
-
-def _check_outcomes(problem: jd.Problem, sheet: Sheet, columns: RunColumns) -> None:
-    """The least and the greatest in each column of whole numbers."""
-    is_whole_row = np.isfinite(sheet.values).all(axis=1)
-    for index in range(len(columns.design), len(columns.every)):
-        column = sheet.values[is_whole_row, index]
-        if not len(column) or (column % 1).any():
-            continue
-        for row in np.flatnonzero(is_whole_row)[np.unique([column.argmin(), column.argmax()])]:
-            design, data = trees.take(_runs(sheet, columns, np.array([row])), 0)
-            data = points.in_own_types(data, columns.likes[1])
-            model = problem.model
-            if why := conflict.impossible_outcome(model, model.prior, data, design, Ledger()):
-                name = columns.every[index].names[0]
-                raise ValueError(f"Row {sheet.row_numbers[row]}, column {name!r}: {why}")
-
-
-def _report(problem: jd.Problem, columns: RunColumns, found: NextRuns, has_pending: bool) -> None:
-    mean, sd = trees.flatten_rows(trees.stack([found.belief.mean(), found.belief.std()]))
-    shrinkage = np.maximum(1 - found.expected_sds / np.where(sd > 0, sd, np.nan), 0)
-    figures = {
-        "estimate": mean,
-        "sd": sd,
-        "expected sd": found.expected_sds,
-        "shrinks by": [f"{share:.0%}" for share in np.nan_to_num(shrinkage)],
-    }
-    runs = {
-        column.names[0]: np.array(column.labels)[x.astype(int)] if column.labels else x
-        for column, x in zip(columns.design, trees.flatten_rows(found.result.design).T)
-    }
-    print(f"\nNext runs:\n{tables.as_text(tables.frame(runs), index=False)}")
-    after = "these runs and those under way" if has_pending else "these runs"
-    print(f"\nEach parameter now, and its sd as expected after {after}:")
-    print(tables.as_text(tables.frame(figures, problem.parameter_names)))
-    for warning in found.warnings:
-        print(f"Warning: {warning}")
+        lines.append("There are no results yet, so the runs are designed from the prior.")
+    return lines
 
 
 def run(options: argparse.Namespace) -> None:
-    results, num = Path(options.results).expanduser(), check_count("--num", options.num)
+    num = check_count("--num", options.num)
     budget = None if options.budget is None else check_count("--budget", options.budget, 100)
-    if options.csv and (target := files.writable(options.csv)).exists():
-        inputs = [x for x in (results, Path(options.source)) if x.exists()]
-        if any(map(target.samefile, inputs)):
-            raise ValueError(
-                f"--csv would overwrite {target}, which is an input. Give another name."
-            )
+    _refuse_overwriting(options)
     problem = up_to_date(problem_of(options.source))
-    columns = RunColumns.of(problem)
-    sheet = read_sheet(results, columns)
-    _check_outcomes(problem, sheet, columns)
-    _describe(sheet, options.results)
-    done = pending = None
-    if not sheet.is_pending.all():
-        designs, data = _runs(sheet, columns, ~sheet.is_pending)
-        done = jd.Observed(data, designs)
-    if sheet.is_pending.any():
-        pending = _runs(sheet, columns, sheet.is_pending)[0]
-    key, progress = keys.from_user(jax.random.key(options.seed)), False if options.quiet else None
-    found = next_runs(key, problem, done, pending, num=num, budget=budget, progress=progress)
-    _report(problem, columns, found, has_pending=pending is not None)
-    if options.csv:
-        write_runs(options.csv, sheet, columns, trees.flatten_rows(found.result.design))
+    grouping = Grouping.of(problem, is_grouped=options.group is not None)
+    space, columns = _space_with(grouping, options.set), grouping.columns
+    path = Path(options.results).expanduser()
+    sheet = read_sheet(path, columns, group=options.group, only=options.only)
+    labels = lambda rows: None if sheet.groups is None else sheet.groups[rows]  # noqa: E731
+    done, is_done = None, ~sheet.is_pending
+    pending = grouping.pending(sheet.values[~is_done], labels(~is_done))
+    num_planned = 0 if pending is None else trees.length(pending) * grouping.size
+    lines = _what_was_read(options.results, sheet, grouping, num_planned)
+    key, plot_key = keys.split(keys.from_user(jax.random.key(options.seed)), 2)
+    try:
+        with status(options.quiet) as announce:
+            announce("reading the runs")
+            if is_done.any():
+                table = sheet.values[is_done], sheet.censoring[is_done]
+                done = grouping.done(*table, labels(is_done), sheet.row_numbers[is_done])
+            found = next_runs(
+                key,
+                problem,
+                done,
+                pending,
+                space=space,
+                num=num,
+                budget=budget,
+                progress=False if options.quiet else None,
+                announce=announce,
+            )
+            groups = next_report.in_order(grouping.rows(found.runs))
+            lines += next_report.report(grouping, found, groups, has_pending=pending is not None)
+            rows = groups.reshape(-1, groups.shape[2])
+            if options.csv:
+                sizes = None if sheet.groups is None else [grouping.size] * len(groups)
+                write_runs(options.csv, sheet, columns, rows, sizes)
+            if options.plot:
+                announce("drawing")
+                next_plot.save_plot(plot_key, options.plot, grouping, done, found, rows)
+    finally:  # what was read may explain an error, and a failed write must not lose the answer
+        print("\n".join(lines))

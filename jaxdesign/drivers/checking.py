@@ -1,5 +1,6 @@
 """`check_fit`: whether a fitted model could have given the observed data."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,20 +8,18 @@ import jax
 import numpy as np
 from scipy import stats
 
-from jaxdesign.beliefs import conflict
 from jaxdesign.beliefs.observations import Observations, conforming
 from jaxdesign.core import keys, memory, trees
-from jaxdesign.core.errors import DesignError, announce, check_type
-from jaxdesign.core.ledger import Ledger
+from jaxdesign.core.errors import DesignError, DesignWarning, announce, check_type
 from jaxdesign.core.struct import PyTree
 from jaxdesign.core.user_code import current
 from jaxdesign.drivers.context import host_key, session
+from jaxdesign.drivers.impossible import refuse_impossible
 from jaxdesign.drivers.inference.front import posterior
 from jaxdesign.drivers.inference.sequential import from_modes
 from jaxdesign.drivers.predictions import REPEATS, Predictor, typical_draws
 from jaxdesign.drivers.readings import Readings
 from jaxdesign.estimators.misfit import Finding, Layout, Residuals
-from jaxdesign.models import programs
 from jaxdesign.models.model import Model, Observed
 from jaxdesign.models.particles import Particles
 from jaxdesign.models.populations import model_of
@@ -31,7 +30,7 @@ from jaxdesign.samplers.abc.source import source_of
 
 _NUM_PARTICLES, _NUM_THETAS = 1000, 64
 LEAST_REPEATS, _MOST_REPEATS = 64, 1024  # of the data, for each of the check's three uses
-_PRIOR_DRAWS = 4096
+_SKEWED = 0.25
 _SORTED = 0.9  # a rank correlation with the runs' order, beyond which a factor stands for it
 
 
@@ -49,7 +48,8 @@ def _is_skewed(simulated: np.ndarray, observed: np.ndarray) -> bool:
     varied = simulated[:, np.ptp(simulated, axis=0) > 0][:, :_MOST_REPEATS].astype(float)
     if not varied.size or (simulated <= 0).any() or (observed <= 0).any() or not (varied % 1).any():
         return False
-    return bool(abs(stats.skew(np.log(varied)).mean()) < abs(stats.skew(varied).mean()))
+    skew = stats.skew(varied).mean()
+    return bool(skew > max(_SKEWED, abs(stats.skew(np.log(varied)).mean())))
 
 
 def _filled(key: keys.Key, readings: Readings, simulated: np.ndarray) -> np.ndarray:
@@ -162,75 +162,44 @@ def checked_fit(
     return check
 
 
-def refuse_impossible(model: Model, groups: list[Observed], readings: Readings) -> None:
-    """Name the first reading that no draw of the prior can give, if there is one."""
-    thetas, start = programs.draws(model.prior, keys.PILOT, _PRIOR_DRAWS), 0
-    for group in groups:
-        like, values = trees.take(group.data, 0), trees.flatten_rows(group.data)
-        calls = programs.ModelCalls(model, trees.take(group.design, 0))
-        for row in _suspects(calls, thetas, group):
-            design = trees.take(group.design, row)
-            subkeys = keys.derive(keys.PILOT, np.arange(_PRIOR_DRAWS))
-            possible = calls.simulate(subkeys, thetas, trees.repeated(design, _PRIOR_DRAWS))
-            low, high = 0, values.shape[1]  # so many observed readings are possible; and are not
-            while high - low > 1:
-                middle = (low + high) // 2
-                is_seen = np.arange(values.shape[1]) < middle
-                mixed = np.where(is_seen, values[row], trees.flatten_rows(possible))
-                logs = calls.paired(trees.unflatten(mixed, like), thetas, design)
-                low, high = (middle, high) if (logs > -np.inf).any() else (low, middle)
-            index = start + row * values.shape[1] + low
-            raise ValueError(
-                f"The outcome of {readings.named(index)} is {readings.values[index]:.6g}, which "
-                "the model cannot give at those settings under any draw of its prior. Correct "
-                "it, or mark it as missing. If it is right, the model is wrong."
-            )
-        start += values.size
-
-
-def _suspects(calls: programs.ModelCalls, thetas: PyTree, group: Observed) -> np.ndarray:
-    """The records whose likelihood is zero at all of these thetas."""
-    rows = np.arange(trees.length(group.data))
-    for block in np.split(np.arange(_PRIOR_DRAWS), _PRIOR_DRAWS // _NUM_THETAS):
-        data, designs = trees.take(group.data, rows[:, None]), trees.take(group.design, rows)
-        logs = calls.grouped(data, trees.repeated(trees.take(thetas, block), len(rows)), designs)
-        if not len(rows := rows[~(logs > -np.inf).any(axis=(1, 2))]):
-            break
-    return rows
-
-
-def _refuse_miscoded(model: Model, groups: list[Observed], readings: Readings) -> None:
-    """The least and the greatest whole numbers, which a likelihood may take for others."""
-    start = 0
-    for group in groups:
-        values = trees.flatten_rows(group.data)
-        for row in {values.min(axis=1).argmin(), values.max(axis=1).argmax()}:
-            data, design = trees.take((group.data, group.design), row)
-            if not (values[row] % 1).all() and (
-                why := conflict.impossible_outcome(model, model.prior, data, design, Ledger())
-            ):
-                raise ValueError(f"In {readings.named(start + row * values.shape[1])}: {why}")
-        start += values.size
+def unexplained(doubts: Sequence[str], check: FitCheck) -> list[str]:
+    """A posterior's own doubts, less those that blame the prior for what the check has found."""
+    return [x for x in doubts if not (check.warnings and "widen the prior" in x.lower())]
 
 
 def _draw_subject(subjects: Subjects, key: Any, theta: PyTree, row: PyTree) -> PyTree:
     return subjects.draw_subject(keys.from_user(key), theta, row)
 
 
-def independent_units(model: Model, records: list[Observed]) -> tuple[Model, list[Observed]]:
-    """Records that conform to a model of them. Each subject of a population becomes one."""
+def subject_model(model: Model) -> Model:
+    """Of one subject of a population."""
+    return current(Model(model.prior, jax.tree_util.Partial(_draw_subject, model.subjects)))
+
+
+def by_unit(model: Model, groups: list[Observed]) -> tuple[Model, list[Observed]]:
+    """Stacks of records as they are; or for a population, as stacks of their subjects."""
+    if (subjects := model.subjects) is None:
+        return model, groups
+
+    def of_cohort(data: PyTree, design: PyTree) -> tuple[PyTree, PyTree]:
+        cohort = subjects.for_cohort(data)
+        return jax.device_get((cohort.by_subject(data), cohort.subject_rows(design)))
+
+    pairs = ([of_cohort(*pair) for pair in trees.rows_of((x.data, x.design))] for x in groups)
+    return subject_model(model), [Observed(*trees.concatenate(own)) for own in pairs]
+
+
+def _units(model: Model, records: list[Observed]) -> tuple[Model, list[Observed]]:
+    """The same for a list of records, in the shapes and types that the simulator gives."""
     if (subjects := model.subjects) is None:
         return model, conforming(model, records)
-    units = []
-    for record in records:
-        cohort = subjects.for_cohort(record.data)
-        (record,) = conforming(model_of(model.prior, cohort, None), record)
-        pairs = jax.device_get((cohort.by_subject(record.data), cohort.subject_rows(record.design)))
-        units += [Observed(*pair) for pair in trees.rows_of(pairs)]
-    return current(Model(model.prior, jax.tree_util.Partial(_draw_subject, subjects))), units
+    sized = (model_of(model.prior, subjects.for_cohort(x.data), None) for x in records)
+    cohorts = [_stacked(conforming(own, record))[0][0] for own, record in zip(sized, records)]
+    unit, stacks = by_unit(model, cohorts)
+    return unit, [Observed(*pair) for x in stacks for pair in trees.rows_of((x.data, x.design))]
 
 
-def stacked(records: list[Observed]) -> tuple[list[Observed], list[np.ndarray]]:
+def _stacked(records: list[Observed]) -> tuple[list[Observed], list[np.ndarray]]:
     """By shape, and the places in the list of each stack's records."""
     places: dict[str, list[int]] = {}
     for place, record in enumerate(records):
@@ -274,20 +243,20 @@ def check_fit(key: Any, model: Model, observed: Any) -> FitCheck:
     records = list(observed) if isinstance(observed, Sequence) else [observed]
     for record in records:
         check_type("observed", record, Observed)
-    unit, units = independent_units(model, records)
-    groups, ranks = stacked(units)
+    unit, units = _units(model, records)
+    groups, ranks = _stacked(units)
     readings = Readings.of(groups, ranks)
     fit_key, check_key = keys.split(key, 2)
-    if unit.log_likelihood is None or np.isnan(readings.values).any():
-        belief = posterior(keys.typed(fit_key), model, records, num_particles=_NUM_PARTICLES)
-    else:
+    if unit.log_likelihood is not None:
         refuse_impossible(unit, groups, readings)
-        _refuse_miscoded(unit, groups, readings)
-        observations, source = Observations.of_groups(unit, groups), source_of(*[model.prior] * 2)
-        belief = from_modes(fit_key, observations, source, _NUM_PARTICLES)
+    with warnings.catch_warnings(action="ignore", category=DesignWarning):
+        if unit.log_likelihood is None or np.isnan(readings.values).any():
+            belief = posterior(keys.typed(fit_key), model, records, num_particles=_NUM_PARTICLES)
+        else:
+            source = source_of(model.prior, model.prior)
+            belief = from_modes(fit_key, Observations.of_groups(unit, groups), source, _NUM_PARTICLES)
     with session(unit, units[0].design, None, None) as ledger:
         predictor = Predictor(unit, [group.design for group in groups], ledger)
         check = checked_fit(check_key, predictor, readings, belief)
-    announce(check.warnings)
-    check.warnings.extend(belief.warnings)
+    check.warnings[:] = announce([*check.warnings, *unexplained(belief.warnings, check)])
     return check

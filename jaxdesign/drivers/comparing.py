@@ -30,7 +30,7 @@ class _Scored(NamedTuple):
     doubts: list[str]
 
 
-def _entry(problem: Problem, name: Any, entry: Any) -> tuple[Problem, PyTree]:
+def read_entry(problem: Problem, name: Any, entry: Any) -> tuple[Problem, PyTree]:
     if isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], Problem):
         problem, entry = entry
     design = problem.space.read(entry.design if isinstance(entry, Result) else entry)
@@ -40,7 +40,7 @@ def _entry(problem: Problem, name: Any, entry: Any) -> tuple[Problem, PyTree]:
     return problem, points.in_own_types(design, problem.space.template())
 
 
-def _holding(problem: Problem, designs: list[PyTree]) -> Problem:
+def holding(problem: Problem, designs: list[PyTree]) -> Problem:
     """The problem, in a space that holds these designs."""
     space = problem.space
     is_usual = trees.describe(designs[0]) == trees.describe(space.template())
@@ -52,7 +52,7 @@ def _holding(problem: Problem, designs: list[PyTree]) -> Problem:
 def _scored(
     key: keys.Key, problem: Problem, designs: list[PyTree], num_samples: int | None, **options: Any
 ) -> list[_Scored]:
-    problem, batch = up_to_date(_holding(problem, designs)), trees.stack(designs)
+    problem, batch = up_to_date(holding(problem, designs)), trees.stack(designs)
     setup_key, score_key, spread_key = keys.split(key, 3)
     with session(problem.model, problem.space.template(), **options) as ledger:
         scorer = reporting_scorer(setup_key, problem, batch, ledger, num_samples)
@@ -123,7 +123,7 @@ def compared(
     if num_samples is not None:
         num_samples = check_count("num_samples", num_samples, 2)
         memory.require("Lower num_samples.", on_host=len(designs) * num_samples / 8)
-    entries = {name: _entry(problem, name, entry) for name, entry in designs.items()}
+    entries = {name: read_entry(problem, name, entry) for name, entry in designs.items()}
     groups: dict[Any, list[Any]] = {}
     for name, (own, design) in entries.items():
         groups.setdefault((id(own), str(jax.tree.map(np.shape, design))), []).append(name)

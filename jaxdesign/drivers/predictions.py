@@ -1,10 +1,9 @@
 """What a fitted model predicts for given runs, by simulation alone."""
 
+import dataclasses
 import functools
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdesign.core import keys, trees
@@ -22,15 +21,16 @@ REPEATS = 32  # in one call, which share whatever depends on theta alone
 
 @program(effort="light")
 def _repeats(model: Model, subkeys: keys.Key, theta: PyTree, designs: PyTree) -> Array:
+    """The keys and the result have axes (repeat, run).""" 
     def of_run(keys_of_run: keys.Key, design: PyTree) -> Array:
         draw = lambda key: trees.flatten(model.draw_data(key, theta, design))  # noqa: E731
         return jax.vmap(draw)(keys_of_run)
 
-    rows = jnp.arange(trees.length(designs))
-    return jax.vmap(of_run, out_axes=1)(keys.derive(subkeys[None], rows[:, None]), designs)
+    return jax.vmap(of_run, (1, 0), 1)(subkeys, designs)
 
 
-class Predictor(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Predictor:
     """Of runs that are independent given theta. Each of `designs` stacks those of one shape."""
 
     model: Model
@@ -41,34 +41,31 @@ class Predictor(NamedTuple):
     def num_runs(self) -> int:
         return sum(map(trees.length, self.designs))
 
-    @property
+    @functools.cached_property
     def is_external(self) -> bool:
         return profile_of(self.model, trees.take(self.designs[0], 0)).external
 
-    def _of_black_box(self, subkeys: keys.Key, theta: PyTree, designs: PyTree) -> np.ndarray:
-        repeats, runs = np.divmod(
-            np.arange(len(subkeys) * trees.length(designs)), trees.length(designs)
-        )
+    def _of_stack(self, subkeys: keys.Key, theta: PyTree, designs: PyTree) -> np.ndarray:
+        count, runs = subkeys.shape[:2]
+        if not self.is_external:
+            simulator = self.model._replace(log_likelihood=None)
+            blocks = subkeys[np.arange(-(-count // REPEATS) * REPEATS).reshape(-1, REPEATS) % count]
+            return np.vstack([_repeats(simulator, block, theta, designs) for block in blocks])[:count]
+        rows = trees.repeated(theta, count * runs), trees.take(designs, np.tile(np.arange(runs), count))
         calls = ModelCalls(self.model, trees.take(designs, 0))
-        rows = trees.repeated(theta, len(runs)), trees.take(designs, runs)
-        return trees.flatten_rows(calls.simulate(keys.derive(subkeys[repeats], runs), *rows))
+        return trees.flatten_rows(calls.simulate(subkeys.reshape(-1, 2), *rows))
 
-    def repeats(self, key: keys.Key, theta: PyTree, count: int) -> np.ndarray:
-        """Of all the runs, with axes (repeat, reading)."""
+    def repeats(
+        self, key: keys.Key, theta: PyTree, count: int, is_paired: bool = False
+    ) -> np.ndarray:
+        """Of all the runs, with axes (repeat, reading). Paired runs share their keys."""
         self.ledger.spend(count * self.num_runs)
-        simulate = functools.partial(_repeats, self.model._replace(log_likelihood=None))
-        block = REPEATS
-        if self.is_external:
-            simulate, block = functools.partial(self._of_black_box), count
-        subkeys = keys.derive(key, np.arange(-(-count // block) * block)).reshape(-1, block, 2)
-        return np.hstack(
-            [
-                np.vstack(
-                    [simulate(keys.derive(x, i), theta, own).reshape(block, -1) for x in subkeys]
-                )
-                for i, own in enumerate(self.designs)
-            ]
-        )[:count]
+        found = []
+        for index, designs in enumerate(self.designs):
+            subkeys = keys.derive(keys.derive(key, index), np.arange(count))
+            subkeys = keys.derive(subkeys[:, None], np.arange(trees.length(designs)) * (not is_paired))
+            found.append(self._of_stack(subkeys, theta, designs).reshape(count, -1))
+        return np.hstack(found)
 
 
 def typical_draws(belief: Particles, count: int) -> PyTree:

@@ -181,6 +181,10 @@ class Estimator(Struct):
         parts = self._parts(truths.shared_key, outcomes)
         return _summarised(self.factors, self.offset, parts, outcomes.data, truths.thetas)
 
+    def replicates(self, truths: Truths, design: PyTree, index: Array, data: PyTree) -> Scores:
+        """The first term's score for each of these data, which may be a vector."""
+        return self._parts(truths.shared_key, self.outcomes(truths, design, index, data))[0]
+
     def spreads(self, truths: Truths, design: PyTree, index: Array, data: PyTree = None) -> Array:
         """The first term's posterior sds, averaged over one batch."""
         outcomes = self.outcomes(truths, design, index, data)

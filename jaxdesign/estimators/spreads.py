@@ -3,15 +3,26 @@
 import numpy as np
 
 from jaxdesign.core import keys, trees
-from jaxdesign.core.struct import PyTree
+from jaxdesign.core.struct import Array, PyTree
 from jaxdesign.estimators import assembly
 from jaxdesign.estimators.choice import choose_estimator
 from jaxdesign.estimators.importance.term import ImportanceSampling
+from jaxdesign.estimators.quantities import Quantities
 from jaxdesign.estimators.scoring import Scorer, standard_error
+from jaxdesign.models.model import Model
 from jaxdesign.utilities.information import Information
 from jaxdesign.utilities.moments import Spreads
 
 _FREE_DRAWS = 2048  # from an emulator, whose batches are small: a skewed sd to about 1%
+
+
+class _SpreadsOf(Spreads):
+    def __init__(self, quantities: Quantities) -> None:
+        super().__init__(None, "auto", {})
+        self.quantities = quantities
+
+    def target(self, model: Model, key: keys.Key, theta: PyTree, design: PyTree) -> Array:
+        return self.quantities.target(model, key, theta, design)
 
 
 def _for_spreads(key: keys.Key, scorer: Scorer, designs: PyTree) -> Scorer:
@@ -30,9 +41,16 @@ def _for_spreads(key: keys.Key, scorer: Scorer, designs: PyTree) -> Scorer:
     return scorer.with_terms([term]).trained(key, designs)
 
 
-def expected_sds(key: keys.Key, scorer: Scorer, designs: PyTree) -> tuple[np.ndarray, np.ndarray]:
-    """And their errors, with axes (design, parameter)."""
+def expected_sds(
+    key: keys.Key, scorer: Scorer, designs: PyTree, quantities: Quantities | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """And their errors, with axes (design, parameter).
+
+    Other `quantities` follow the parameters, if the posteriors are weighted draws.
+    """
     scorer = _for_spreads(keys.derive(key, -1), scorer, designs)
+    if quantities is not None and quantities.parts and scorer.samplers:
+        scorer = scorer.with_terms([scorer.terms[0]._replace(criterion=_SpreadsOf(quantities))])
     count = scorer.traits.profile.defaults.spread_batches
     if scorer.is_free:
         count = _FREE_DRAWS // scorer.batch_size

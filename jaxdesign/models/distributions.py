@@ -63,6 +63,14 @@ def _blank_unread(outcome: Outcome, data: PyTree, theta: PyTree, design: PyTree)
     return layout.unflatten(map(masks.blanked, parts, layout.flatten_up_to(data)))
 
 
+def parts_of(model: Model, theta: PyTree, design: PyTree) -> list[Any] | None:
+    """The independent distributions of the data, if the model was made from them."""
+    function = getattr(model.log_likelihood, "value", None)
+    if function is None or getattr(function, "func", None) is not _log_likelihood:
+        return None
+    return _distributions(function.args[0], theta, design)[0]
+
+
 def from_distribution(prior: Any, outcome: Outcome) -> Model:
     """A `Model` with a likelihood, from one function.
 

@@ -107,6 +107,9 @@ class _Functions(Subjects):
             raise tracing.refusal("log_likelihood must return one scalar. Sum over its entries.")
         return value
 
+    def for_one(self) -> Subjects:
+        return self._replace(sizes=(1,), is_grouped=False)
+
     def for_cohort(self, data: PyTree) -> Subjects:
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(data)]
         if self.is_grouped or not all(shapes):

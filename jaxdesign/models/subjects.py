@@ -53,6 +53,10 @@ class Subjects(Struct, abc.ABC):
         """The same, for an earlier cohort whose size may differ."""
         return self
 
+    def for_one(self) -> "Subjects | None":
+        """The same for a cohort of one, whose design is a `row`; None if subjects are not alike."""
+        return None
+
     def subject_rows(self, design: PyTree) -> PyTree:
         """With a leading axis for the subjects."""
         return trees.take(self.rows(design), np.repeat(np.arange(len(self.sizes)), self.sizes))

@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxdesign.core import tables
 from jaxdesign.core.errors import check_type
-from jaxdesign.plots.canvas import axes_for, safe
+from jaxdesign.plots.canvas import MOST_PANELS, axes_for, safe
 from jaxdesign.results.answers import Comparison, Sweep, Windows
+from jaxdesign.results.checks import Rehearsal
 from jaxdesign.results.optimum import Result
 
 _MOST_CELLS = 400  # whose values can still be read
@@ -90,3 +91,38 @@ def runs(result: Result, *, ax: Any = None) -> Any:
     panel.set_xticks(range(table.shape[1]), list(map(safe, table.columns)))
     panel.set(yticks=[], ylabel="distinct runs")
     return panel
+
+
+def rehearsal(result: Rehearsal, *, ax: Any = None) -> Any:
+    """Each study's estimate against its truth, with those whose interval missed it marked.
+
+    Where the truth is one value, it is a histogram of the estimates.
+
+    Args:
+        result: What `rehearse` returned.
+        ax: Matplotlib axes, one for each of the first 12 parameters.
+    """
+    check_type("result", result, Rehearsal)
+    axes = axes_for(ax, min(len(result.names), MOST_PANELS))
+    labels = [f"{100 * result.level:g}% interval {verb}" for verb in ("holds the truth", "misses it")]
+    for index, (panel, name) in enumerate(zip(axes, map(safe, result.names))):
+        truths, estimates = result.truths[:, index], result.estimates[:, index]
+        sides = result.is_covered[:, index], ~result.is_covered[:, index]
+        if np.isnan(truths).all():
+            panel.hist(estimates, 40, color="0.6")
+            panel.set(xlabel=f"estimate of {name}", yticks=[], title="not in the truth")
+            continue
+        if np.ptp(truths):
+            for rows, colour, label in zip(sides, ("C0", "C3"), labels):
+                panel.plot(truths[rows], estimates[rows], ".", color=colour, ms=2, label=label)
+            panel.axline((truths[0], truths[0]), slope=1, color="k", linewidth=0.8)
+            panel.set(xlabel=f"true {name}", ylabel="estimate")
+        else:
+            panel.hist([estimates[x] for x in sides], 40, stacked=True, color=["C0", "C3"], label=labels)
+            panel.axvline(truths[0], color="k", label="truth")
+            panel.set(xlabel=f"estimate of {name}", yticks=[])
+        bias, coverage = (result.figures[figure][index] for figure in ("bias", "coverage"))
+        panel.set_title(f"bias {bias:.2g}, coverage {coverage:.0%}", fontsize="medium")
+    if drawn := [panel for panel in axes if panel.get_legend_handles_labels()[0]]:
+        drawn[0].legend(fontsize="small", markerscale=4)
+    return axes[0] if len(axes) == 1 else axes

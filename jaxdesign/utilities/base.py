@@ -158,6 +158,8 @@ class Criterion(Utility):
     analysis = "belief"  # or "prior": what the posterior starts from
     follows_design = False  # whether what it judges changes with the design
     is_proper = True  # whether the true posterior is the one that scores best against the truth
+    trusts_truths = True  # whether the data surely come from the model, at the replicates' thetas
+    num_nodes = 16  # that stand for each normal of a fitted posterior
     is_in_nats = False  # an information gain, which any fitted posterior can only understate
 
     def __init__(self, method: str, options: Mapping[str, Any]) -> None:

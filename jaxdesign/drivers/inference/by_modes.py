@@ -223,8 +223,9 @@ def sample(
         task = posterior, proposal, scouted, count, least
         points, found, logs = _weighted_draws(keys.derive(key, attempt), *task)
         if weights.effective_size(logs) >= count:
-            is_alive = np.isfinite(logs)
-            thetas = trees.unflatten(found.thetas[is_alive], coordinates.anchor)
-            return Particles(thetas, logs[is_alive])._replace(method="modes")
+            # In their own order, the draws would be taken for a chain that mixes slowly.
+            alive = keys.generator(key).permutation(np.flatnonzero(np.isfinite(logs)))
+            thetas = trees.unflatten(found.thetas[alive], coordinates.anchor)
+            return Particles(thetas, logs[alive])._replace(method="modes")
         proposal = proposal.refitted(points, logs)
     return None

@@ -64,7 +64,7 @@ class Fitted(Term):
     @property
     def _nodes(self) -> Array:
         dimension = len(self.warp.scale)
-        count = max(16, 2 * dimension * self.criterion.needs_covariance)
+        count = max(self.criterion.num_nodes, 2 * dimension * self.criterion.needs_covariance)
         return _cubature(count, dimension).astype(trees.real_dtype())
 
     def judge(self, posterior: Gaussians, roots: Array, truth: Array, design: PyTree) -> Array:

@@ -59,7 +59,10 @@ def _criterion_scores(
     problem = (criterion, model, keys.derive(key, -1), outcomes)
     judge, shares = criteria.judgement(*problem, whole, is_tested)
     scores = judge(shares)
-    return scores._replace(values=trees.select(jnp.isfinite(at_truth), scores.values, jnp.nan))
+    is_possible = jnp.isfinite(at_truth)
+    if not criterion.trusts_truths:
+        is_possible = whole.log_likelihoods[1:].max(axis=0) > posteriors.NOTHING / 2
+    return scores._replace(values=trees.select(is_possible, scores.values, jnp.nan))
 
 
 class WeightedDraws(Term):
@@ -119,6 +122,9 @@ class WeightedDraws(Term):
 
     def _likelihoods(self, outcomes: Outcomes) -> Likelihoods:
         design, data = outcomes.design, outcomes.data
+        if not self.criterion.trusts_truths:  # whose likelihood may then be zero
+            nothing = np.zeros(len(outcomes.subkeys), trees.real_dtype())
+            return Likelihoods(self.model, design, data, nothing)
         at_truth = programs.paired(self.model, design, data, outcomes.thetas)
         return Likelihoods(self.model, design, data, at_truth)
 

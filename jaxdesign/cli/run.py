@@ -3,8 +3,6 @@
 import argparse
 import contextlib
 import math
-import runpy
-import sys
 from decimal import Decimal
 from pathlib import Path
 
@@ -12,6 +10,7 @@ import jax
 import numpy as np
 
 import jaxdesign as jd
+from jaxdesign.cli.model_files import problem_of
 from jaxdesign.core import files, tables, trees
 from jaxdesign.core.ledger import OverBudget
 from jaxdesign.core.struct import PyTree
@@ -21,19 +20,6 @@ from jaxdesign.spaces import points
 
 _MOST_SAMPLES = 2**13  # for each design in the closing comparison
 _LEAST_LEFT = 2**11  # simulations, for that comparison to mean something
-
-
-def problem_of(source: str) -> jd.Problem:
-    if (name := source.replace("-", "_")) in jd.examples.__all__:
-        return getattr(jd.examples, name)()
-    path = Path(source)
-    if not path.is_file():
-        raise ValueError(f"{source} is neither a file nor one of {', '.join(jd.examples.__all__)}.")
-    sys.path.insert(0, str(path.resolve().parent))  # as when Python runs the file
-    problem = runpy.run_path(str(path)).get("problem")
-    if not isinstance(problem, jd.Problem):
-        raise ValueError(f"{source} must define `problem`, a jd.Problem.")
-    return problem
 
 
 def _compare(
@@ -112,12 +98,10 @@ def _plot(key: jax.Array, problem: jd.Problem, result: jd.Result, path: str) -> 
             panels = 1 + annealed * np.isfinite(result.history["temperature"]).any()
             figure.set_size_inches(5 * panels, 4)
             jd.plots.progress(result, ax=figure.subplots(1, panels))
-    figure.savefig(path, dpi=150)
+    figure.savefig(Path(path).expanduser(), dpi=150)
 
 
 def run(options: argparse.Namespace) -> None:
-    for path in filter(None, (options.save, options.plot, options.csv)):
-        files.writable(path)
     problem, progress = problem_of(options.source), False if options.quiet else None
     search_key, compare_key, plot_key = jax.random.split(jax.random.key(options.seed), 3)
     result = jd.optimize(
@@ -128,12 +112,14 @@ def run(options: argparse.Namespace) -> None:
         checkpoint=options.checkpoint,
         progress=progress,
     )
-    print(result, flush=True)
-    if options.save:
-        result.save(options.save)
-    if options.csv:
-        _write_csv(result, options.csv)
+    try:
+        if options.save:
+            result.save(options.save)
+        if options.csv:
+            _write_csv(result, options.csv)
+        if options.plot:
+            _plot(plot_key, problem, result, options.plot)
+    finally:  # a file that cannot be written must not cost the answer
+        print(result, flush=True)
     if not np.isnan(result.stderr):  # it is NaN after Ctrl-C
         _compare(compare_key, problem, result, progress, options.budget)
-    if options.plot:
-        _plot(plot_key, problem, result, options.plot)

@@ -89,7 +89,9 @@ class Coordinates(Struct):
         """Of a sample on the host, how much lies where the prior's draws did not reach."""
         warped = self.warp.forward(trees.flatten_rows(thetas))
         is_beyond = ((warped < self.low - 0.3) | (warped > self.high + 0.3)).any(axis=1)
-        return float(np.average(is_beyond, weights=None if log_weights is None else np.exp(log_weights)))
+        return float(
+            np.average(is_beyond, weights=None if log_weights is None else np.exp(log_weights))
+        )
 
     def encode(self, key: keys.Key | None, theta: PyTree) -> Array:
         """A whole number goes to a random place in its cell, or without a key to the centre."""

@@ -48,8 +48,8 @@ def _grid(column: Any, known: np.ndarray, reach: np.ndarray) -> np.ndarray:
 def _curves(key: keys.Key, grouping: Grouping, found: NextRuns, rows: np.ndarray) -> _Curves | None:
     """At these settings. None if that would spend a black box's budget."""
     model, like = found.analysis.model, grouping.problem.space.template()
-    if grouping.is_of_subjects:
-        like = jax.eval_shape(lambda x: trees.take(model.subjects.rows(x), 0), like)
+    if grouping.is_of_subjects and (subjects := model.subjects):
+        like = jax.eval_shape(lambda x: trees.take(subjects.rows(x), 0), like)
         model = subject_model(model)
     designs = grouping.typed(trees.stack([grouping.spread(row, like) for row in rows]))
     if (predictor := Predictor(model, [designs], Ledger())).is_external:
@@ -105,14 +105,19 @@ def _set_log_axis(panel: Any, grid: np.ndarray, least: float) -> None:
 
     panel.set_xscale("symlog", linthresh=least, linscale=0.4)
     steps = (1, 2, 5) if grid[-1] < 100 * least else (1,)
-    ticks = ticker.LogLocator(subs=steps).tick_values(least, grid[-1])
+    ticks = np.array(ticker.LogLocator(subs=steps).tick_values(least, grid[-1]))
     ticks = np.append([0] * (grid[0] == 0), ticks[(ticks >= least) & (ticks <= grid[-1])])
     panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     panel.set_xlim(grid[0] - least / 8, 1.2 * grid[-1])
 
 
 def save_plot(
-    key: keys.Key, path: str, grouping: Grouping, done: Done | None, found: NextRuns, new: np.ndarray
+    key: keys.Key,
+    path: str,
+    grouping: Grouping,
+    done: Done | None,
+    found: NextRuns,
+    new: np.ndarray,
 ) -> None:
     """`new` has the settings of the next runs. Along one factor, the others are as in the first."""
     from matplotlib.figure import Figure
@@ -125,15 +130,23 @@ def save_plot(
     factors = np.flatnonzero(np.ptp(np.vstack([known, reach]), axis=0)).tolist() or [0]
     pairs = list(itertools.product(range(len(columns.data)), factors))[:MOST_PANELS]
     grids = {x: _grid(columns.design[x], known[:, x], reach[:, x]) for _, x in pairs}
-    slices = [np.where(np.arange(new.shape[1]) == x, grid[:, None], new[0]) for x, grid in grids.items()]
-    is_summarised = grouping.problem.model.summary is not None and found.analysis.model.summary is None
+    slices = [
+        np.where(np.arange(new.shape[1]) == x, grid[:, None], new[0]) for x, grid in grids.items()
+    ]
+    is_summarised = (
+        grouping.problem.model.summary is not None and found.analysis.model.summary is None
+    )
     curves = None if is_summarised else _curves(key, grouping, found, np.vstack(slices))
     starts = dict(zip(grids, np.cumsum([0, *map(len, slices)])))
     across = min(len(pairs), 3)
     down = -(-len(pairs) // across)
     figure = Figure(figsize=(2.5 + 4 * across, 1 + 3.4 * down), layout="constrained")
     for place, (outcome, factor) in enumerate(pairs, 1):
-        panel, grid, column = figure.add_subplot(down, across, place), grids[factor], columns.design[factor]
+        panel, grid, column = (
+            figure.add_subplot(down, across, place),
+            grids[factor],
+            columns.design[factor],
+        )
         name, own = columns.data[outcome].names[0], None
         if curves is not None:
             own = trees.take(curves, (slice(None), starts[factor] + np.arange(len(grid)), outcome))

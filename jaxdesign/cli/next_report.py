@@ -37,9 +37,11 @@ def _runs_table(grouping: Grouping, rows: np.ndarray) -> str:
     }
     is_first = np.arange(len(flat)) % size == 0
     if grouping.is_by_row is not None:
-        columns = {"(group)": np.repeat(np.arange(len(rows)) + 1, size).tolist(), **columns}
+        columns = {"(group)": [str(1 + row // size) for row in range(len(flat))], **columns}
     if counts.max() > 1:
-        columns["(replicates)"] = np.where(is_first, np.repeat(counts, size).astype(str), "").tolist()
+        columns["(replicates)"] = np.where(
+            is_first, np.repeat(counts, size).astype(str), ""
+        ).tolist()
     return tables.as_text(tables.frame(columns), index=False)
 
 

@@ -25,7 +25,9 @@ def _refuse_overwriting(options: argparse.Namespace) -> None:
     inputs = [x for x in (Path(options.results).expanduser(), Path(options.source)) if x.exists()]
     for flag, path in (("--csv", options.csv), ("--plot", options.plot)):
         if path and (target := files.writable(path)).exists() and any(map(target.samefile, inputs)):
-            raise ValueError(f"{flag} would overwrite {target}, which is an input. Give another name.")
+            raise ValueError(
+                f"{flag} would overwrite {target}, which is an input. Give another name."
+            )
 
 
 def _setting(column: Column, text: str) -> float:

@@ -61,7 +61,9 @@ def _posterior(
     if model.subjects is not None:
         pairs = (pair for group in groups for pair in trees.rows_of((group.data, group.design)))
         records = [Observed(*pair) for pair in pairs]
-        return updated_in_full(key, model, source, records, None, count, budget=budget, progress=progress)
+        return updated_in_full(
+            key, model, source, records, None, count, budget=budget, progress=progress
+        )
     observations = Observations.of_groups(model, groups)
     return from_modes(key, observations, source, count, budget=budget, progress=progress)
 
@@ -79,10 +81,9 @@ def _summarised(model: Model, done: Done) -> Done:
         x._replace(data=programs.ModelCalls(model, trees.take(x.design, 0)).summaries(x.data))
         for x in done.groups
     ]
-    own, ends = done.readings, np.cumsum([0, *(trees.size(x.data) for x in done.groups)])
-    firsts = [np.linspace(*ends[i : i + 2], trees.length(x.data), False) for i, x in enumerate(groups)]
-    width = groups[0].data.shape[1]
-    cells = np.repeat(np.concatenate(firsts).astype(int), width)
+    own, width = done.readings, groups[0].data.shape[1]
+    sizes = [trees.size(run) for x in done.groups for run in trees.rows_of(x.data)]
+    cells = np.repeat(np.cumsum(sizes) - sizes, width)  # the first reading of each summary's run
     readings = Readings(
         values=np.concatenate([x.data.ravel() for x in groups]),
         runs=own.runs[cells],

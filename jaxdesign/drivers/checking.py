@@ -98,7 +98,7 @@ def _warnings(
         ratio = (residuals.squares[0] / residuals.squares[1:].mean()) ** 0.5
         found.append(
             f"The data scatter {ratio:.3g} times as widely as the model allows, so its sds are too "
-            f"small. The farthest is this: {described(used[far.where[0]])}. Check it, and the noise."
+            f"small. The farthest is this: {described(used[far.where[0]])}. Check it and the noise."
         )
     return found
 
@@ -254,7 +254,9 @@ def check_fit(key: Any, model: Model, observed: Any) -> FitCheck:
             belief = posterior(keys.typed(fit_key), model, records, num_particles=_NUM_PARTICLES)
         else:
             source = source_of(model.prior, model.prior)
-            belief = from_modes(fit_key, Observations.of_groups(unit, groups), source, _NUM_PARTICLES)
+            belief = from_modes(
+                fit_key, Observations.of_groups(unit, groups), source, _NUM_PARTICLES
+            )
     with session(unit, units[0].design, None, None) as ledger:
         predictor = Predictor(unit, [group.design for group in groups], ledger)
         check = checked_fit(check_key, predictor, readings, belief)

@@ -68,7 +68,7 @@ class Grouping:
         if not any(jax.tree.leaves(is_by_row)):
             raise ValueError(_NO_ROWS)
         row = jax.tree.map(lambda x, own: _without_first_axis(x) if own else x, design, is_by_row)
-        columns = RunColumns.of(problem, (row, jax.tree.map(_without_first_axis, data)))
+        columns = RunColumns.of_shapes(problem, row, jax.tree.map(_without_first_axis, data))
         return cls(problem, model, columns, is_by_row, sizes.pop()[0])
 
     @property
@@ -81,7 +81,9 @@ class Grouping:
         if self.is_by_row is None:
             return self.problem.space
         layout = self.problem.space.layout()
-        is_row = layout and trees.describe(layout.one.template()) == trees.describe(self.columns.likes[0])
+        is_row = layout and trees.describe(layout.one.template()) == trees.describe(
+            self.columns.likes[0]
+        )
         return layout.one if layout and is_row else None
 
     def _members(self, values: np.ndarray, labels: np.ndarray | None) -> list[np.ndarray]:
@@ -94,7 +96,7 @@ class Grouping:
             if isinstance(space, Times):  # which a model may expect in order
                 rows = np.argsort(leaf, kind="stable")
         groups: dict[str, list[int]] = {label: [] for label in labels}
-        for row in rows:
+        for row in rows.tolist():
             groups[labels[row]].append(row)
         sizes = dict.fromkeys(map(len, groups.values()))
         return [np.array([x for x in groups.values() if len(x) == size]) for size in sizes]
@@ -112,7 +114,9 @@ class Grouping:
         return jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), typed)
 
     def _check_shared(self, values: np.ndarray, members: np.ndarray, numbers: np.ndarray) -> None:
-        flags = jax.tree.map(lambda x, own: np.full(x.shape, own), self.columns.likes[0], self.is_by_row)
+        flags = jax.tree.map(
+            lambda x, own: np.full(x.shape, own), self.columns.likes[0], self.is_by_row
+        )
         for index in np.flatnonzero(trees.flatten_rows(trees.stack([flags]))[0] == 0):
             if len(strays := np.argwhere(values[members, index] != values[members[:, :1], index])):
                 first, other = numbers[members[strays[0, 0], [0, strays[0, 1]]]]
@@ -137,7 +141,9 @@ class Grouping:
         count = trees.length(designs)
         likes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), like)
         conforming(model._replace(blank_unread=None), Observed(data, designs), likes)
-        types = jax.tree.map(lambda x, to: x if np.isnan(x).any() else x.astype(to.dtype), data, like)
+        types = jax.tree.map(
+            lambda x, to: x if np.isnan(x).any() else x.astype(to.dtype), data, like
+        )
         return Observed(types, self.typed(designs))
 
     def usual(self, designs: list[PyTree]) -> PyTree:
@@ -168,7 +174,9 @@ class Grouping:
             groups.append(self._conformed(exact, data, numbers[members[0]]))
             censoring.append(self._stack(np.hstack([settings, sides]), members)[1])
             places = np.arange(sides.size, dtype=float).reshape(sides.shape)
-            cells.append(groups[-1]._replace(data=self._stack(np.hstack([settings, places]), members)[1]))
+            cells.append(
+                groups[-1]._replace(data=self._stack(np.hstack([settings, places]), members)[1])
+            )
         unit, units = by_unit(self.model, groups)
         flat = [trees.flatten_rows(x.data).ravel() for x in by_unit(self.model, cells)[1]]
         rows, kinds = np.divmod(np.concatenate(flat).astype(int), len(names))

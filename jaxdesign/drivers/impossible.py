@@ -47,7 +47,11 @@ def _refuse_miscoded(model: Model, group: Observed, firsts: np.ndarray, readings
     for row in np.unique([whole.argmin(axis=0), whole.argmax(axis=0)]):
         data, design = trees.take((group.data, group.design), row)
         if why := conflict.impossible_outcome(model, model.prior, data, design, Ledger()):
-            place = readings.named(firsts[row]) if values.shape[1] == 1 else f"the record from {readings.named(firsts[row])}"
+            place = (
+                readings.named(firsts[row])
+                if values.shape[1] == 1
+                else f"the record from {readings.named(firsts[row])}"
+            )
             raise ValueError(f"{place[0].upper()}{place[1:]}: {why}")
 
 

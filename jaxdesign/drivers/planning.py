@@ -101,7 +101,7 @@ def _advantages(
 
 
 def _counting_done(problem: Problem, done: Done | None, pending: PyTree) -> tuple[Problem, PyTree]:
-    """With the runs that come first. `fisher` leaves out the belief, and needs the finished ones."""
+    """And the runs that come first. `fisher` leaves out the belief, so it needs those done."""
     fixed = [] if pending is None else [pending]
     if done is not None and includes_fisher(problem.utility) and problem.model.subjects is None:
         odd = [group.design for group in done.groups if group.design is not done.latest]
@@ -126,9 +126,15 @@ def next_runs(
     """`problem` is that of one run, and the new runs come from `space`, a part of its own."""
     fit_key, search_key, round_key, compare_key, spread_key = keys.split(key, 5)
     analysis = analysed(fit_key, problem, done, budget, progress, announce)
-    now = problem._replace(model=analysis.model, space=space, belief=analysis.belief or problem.belief)
+    now = problem._replace(
+        model=analysis.model, space=space, belief=analysis.belief or problem.belief
+    )
     counted, fixed = _counting_done(now, done, pending)
-    batch, budget, aside = current(batches.batch_problem(counted, num, fixed=fixed)), analysis.budget, None
+    batch, budget, aside = (
+        current(batches.batch_problem(counted, num, fixed=fixed)),
+        analysis.budget,
+        None,
+    )
     is_dear = profile_of(now.model, space.template()).external
     if budget and (is_dear or now.model.log_likelihood is None):
         # A simulation of the batch calls the black box for each of its runs.

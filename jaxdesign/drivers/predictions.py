@@ -21,7 +21,8 @@ REPEATS = 32  # in one call, which share whatever depends on theta alone
 
 @program(effort="light")
 def _repeats(model: Model, subkeys: keys.Key, theta: PyTree, designs: PyTree) -> Array:
-    """The keys and the result have axes (repeat, run).""" 
+    """The keys and the result have axes (repeat, run)."""
+
     def of_run(keys_of_run: keys.Key, design: PyTree) -> Array:
         draw = lambda key: trees.flatten(model.draw_data(key, theta, design))  # noqa: E731
         return jax.vmap(draw)(keys_of_run)
@@ -50,8 +51,13 @@ class Predictor:
         if not self.is_external:
             simulator = self.model._replace(log_likelihood=None)
             blocks = subkeys[np.arange(-(-count // REPEATS) * REPEATS).reshape(-1, REPEATS) % count]
-            return np.vstack([_repeats(simulator, block, theta, designs) for block in blocks])[:count]
-        rows = trees.repeated(theta, count * runs), trees.take(designs, np.tile(np.arange(runs), count))
+            return np.vstack([_repeats(simulator, block, theta, designs) for block in blocks])[
+                :count
+            ]
+        rows = (
+            trees.repeated(theta, count * runs),
+            trees.take(designs, np.tile(np.arange(runs), count)),
+        )
         calls = ModelCalls(self.model, trees.take(designs, 0))
         return trees.flatten_rows(calls.simulate(subkeys.reshape(-1, 2), *rows))
 
@@ -63,7 +69,9 @@ class Predictor:
         found = []
         for index, designs in enumerate(self.designs):
             subkeys = keys.derive(keys.derive(key, index), np.arange(count))
-            subkeys = keys.derive(subkeys[:, None], np.arange(trees.length(designs)) * (not is_paired))
+            subkeys = keys.derive(
+                subkeys[:, None], np.arange(trees.length(designs)) * (not is_paired)
+            )
             found.append(self._of_stack(subkeys, theta, designs).reshape(count, -1))
         return np.hstack(found)
 

@@ -59,7 +59,10 @@ class Readings(NamedTuple):
             )
         settings = [own @ np.eye(len(factors))[columns] for *_, own, columns in parts]
         values, places, kinds = trees.concatenate([part[:3] for part in parts])
-        runs, has_kinds = np.unique(places, axis=0, return_inverse=True)[1].ravel(), len(set(kinds)) > 1
+        runs, has_kinds = (
+            np.unique(places, axis=0, return_inverse=True)[1].ravel(),
+            len(set(kinds)) > 1,
+        )
 
         def named(index: int) -> str:
             return f"run {runs[index]}" + f", {kinds[index]}" * has_kinds + " (counted from 0)"

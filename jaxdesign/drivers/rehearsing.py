@@ -47,7 +47,9 @@ class _World:
         elif truth is not None:
             given = Problem(problem.model, problem.space, belief=truth, names=problem.names)
             self.belief = current(given.belief)
-        own, others = (trees.coordinate_names(x, "theta") for x in (self.like, self.belief.template()))
+        own, others = (
+            trees.coordinate_names(x, "theta") for x in (self.like, self.belief.template())
+        )
         self.is_known = np.isin(own, others)
         self.places = [others.index(name) for name in own if name in others]
 
@@ -80,7 +82,9 @@ def _quantities(problem: Problem, is_known: np.ndarray) -> Quantities:
     parts = [
         (1.0, part)
         for _, part in problem.utility.summands()
-        if isinstance(part, AboutTheta | Prediction) and not part.simulates_target and is_known.all()
+        if isinstance(part, AboutTheta | Prediction)
+        and not part.simulates_target
+        and is_known.all()
     ]
     return Quantities.of(problem._replace(utility=Sum(list(parts))))
 
@@ -104,7 +108,12 @@ def _figures(values: np.ndarray, is_known: np.ndarray, degeneracy: float) -> dic
     truths, means, sds, is_covered = np.moveaxis(values, 2, 0)
     errors, is_covered = (np.where(is_known, x, np.nan) for x in (means - truths, is_covered))
     figures = {}
-    for name, each in {"bias": errors, "rmse": errors**2, "sd": sds, "coverage": is_covered}.items():
+    for name, each in {
+        "bias": errors,
+        "rmse": errors**2,
+        "sd": sds,
+        "coverage": is_covered,
+    }.items():
         counts = np.isfinite(each).sum(axis=1)
         with np.errstate(invalid="ignore"):
             mean = np.nansum(each, axis=(0, 1)) / counts.sum(axis=0)
@@ -130,7 +139,9 @@ def _doubts(scores: Scores, names: list[str], is_known: np.ndarray) -> list[str]
             "low. Give the prior a log_prob, or transform theta so that they are nearer to normal."
         )
     if unknown := [name for name, known in zip(names, is_known) if not known]:
-        found.append(f"The truth has no parameter named {', '.join(unknown)}, so only an sd is given.")
+        found.append(
+            f"The truth has no parameter named {', '.join(unknown)}, so only an sd is given."
+        )
     return found
 
 
@@ -177,7 +188,10 @@ def rehearse(
     problem, design = read_entry(problem, "to rehearse", design)
     problem = up_to_date(holding(problem, [design]))
     design = jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), design)
-    world, (setup_key, train_key, pilot_key, study_key) = _World(problem, truth, design), keys.split(key, 4)
+    world, (setup_key, train_key, pilot_key, study_key) = (
+        _World(problem, truth, design),
+        keys.split(key, 4),
+    )
     quantities = _quantities(problem, world.is_known)
     is_known = np.append(world.is_known, np.ones(len(quantities.names) - len(world.is_known), bool))
     with session(problem.model, design, None, None) as ledger:
@@ -191,7 +205,9 @@ def rehearse(
         count = max(_NUM_STUDIES // scorer.batch_size, 8)
         batches = [world.studies(study_key, belief, scorer, index) for index in range(count)]
     values = np.array([x.values for x in batches]).reshape(count, scorer.batch_size, 4, -1)
-    scores = Scores(values.reshape(count * scorer.batch_size, -1), 0, [x.degeneracy for x in batches])
+    scores = Scores(
+        values.reshape(count * scorer.batch_size, -1), 0, [x.degeneracy for x in batches]
+    )
     if not (worked := trees.finite_rows(scores.values)).any():
         raise DesignError(
             "No study could be analysed: the truth's simulator fails, or the problem's model "

@@ -61,6 +61,11 @@ class RunColumns(NamedTuple):
     def of(cls, problem: Problem) -> Self:
         design = problem.space.template()
         data = problem.model.data_template(problem.model.prior.template(), design)
+        return cls.of_shapes(problem, design, data)
+
+    @classmethod
+    def of_shapes(cls, problem: Problem, design: PyTree, data: PyTree) -> Self:
+        """For a row that holds this much of the problem's design and data."""
         return cls(
             _columns(design, "design", problem.names.get("design"), problem.space.labels),
             _columns(data, "data", problem.names.get("data"), None),

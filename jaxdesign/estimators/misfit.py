@@ -144,7 +144,9 @@ class Residuals:
             curves |= {(x, y): (waves[1, x] * waves[1, y])[None] for x, y in pairs}
         if not curves:
             return Finding(1.0)
-        signs = np.array([np.max([self._along(x * m) for m in members], 0) for x in curves.values()])
+        signs = np.array(
+            [np.max([self._along(x * m) for m in members], 0) for x in curves.values()]
+        )
         return Finding(chance_of(signs.max(axis=0)), list(curves)[signs[:, 0].argmax()])
 
     def order(self, layout: Layout) -> Finding:

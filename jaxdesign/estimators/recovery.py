@@ -28,6 +28,8 @@ class Recovery(Criterion):
         self, points: Array, weights: Array, trust: Array, truth: Array, design: PyTree
     ) -> Array:
         sd = jnp.sqrt(squared_errors(points, weights, jnp.ones(()), truth))
-        tails = [weights @ side.astype(weights.dtype) for side in (points <= truth, points >= truth)]
+        tails = [
+            weights @ side.astype(weights.dtype) for side in (points <= truth, points >= truth)
+        ]
         is_covered = jnp.minimum(*tails) >= (1 - self.level) / 2
         return jnp.stack([truth, centred(points, weights)[0], sd, is_covered]).ravel()

@@ -104,7 +104,9 @@ def rehearsal(result: Rehearsal, *, ax: Any = None) -> Any:
     """
     check_type("result", result, Rehearsal)
     axes = axes_for(ax, min(len(result.names), MOST_PANELS))
-    labels = [f"{100 * result.level:g}% interval {verb}" for verb in ("holds the truth", "misses it")]
+    labels = [
+        f"{100 * result.level:g}% interval {verb}" for verb in ("holds the truth", "misses it")
+    ]
     for index, (panel, name) in enumerate(zip(axes, map(safe, result.names))):
         truths, estimates = result.truths[:, index], result.estimates[:, index]
         sides = result.is_covered[:, index], ~result.is_covered[:, index]
@@ -118,7 +120,9 @@ def rehearsal(result: Rehearsal, *, ax: Any = None) -> Any:
             panel.axline((truths[0], truths[0]), slope=1, color="k", linewidth=0.8)
             panel.set(xlabel=f"true {name}", ylabel="estimate")
         else:
-            panel.hist([estimates[x] for x in sides], 40, stacked=True, color=["C0", "C3"], label=labels)
+            panel.hist(
+                [estimates[x] for x in sides], 40, stacked=True, color=["C0", "C3"], label=labels
+            )
             panel.axvline(truths[0], color="k", label="truth")
             panel.set(xlabel=f"estimate of {name}", yticks=[])
         bias, coverage = (result.figures[figure][index] for figure in ("bias", "coverage"))

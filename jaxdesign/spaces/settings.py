@@ -81,7 +81,9 @@ def _rounded_run(space: Space, run: PyTree, digits: int | None, snaps: bool) -> 
     for attempt in range(_TRIES if digits else 1):
         leanings = (generator.uniform(-0.5, 0.5, np.shape(x)) * (attempt > 0) for x in leaves)
         parts = zip(spaces, leaves, leanings)
-        found = layout.unflatten(_rounded(own, x, digits, snaps, lean) for own, x, lean in parts)
+        found = jax.tree.unflatten(
+            layout, (_rounded(own, x, digits, snaps, lean) for own, x, lean in parts)
+        )
         typed = points.in_own_types(found, like)
         if not digits or (space.inside(typed) and points.allowed(space, trees.stack([typed]))[0]):
             return found

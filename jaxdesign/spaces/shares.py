@@ -1,6 +1,7 @@
 """Spaces that divide a whole among parts."""
 
 import itertools
+from typing import ClassVar
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class Simplex(Space):
     True
     """
 
-    _static = ("size", "has_zeros")
+    _static: ClassVar[tuple[str, ...]] = ("size", "has_zeros")
 
     def __init__(self, size: int) -> None:
         self.size = check_size("size", size, 2)

@@ -103,7 +103,9 @@ def _climbed(posterior: _Posterior, starts: Points) -> tuple[Modes, np.ndarray]:
         logs[:, is_moving] = (found.log_likelihoods + found.log_densities).reshape(len(logs), -1)
         search, stencil = _advanced(coordinates, search, logs)
         heights = search.best.log_densities
-        distances = _sds_from(search.best, starts.labels, starts._replace(reals=search.best.centres))
+        distances = _sds_from(
+            search.best, starts.labels, starts._replace(reals=search.best.centres)
+        )
         highest = np.where((distances < 1) & (leaders == rows)[:, None], heights[:, None], -np.inf)
         leaders = np.where(leaders == rows, highest.argmax(axis=0), leaders)
         while (leaders != leaders[leaders]).any():
@@ -142,7 +144,9 @@ class _Proposal(NamedTuple):
             shares, count = special.softmax(logs), weights.effective_size(logs)
             centre, trust = shares @ points.reals, count / (count + 4 * size)
             covariance = (shares * (points.reals - centre).T) @ (points.reals - centre)
-            root = np.linalg.cholesky(trust * covariance + (1 - trust) * root @ root.T.astype(float))
+            root = np.linalg.cholesky(
+                trust * covariance + (1 - trust) * root @ root.T.astype(float)
+            )
             log_volume = np.log(np.diag(root)).sum()
             shapes = Shapes(root, np.linalg.inv(root), log_volume)
             fits[index] = Modes(centre, shapes, special.logsumexp(logs) - log_volume)

@@ -31,7 +31,7 @@ def from_modes(
     budget: int | None = None,
     progress: bool | None = None,
 ) -> Particles:
-    """By the likelihood's modes, or else by tempering; and with no likelihood as `posterior` does."""
+    """Or by tempering, if that fails. With no likelihood it takes `posterior`'s own path."""
     model = observations.model
     method = "auto" if model.log_likelihood is None or observations.missing else "modes"
     settings = cloud.Settings(Comparison(observations, source), num_particles, None)

@@ -55,5 +55,7 @@ def finals_where(
         bank = coded[np.arange(count) % len(coded)].astype(trees.real_dtype())
         listed = setup._replace(bank=bank, is_listed=True)
         finals = race(listed)
-        coded = _near(generator, finals.coded[: search.NUM_FINALISTS]).astype(bank.dtype)
+        coded = _near(generator, np.asarray(finals.coded)[: search.NUM_FINALISTS]).astype(
+            bank.dtype
+        )
     return finals, generations * search.num_simulations(listed)

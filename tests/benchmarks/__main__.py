@@ -8,6 +8,7 @@ from tests.benchmarks import (
     campaigns,
     designs,
     everyday,
+    sheets,
     speed,
     studies,
     tables,
@@ -18,7 +19,7 @@ from tests.benchmarks import (
 FUNCTIONS = [
     speed.pmc, speed.chain, speed.mixing, speed.nested, speed.startup, speed.growth,
     accuracy.modes, accuracy.gains, accuracy.coverage, accuracy.posteriors,
-    designs.demo,
+    designs.demo, sheets.long_sheets,
     campaigns.psychometric, campaigns.long_campaign, campaigns.questplus,
     campaigns.locating, campaigns.ces, campaigns.discounting,
     unseen.screening, unseen.logistic_16, unseen.predators, unseen.epidemic,

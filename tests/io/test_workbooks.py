@@ -1,11 +1,14 @@
 """What only a workbook can hold: formats, formulas, hidden and merged cells, and a false size."""
 
 import datetime
+import io
+import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
 from openpyxl.styles import Font
+from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
 
 from tests.io.sheets import LABELLED, ROWS, VALUES, edited, read, told, workbook
 
@@ -78,8 +81,8 @@ def test_formatting_and_other_worksheets_do_not_count_against_the_limits(tmp_pat
     ("piece", "repeats", "words"),
     [
         (b'<row r="19000"><c r="XFD19000"><v>1</v></c></row>', 1, "row 19,000, column 16,384"),
-        (b"<row><c><v>1</v></c></row>", 25_000, "row 20,001"),
-        (b"<row><c><v>1</v></c></row>", 500_000, "too many cells"),
+        (b"<row><c><v>1</v></c></row>", 25_000, "below row 20,000"),
+        (b"<row><c><v>1</v></c></row>", 600_000, "too many cells"),
         (b"<row>" + b" " * 10**6 + b"<c><v>1</v></c></row>", 1, "longer than any cell"),
         (b" " * 1000, 101_000, "unpacks to over"),
     ],
@@ -88,3 +91,16 @@ def test_formatting_and_other_worksheets_do_not_count_against_the_limits(tmp_pat
 def test_limits_hold_by_what_a_workbook_contains(piece, repeats, words, tmp_path):
     with pytest.raises(ValueError, match=f"too large: .*{words}"):
         read(tmp_path, edited(workbook(*ROWS), END, piece * repeats + END))
+
+
+def test_texts_in_a_shared_table_as_excel_saves_them(tmp_path):
+    table = f'<sst xmlns="{SHEET_MAIN_NS}"><si><r><t>do</t></r><r><t>se</t></r></si></sst>'
+    entry = f'<Override PartName="/xl/texts.xml" ContentType="{SHARED_STRINGS}"/>'
+    book = edited(workbook((0, "response"), *ROWS[1:]), b't="n"><v>0<', b't="s"><v>0<')
+    with zipfile.ZipFile(io.BytesIO(book)) as source, zipfile.ZipFile(tmp_path / "a", "w") as copy:
+        copy.writestr("xl/texts.xml", table)
+        for name in source.namelist():
+            copy.writestr(
+                name, source.read(name).replace(b"<Override", entry.encode() + b"<Override", 1)
+            )
+    assert read(tmp_path, (tmp_path / "a").read_bytes()).values.tolist() == VALUES

@@ -27,6 +27,7 @@ class Form(enum.Enum):
 class StoredNumber(str):
     """A workbook's cell as it is shown, with the exact number behind it."""
 
+    __slots__ = ("form", "value")
     value: float
     form: Form
 

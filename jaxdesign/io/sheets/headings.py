@@ -70,7 +70,8 @@ def likeliest_header(rows: Mapping[int, Row], columns: RunColumns) -> tuple[int,
     best = max(counts, key=counts.__getitem__, default=0)
     # A title or a comment, such as "Dose response", may name the columns of the header below it.
     below = next((x for x in counts if x > best and not rows[x][0].startswith("#")), best)
-    best = below if counts.get(below) == counts.get(best) else best
+    if counts and counts[below] == counts[best] and rows[below] != rows[best]:
+        best = below
     return counts.get(best, -1), best
 
 

@@ -50,8 +50,8 @@ class Rows:
         self.skip([x for x in self.runs if self._is_header(x)], "the header again")
         self.skip([x for x in self.runs if self._has_hash(x) and self._is_text(x)], "a comment")
         self._skip_units()
-        self._skip_summaries()
         self._check_other_headers()
+        self._skip_summaries()
         self._skip_switched_off()
 
     def _is_label(self, number: int, place: int) -> bool:
@@ -176,6 +176,7 @@ class Rows:
             and all(_RUN_NUMBER.fullmatch(self.grid.cell(number, place)) for number in marked)
         )
         if is_numbering and place not in self.header.places:
+            self.skip([x for x in marked if self.grid.cell(x, place).startswith("##")], "a comment")
             self.notes.append("The runs all start with #, so it is not taken to mark a comment.")
         else:
             self.skip(marked, "a comment")

@@ -1,5 +1,6 @@
 """Rows of totals, means and the like, told apart from runs by a sample called Max or SD."""
 
+import functools
 import re
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -24,6 +25,7 @@ class Candidate(NamedTuple):
     has_settings: bool
 
 
+@functools.lru_cache(maxsize=4096)
 def names_a_statistic(cell: str) -> bool:
     if len(cell) > _LONGEST_NAME or not _HAS_LETTER.search(cell) or cell.startswith("="):
         return False
@@ -55,6 +57,16 @@ def among(rows: Mapping[int, Candidate], grid: Grid, header: Header) -> tuple[li
             return not has_settings or bool(_SURE.fullmatch(name))
         return bool(_BARE.fullmatch(name)) and (not has_settings or place < max(header.places))
 
+    def goes_on(number: int) -> bool:
+        """After Mean comes SD; or any word, such as Q1, in a column of the runs' numbers."""
+        return number - 1 in found and any(
+            place in rows[number].names
+            or (place in counted and _HAS_LETTER.search(grid.cell(number, place)))
+            for place in (*rows[number - 1].names, *counted)
+        )
+
+    first = min(rows, default=0)
+    counted = [place for place in margin[:1] if rows and grid.cell(first, place).isdigit()]
     found: set[int] = set()
     doubtful = []
     for number, row in rows.items():
@@ -62,7 +74,7 @@ def among(rows: Mapping[int, Candidate], grid: Grid, header: Header) -> tuple[li
         if (
             any((number, place) in grid.totals for place in header.places)
             or any(settles_it(place, name, row.has_settings) for place, name in names.items())
-            or (number - 1 in found and names.keys() & rows[number - 1].names)  # SD follows Mean
+            or goes_on(number)
         ):
             found.add(number)
         elif any(place in margin or _BARE.fullmatch(name) for place, name in names.items()):

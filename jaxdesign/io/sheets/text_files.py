@@ -10,7 +10,15 @@ from collections.abc import Iterator
 from jaxdesign.drivers.run_tables import RunColumns
 from jaxdesign.io.sheets import spaced_text
 from jaxdesign.io.sheets.cells import is_number
-from jaxdesign.io.sheets.grid import MOST_COLUMNS, MOST_ROWS, Grid, Row, check_extent, cleaned
+from jaxdesign.io.sheets.grid import (
+    MOST_COLUMNS,
+    MOST_ROWS,
+    Grid,
+    Row,
+    TooLarge,
+    check_extent,
+    cleaned,
+)
 from jaxdesign.io.sheets.headings import HEADER_ROWS, likeliest_header
 
 _SEPARATORS = ",;\t|"
@@ -42,7 +50,8 @@ def _lines(text: str) -> list[str]:
     end = _LINE_END.search(text, len(text.rstrip(_BLANK)))
     lines = io.StringIO(text[: end.start() if end else None], newline="")
     found = list(itertools.islice(lines, 5 * MOST_ROWS))  # a cell may have several
-    check_extent(len(found) if lines.read(1) else 0, 1, 0)
+    if lines.read(1):
+        raise TooLarge(f"it has over {len(found):,} lines")
     return found
 
 
@@ -116,8 +125,9 @@ def _has_row_names(grid: Grid, start: int, lines: list[str]) -> bool:
         return False
     # Otherwise the first cell may as well be a setting, and the last a replicate or a decimal.
     is_quoted = any(line.startswith(f'"{names[0]}"') for line in lines[start:])
+    is_in_margin = grid.separator == " " and lines[start - 1].startswith(" " * len(names[0]))
     is_counted = names == [str(count + 1) for count in range(len(names))]
-    return is_quoted or (grid.separator in ("\t", " ") and is_counted)
+    return is_quoted or is_in_margin or (grid.separator in ("\t", " ") and is_counted)
 
 
 def text_grid(raw: bytes, columns: RunColumns) -> Grid:

@@ -11,6 +11,7 @@ from openpyxl.utils import get_column_letter, range_boundaries
 from openpyxl.utils.datetime import from_excel
 from openpyxl.utils.escape import unescape
 from openpyxl.worksheet import _reader as tags
+from openpyxl.xml.constants import SHEET_MAIN_NS
 from openpyxl.xml.functions import fromstring, iterparse
 
 from jaxdesign.io.sheets.grid import (
@@ -24,9 +25,11 @@ from jaxdesign.io.sheets.grid import (
     check_extent,
     cleaned,
 )
+from jaxdesign.io.sheets.headings import HEADER_ROWS
 
-_MERGED_TAG = tags.MERGE_TAG.removesuffix("s")
-_MOST_MERGED = 200_000  # cells, in the whole workbook
+_MERGED_TAG, _TEXT_TAG = (f"{{{SHEET_MAIN_NS}}}{name}" for name in ("mergeCell", "t"))
+_MOST_SPANNED = 300_000  # merged cells and hidden columns, in the whole workbook
+_LAST_COLUMN = 16_384  # that a worksheet can have
 _MOST_DAYS = 366  # of a duration; a greater number shown as a time has a date in it
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[(?![hms]+\])[^][]*\]|general|am/pm', re.IGNORECASE)
 _LOCAL_DATES = {*range(27, 32), 36, *range(50, 59)}  # built-in formats that openpyxl does not list
@@ -82,6 +85,12 @@ def styles_of(xml: bytes) -> list[Style]:
     ]
 
 
+def _has_value_too_far_down(xml: bytes) -> bool:
+    """Without the seconds that it takes to parse all the rows above it."""
+    last = xml.rfind(b"</v>")
+    return last > 0 and xml[last - 1] != ord(">") and xml.count(b"</row>", 0, last) >= MOST_ROWS
+
+
 class WorksheetReader:
     """It counts cells over all the worksheets that it reads."""
 
@@ -89,7 +98,7 @@ class WorksheetReader:
         self.parser = tags.WorkSheetParser(None, strings, data_only=True)
         self.styles, self.epoch = dict(enumerate(styles)), epoch
         self.cleaned = functools.cache(lambda text: cleaned(unescape(text)))
-        self.num_cells = self.num_merged = 0
+        self.num_cells = self.num_spanned = 0
 
     def read(self, xml: bytes) -> tuple[Grid, TooLarge | None]:
         """A worksheet that is too large comes cut short, with the reason."""
@@ -102,13 +111,15 @@ class WorksheetReader:
         return grid, None
 
     def _fill(self, grid: Grid, xml: bytes) -> None:
-        number, merged_ranges = 0, []
+        number, merged_ranges, is_too_long = 0, [], _has_value_too_far_down(xml)
         cells: list[_Cell] = []
         self.parser.col_counter = 0
         for _, element in iterparse(io.BytesIO(xml)):
             if element.tag == tags.CELL_TAG:
                 if cell := self._cell(element):
                     cells.append(cell)
+                if self.parser.col_counter > _LAST_COLUMN:
+                    raise TooLarge(f"a row has over {_LAST_COLUMN:,} cells")
             elif element.tag == tags.ROW_TAG:
                 number = int(float(element.get("r", number + 1)))
                 if _is_on(element.get("hidden")) or float(element.get("ht", 1)) == 0:
@@ -120,12 +131,15 @@ class WorksheetReader:
                     if is_total:
                         grid.totals.add((number, place))
                 cells, self.parser.col_counter = [], 0
+                if is_too_long and len(grid.rows) >= HEADER_ROWS:
+                    raise TooLarge(f"there is something below row {MOST_ROWS:,}")
             elif element.tag == tags.COL_TAG and _is_on(element.get("hidden")):
                 columns = range(MOST_COLUMNS)[int(element.get("min")) - 1 : int(element.get("max"))]
+                self._count_spanned(len(columns))
                 grid.hidden_columns.update(columns)
             elif element.tag == _MERGED_TAG:
                 merged_ranges.append(element.get("ref"))
-                self._count_merged(1)
+                self._count_spanned(1)
             else:
                 continue
             element.clear()
@@ -141,24 +155,28 @@ class WorksheetReader:
         row += [""] * added
         row[place], grid.rows[number] = text, row
 
-    def _count_merged(self, count: int) -> None:
-        self.num_merged += count
-        if self.num_merged > _MOST_MERGED:
-            raise TooLarge(f"it has over {_MOST_MERGED:,} merged cells")
+    def _count_spanned(self, count: int) -> None:
+        self.num_spanned += count
+        if self.num_spanned > _MOST_SPANNED:
+            raise TooLarge(f"it has over {_MOST_SPANNED:,} merged cells or hidden columns")
 
     def _spread(self, grid: Grid, cell_range: str, last_row: int) -> None:
         """Down the rows only: a title across the columns is not a value of each."""
         column, top, _, bottom = range_boundaries(cell_range)
         if column and top in grid.rows and (text := grid.cell(top, column - 1)):
             below = range(top + 1, (bottom if bottom <= MOST_ROWS else last_row) + 1)
-            self._count_merged(len(below))
+            self._count_spanned(len(below))
             for number in below:
                 self._put(grid, number, column - 1, text)
                 grid.merged.add((number, column - 1))
 
     def _cell(self, element: Any) -> _Cell | None:
+        inline, text = element.find(tags.INLINE_STRING), None
+        if inline is not None and [part.tag for part in inline] == [_TEXT_TAG]:
+            text = inline[0].text
+            element.remove(inline)  # openpyxl would take ten times as long over a plain text
         cell = self.parser.parse_cell(element)
-        value, formula = cell["value"], element.findtext(tags.FORMULA_TAG)
+        value, formula = text or cell["value"], element.findtext(tags.FORMULA_TAG)
         style = self.styles.get(cell["style_id"], _PLAIN)
         if value is None:
             # A formula whose result is an empty text has that stored, with the type "str".

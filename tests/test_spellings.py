@@ -209,3 +209,24 @@ def test_a_stored_table_gives_the_exact_answer(key):
     found = jd.evaluate(key, jd.Problem(model, SPACES["subset"]()), GIVEN)
     exact = exact_utility("gain", np.eye(2), GIVEN)
     assert found.value == pytest.approx(exact, abs=0.06 + 3 * found.stderr)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("model", "bits"), list(zip(MODELS, itertools.cycle(CHOICES["bits"]))))
+def test_each_model_is_checked_rehearsed_and_decided_on(model, bits, key):
+    with precision_of(bits):
+        space, model = jd.spaces.Times(2, 0, LAST, step=0.25), MODELS[model]()
+        after = np.linalg.inv(np.eye(2) + rows(GIVEN).T @ rows(GIVEN) / NOISE**2)
+        frame = jd.rehearse(key, jd.Problem(model, space), GIVEN).to_frame()
+        assert frame.rmse.tolist() == pytest.approx(np.diag(after) ** 0.5, rel=0.06)
+        assert frame.coverage.tolist() == pytest.approx([0.9, 0.9], abs=0.03)
+        utility = jd.utilities.decision(lambda theta: [0, theta["b"][0]])
+        found = jd.evaluate(key, jd.Problem(model, space, utility), GIVEN)
+        exact = ((1 - after[0, 0]) / (2 * np.pi)) ** 0.5
+        assert found.value == pytest.approx(exact, abs=0.005 + 3 * found.stderr)
+        data = np.random.default_rng(0).normal(rows(GIVEN) @ [1, -1], NOISE, (4, 2))
+        check = jd.check_fit(key, model, [jd.Observed(y, GIVEN) for y in data])
+        precision = np.eye(2) + 4 * rows(GIVEN).T @ rows(GIVEN) / NOISE**2
+        fitted = rows(GIVEN) @ np.linalg.solve(precision, rows(GIVEN).T @ data.sum(0) / NOISE**2)
+        assert check.to_frame().predicted.tolist() == pytest.approx(np.tile(fitted, 4), abs=0.12)
+        assert not check.warnings

@@ -10,8 +10,7 @@ from jaxdesign.cli import next_plot, next_report
 from jaxdesign.cli.model_files import problem_of
 from jaxdesign.cli.sheet_checks import space_notes
 from jaxdesign.cli.status import status
-from jaxdesign.core import files, keys, trees
-from jaxdesign.core.errors import check_count
+from jaxdesign.core import keys, trees
 from jaxdesign.drivers.grouping import Grouping
 from jaxdesign.drivers.planning import next_runs
 from jaxdesign.drivers.run_tables import Column, plain
@@ -19,15 +18,6 @@ from jaxdesign.io.sheets import Sheet, listed, read_sheet, write_runs
 from jaxdesign.problem import up_to_date
 from jaxdesign.spaces import points, settings
 from jaxdesign.spaces.base import Space
-
-
-def _refuse_overwriting(options: argparse.Namespace) -> None:
-    inputs = [x for x in (Path(options.results).expanduser(), Path(options.source)) if x.exists()]
-    for flag, path in (("--csv", options.csv), ("--plot", options.plot)):
-        if path and (target := files.writable(path)).exists() and any(map(target.samefile, inputs)):
-            raise ValueError(
-                f"{flag} would overwrite {target}, which is an input. Give another name."
-            )
 
 
 def _setting(column: Column, text: str) -> float:
@@ -89,9 +79,7 @@ def _what_was_read(name: str, sheet: Sheet, grouping: Grouping, num_planned: int
 
 
 def run(options: argparse.Namespace) -> None:
-    num = check_count("--num", options.num)
-    budget = None if options.budget is None else check_count("--budget", options.budget, 100)
-    _refuse_overwriting(options)
+    budget = None if options.budget is None else int(options.budget)
     problem = up_to_date(problem_of(options.source))
     grouping = Grouping.of(problem, is_grouped=options.group is not None)
     space, columns = _space_with(grouping, options.set), grouping.columns
@@ -115,7 +103,7 @@ def run(options: argparse.Namespace) -> None:
                 done,
                 pending,
                 space=space,
-                num=num,
+                num=options.num,
                 budget=budget,
                 progress=False if options.quiet else None,
                 announce=announce,

@@ -1,8 +1,9 @@
 """The next runs, given those so far, and the case for them. No state is kept in between."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -36,6 +37,7 @@ from jaxdesign.utilities.information import information_gain
 _ROUNDING_BATCHES, _COMPARING_BATCHES = 4, 16
 _NUM_RANDOM = 2  # designs, which show how much the choice matters
 _MOST_LOSS = 0.01  # of that, which rounding may cost
+_UNTESTED_DIGITS = 4  # if no simulations are left to try fewer
 
 
 class Advantage(NamedTuple):
@@ -70,45 +72,87 @@ def _after(fixed: PyTree, options: list[PyTree]) -> PyTree:
     return trees.stack([x if fixed is None else trees.concatenate([fixed, x]) for x in options])
 
 
-def _rounded(
-    key: keys.Key, scorer: Scorer, space: Space, best: PyTree, others: list[PyTree], fixed: PyTree
-) -> PyTree:
-    """To the fewest digits that cost next to nothing."""
+@dataclasses.dataclass(frozen=True)
+class _Batch:
+    """The choice of several runs."""
 
-    def values(options: list[PyTree]) -> np.ndarray:
-        return scorer.filled(scorer.batches(key, _after(fixed, options), _ROUNDING_BATCHES))
+    one: Problem  # of a single run, under the present belief
+    num: int
+    pending: PyTree
+    fixed: PyTree  # all the runs that come first
+    problem: Problem
 
-    *coarser, exact = roundings(space, best)
-    scatter = points.scatter(Runs(space, trees.length(best)), keys.generator(key), _NUM_RANDOM)
-    random = trees.rows_of(Runs(space, trees.length(best)).decode(scatter))
-    with contextlib.suppress(OverBudget):
-        known = values([best, *others, *random]) if coarser else None
+    @classmethod
+    def of(cls, one: Problem, num: int, done: Done | None, pending: PyTree) -> Self:
+        fixed, counted = [] if pending is None else [pending], one
+        if done is not None and includes_fisher(one.utility):  # which leaves out the belief
+            fixed = fixed if done.latest is None else [done.latest, *fixed]
+            if one.model.subjects is None:
+                others = [x.design for x in done.groups if x.design is not done.latest]
+                counted = one._replace(utility=batches.counting_earlier(one.utility, others))
+        runs = trees.concatenate(fixed) if fixed else None
+        return cls(
+            one, num, pending, runs, current(batches.batch_problem(counted, num, fixed=runs))
+        )
+
+    def expected_sds(
+        self, key: keys.Key, scorer: Scorer, runs: PyTree, quantities: Quantities
+    ) -> np.ndarray:
+        if is_of_rivals(self.one.model.prior.template()):  # each of which has its own parameters
+            return np.empty(0)
+        designs = _after(self.pending, [runs])
+        if includes_fisher(self.one.utility) or scorer.traits.truths is not None:
+            gain = self.one._replace(
+                utility=information_gain()
+            )  # whose posteriors are the belief's
+            coming = current(batches.batch_problem(gain, self.num, fixed=self.pending))
+            scorer = reporting_scorer(key, coming, designs, scorer.ledger)
+        return expected_sds(key, scorer, designs, quantities)[0][0]
+
+    def rounded(self, key: keys.Key, scorer: Scorer, best: PyTree, others: list[PyTree]) -> PyTree:
+        """To the fewest digits that cost next to nothing."""
+
+        def values(options: list[PyTree]) -> np.ndarray:
+            designs = _after(self.fixed, options)
+            return scorer.filled(scorer.batches(key, designs, _ROUNDING_BATCHES))
+
+        *coarser, exact = roundings(self.one.space, best)
+        if not coarser or np.allclose(
+            *trees.flatten_rows(trees.stack([coarser[0], exact])), 1e-6, 0
+        ):
+            return coarser[0] if coarser else exact
+        space = Runs(self.one.space, self.num)
+        random = space.decode(points.scatter(space, keys.generator(key), _NUM_RANDOM))
+        known = values([best, *others, *trees.rows_of(random)])
         for runs in coarser:
-            assert known is not None
             loss = known[0] - values([points.in_own_types(runs, best)])[0]
             if loss.mean() - standard_error(loss) <= _MOST_LOSS * np.ptp(known.mean(axis=1)):
                 return runs
-    return coarser[-1] if coarser else exact
+        return exact
+
+    def advantages(
+        self, key: keys.Key, scorer: Scorer, runs: PyTree, others: dict[str, PyTree]
+    ) -> dict[str, Advantage]:
+        designs = _after(self.fixed, [runs, *others.values()])
+        found, _ = measure(key, scorer, designs, _COMPARING_BATCHES * scorer.batch_size)
+        errors = standard_error(found.batch_means[0] - found.batch_means[1:])
+        return dict(zip(others, map(Advantage, found.value[0] - found.value[1:], errors)))
 
 
-def _advantages(
-    key: keys.Key, scorer: Scorer, designs: PyTree, names: list[str]
-) -> dict[str, Advantage]:
-    """Of the first design over the others, which have these names."""
-    found, _ = measure(key, scorer, designs, _COMPARING_BATCHES * scorer.batch_size)
-    errors = standard_error(found.batch_means[0] - found.batch_means[1:])
-    return dict(zip(names, map(Advantage, found.value[0] - found.value[1:], errors)))
+def _shares(batch: _Batch, budget: int | None) -> tuple[int | None, int | None]:
+    """Of a budget, for the search and for what follows it."""
+    model, design = batch.one.model, batch.one.space.template()
+    if not budget or (model.log_likelihood is not None and not profile_of(model, design).external):
+        return budget, None
+    budget //= trees.length(
+        batch.problem.space.template()
+    )  # as each run is a call of the simulator
+    return int((1 - 2 * SHARE) * budget), max(int(2 * SHARE * budget), 1)
 
 
-def _counting_done(problem: Problem, done: Done | None, pending: PyTree) -> tuple[Problem, PyTree]:
-    """And the runs that come first. `fisher` leaves out the belief, so it needs those done."""
-    fixed = [] if pending is None else [pending]
-    if done is not None and includes_fisher(problem.utility) and problem.model.subjects is None:
-        odd = [group.design for group in done.groups if group.design is not done.latest]
-        problem = problem._replace(utility=batches.counting_earlier(problem.utility, odd))
-    if done is not None and includes_fisher(problem.utility) and done.latest is not None:
-        fixed.insert(0, done.latest)
-    return problem, trees.concatenate(fixed) if fixed else None
+def _prior_draws(key: keys.Key, problem: Problem) -> Particles:
+    plain = resampled(key, problem.belief, Ledger(), 2**20)
+    return Particles(programs.draws(plain, key, 4 * NUM_PARTICLES))
 
 
 def next_runs(
@@ -126,49 +170,29 @@ def next_runs(
     """`problem` is that of one run, and the new runs come from `space`, a part of its own."""
     fit_key, search_key, round_key, compare_key, spread_key = keys.split(key, 5)
     analysis = analysed(fit_key, problem, done, budget, progress, announce)
-    now = problem._replace(
-        model=analysis.model, space=space, belief=analysis.belief or problem.belief
-    )
-    counted, fixed = _counting_done(now, done, pending)
-    batch, budget, aside = (
-        current(batches.batch_problem(counted, num, fixed=fixed)),
-        analysis.budget,
-        None,
-    )
-    is_dear = profile_of(now.model, space.template()).external
-    if budget and (is_dear or now.model.log_likelihood is None):
-        # A simulation of the batch calls the black box for each of its runs.
-        budget //= trees.length(batch.space.template())
-        aside, budget = max(int(2 * SHARE * budget), 1), int((1 - 2 * SHARE) * budget)
+    belief = analysis.belief or problem.belief
+    now = problem._replace(model=analysis.model, space=space, belief=belief)
+    batch, quantities = _Batch.of(now, num, done, pending), Quantities.of(now)
+    budget, aside = _shares(batch, analysis.budget)
     announce("choosing the runs")
-    result = search(keys.typed(search_key), batch, budget=budget, progress=progress)
-    result = batches.last_runs(result, num)
+    result = search(keys.typed(search_key), batch.problem, budget=budget, progress=progress)
+    best = (result := batches.last_runs(result, num)).design
     announce("comparing them")
     others = {"even": _even(space, num)}
     if done is not None and done.latest is not None:
         others["repeated"] = trees.take(done.latest, np.arange(-num, 0) % trees.length(done.latest))
-    quantities, sds, advantages = Quantities.of(now), np.empty(0), {}
-    runs = [*roundings(space, result.design)][-2:][0]
+    runs, sds, advantages = next(roundings(space, best, _UNTESTED_DIGITS)), np.empty(0), {}
+    design = batch.problem.space.template()
     with (
-        session(batch.model, batch.space.template(), None, progress, budget=aside) as ledger,
+        session(batch.problem.model, design, None, progress, budget=aside) as ledger,
         contextlib.suppress(OverBudget),
     ):
-        designs = _after(fixed, [result.design, *others.values()])
-        scorer = reporting_scorer(compare_key, batch, designs, ledger)
-        if not is_of_rivals(now.model.prior.template()):
-            own = scorer, trees.take(designs, slice(1))
-            if includes_fisher(now.utility) or scorer.traits.truths is not None:
-                gain = now._replace(utility=information_gain())
-                coming = current(batches.batch_problem(gain, num, fixed=pending))
-                planned = _after(pending, [result.design])
-                own = reporting_scorer(spread_key, coming, planned, ledger), planned
-            with ledger.within(1 / 2):
-                sds = expected_sds(spread_key, *own, quantities)[0][0]
-        runs = _rounded(round_key, scorer, space, result.design, [*others.values()], fixed)
-        designs = _after(fixed, [points.in_own_types(runs, result.design), *others.values()])
-        advantages = _advantages(compare_key, scorer, designs, list(others))
-    if (belief := analysis.belief) is None:
-        plain = resampled(fit_key, problem.belief, Ledger(), 2**20)
-        belief = Particles(programs.draws(plain, fit_key, 4 * NUM_PARTICLES))
+        designs = _after(batch.fixed, [best, *others.values()])
+        scorer = reporting_scorer(compare_key, batch.problem, designs, ledger)
+        with ledger.within(1 / 2):
+            sds = batch.expected_sds(spread_key, scorer, best, quantities)
+        runs = batch.rounded(round_key, scorer, best, list(others.values()))
+        advantages = batch.advantages(compare_key, scorer, points.in_own_types(runs, best), others)
+    draws = analysis.belief or _prior_draws(fit_key, problem)
     warnings = list(dict.fromkeys([*analysis.warnings, *result.warnings]))
-    return NextRuns(analysis, belief, quantities, runs, result, advantages, sds, warnings)
+    return NextRuns(analysis, draws, quantities, runs, result, advantages, sds, warnings)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, stats
 
-LEVEL = 0.002  # of each test
+LEVEL = 0.0015  # of each test
 _TAIL = 0.1  # of the simulated statistics, from which a smaller chance is extrapolated
 _FITTED = 0.25  # of the noise's variance, by which the posterior moves a direction that it fits
 _MOST_OUTLIERS = 3
@@ -38,16 +38,14 @@ class Finding(NamedTuple):
 
 
 def chance_of(statistics: np.ndarray) -> float:
-    """Beyond the simulated ones it assumes a power law, which errs on the safe side."""
+    """By its rank. Beyond all the simulated ones, by a power law, which errs on the safe side."""
     observed, simulated = statistics[0], np.sort(statistics[1:])
-    counted = float((simulated >= observed * (1 - _TINY)).mean())
+    count = int((simulated >= observed * (1 - _TINY)).sum())
+    ranked = (count + 1) / (len(simulated) + 1)
     start = simulated[int((1 - _TAIL) * len(simulated))]
-    if counted >= _TAIL or not observed > _TINY:
-        return max(counted, _TAIL)
-    tail = simulated[simulated > start]
-    if start <= _TINY or not len(tail):  # a statistic with few values
-        return max(counted, 1 / len(simulated))
-    return max(counted, _TAIL * float((observed / start) ** (-1 / np.log(tail / start).mean())))
+    if count or start <= _TINY or not len(tail := simulated[simulated > start]):
+        return ranked
+    return min(ranked, _TAIL * float((observed / start) ** (-1 / np.log(tail / start).mean())))
 
 
 class Residuals:

@@ -1,5 +1,6 @@
 """Designs as somebody will dial them: to few digits, and with some factors held."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxdesign.spaces.discrete import Choice, Integers
 from jaxdesign.spaces.runs import Runs
 from jaxdesign.spaces.shares import Simplex
 
-_DIGITS = range(2, 6)
+_MOST_DIGITS = 5
 _TRIES = 64  # ways to round each setting up or down, among which one may be allowed
 
 
@@ -57,7 +58,7 @@ def _rounded(
 ) -> np.ndarray:
     """With `leanings` of zero, each number goes to the nearer side."""
     if isinstance(space, Simplex):
-        return _rounded_shares(leaf, digits or _DIGITS[-1] + 1, leanings)
+        return _rounded_shares(leaf, digits or _MOST_DIGITS + 1, leanings)
     if not isinstance(space, Box | Times):
         return as_written(leaf)
     low, high = as_written(space.low), as_written(space.high)
@@ -90,13 +91,14 @@ def _rounded_run(space: Space, run: PyTree, digits: int | None, snaps: bool) -> 
     return None
 
 
-def roundings(space: Space, runs: PyTree) -> Iterator[PyTree]:
-    """Of runs from this space, in float64, from two digits up to all that they have.
+def roundings(space: Space, runs: PyTree, fewest: int = 2) -> Iterator[PyTree]:
+    """Of runs from this space, in float64, from the `fewest` digits up to all that they have.
 
     Each number of digits comes first with the settings that are nearly at a bound moved to it.
     """
     seen: list[np.ndarray] = []
-    for digits, snaps in [*((x, snaps) for x in _DIGITS for snaps in (True, False)), (None, False)]:
+    ways = itertools.product(range(fewest, _MOST_DIGITS + 1), (True, False))
+    for digits, snaps in [*ways, (None, False)]:
         found = [_rounded_run(space, run, digits, snaps) for run in trees.rows_of(runs)]
         if any(run is None for run in found):
             continue

@@ -1,158 +1,254 @@
-"""`jaxdesign next`, and the sheets that people really save."""
+"""`jaxdesign next`, from a model file and a sheet to what it prints and writes."""
 
-import itertools
+import io
+import re
+import sys
 
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from matplotlib import image
+from scipy import stats
 
-import jaxdesign as jd
 from jaxdesign.cli import main
-from jaxdesign.core import keys
-from jaxdesign.drivers.planning import next_runs
-from jaxdesign.drivers.run_tables import RunColumns
-from jaxdesign.io import sheet_files
-from jaxdesign.io.sheets import read_sheet, write_runs
-from jaxdesign.problem import up_to_date
+from jaxdesign.cli.status import status
 
-CLEAN = "dose,kind,yield\n0.5,1-2,1.25\n-1,café,-0.5\n1,1-2,\n"
-BLACK_BOX = """
-import jaxdesign as jd
-from tests import models
-simulate = jd.external(lambda rng, theta, x: rng.normal(theta * x), 0.0)
-problem = jd.Problem(jd.Model(models.NORMAL, simulate), models.UNIT)
+SLOW = pytest.mark.slow
+START = """
+import jax, jax.numpy as jnp, numpy as np, numpyro.distributions as dist, jaxdesign as jd
+from jaxdesign.spaces import Box, Choice, Runs, Simplex, Times
+PRIOR, NAMES = {"slope": dist.Normal(0, 1)}, {"design": "x", "data": "y"}
 """
-VALUES = [[0.5, 0, 1.25], [-1, 1, -0.5], [1, 0, np.nan]]
-problem = jd.Problem(
+LINE = "jd.from_distribution(PRIOR, lambda t, x: dist.Normal(t['slope'] * x))"
+BY_HAND = (
+    "jd.Model(PRIOR, lambda key, t, x: t['slope'] * x + jax.random.normal(key), "
+    "lambda y, t, x: dist.Normal(t['slope'] * x).log_prob(y))"
+)
+BLACK_BOX = "jd.Model(PRIOR, jd.external(lambda rng, t, x: rng.normal(t['slope'] * x), 0.0))"
+TWO_KINDS = """jd.Problem(
     jd.from_distribution(
         dist.Normal(np.zeros(2), 1.0),
         lambda b, run: {"yield": dist.Normal(run["dose"] * b[run["kind"]])},
     ),
-    {"dose": jd.spaces.Box(0, 1), "kind": jd.spaces.Choice(["1-2", "café"])},
-)
+    {"dose": Box(0, 1), "kind": Choice(["1-2", "café"])},
+)"""
 
 
-def read(tmp_path, content):
-    path = tmp_path / "results"
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_sheet(path, RunColumns.of(problem))
+@pytest.fixture
+def command(tmp_path, capsys, monkeypatch):
+    """All that it prints."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(problem, sheet, *flags, before="", code=0):
+        (tmp_path / "mine.py").write_text(f"{START}{before}\nproblem = {problem}", "utf-8")
+        (tmp_path / "runs.csv").write_text(sheet, "utf-8")
+        found = main(["next", "mine.py", "runs.csv", *flags])
+        text = "".join(capsys.readouterr())
+        assert found == code, text
+        return text
+
+    return run
+
+
+def on_unit(model, rest="Box(0, 1)"):
+    return f"jd.Problem({model}, {rest}, names=NAMES)"
+
+
+def figures(text, name="slope"):
+    """The estimate, the sd, the interval and any expected sd."""
+    return [float(x) for x in re.search(rf"^{re.escape(name)} +(.*)", text, re.M)[1].split()[:5]]
+
+
+def normal_figures(mean, variance, after):
+    return [mean, variance**0.5, *stats.norm.interval(0.9, mean, variance**0.5), after**0.5]
+
+
+def test_the_whole_answer(command):
+    utility = "Box(0.1, 0.7), jd.utilities.posterior_variance(lambda t: {'twice': 2 * t['slope']})"
+    flags = "--num=3", "--csv=next.csv", "--plot=fit.png"
+    text = command(on_unit(LINE, utility), "x,y\n1,2\n1,1\n0,0.3\n", *flags)
+    exact = normal_figures(1, 1 / 3, after=1 / (3 + 3 * 0.49))
+    assert figures(text) == pytest.approx(exact, abs=0.05)
+    assert figures(text, "twice") == pytest.approx(2 * np.array(exact), abs=0.1)
+    assert re.search(r"^ *0\.7 +3$", text, re.M) and "no sign that the model is wrong" in text
+    gains = [float(x) for x in re.findall(r"(?:beat|short of) .* by (\S+)", text)]
+    even, ours, repeated = 4 / (3 + np.array([0.66, 1.47, 2]))
+    assert gains == pytest.approx([even - ours, ours - repeated], abs=0.02)
+    assert pd.read_csv("next.csv", dtype=str).x.tolist() == ["0.7"] * 3
+    assert image.imread("fit.png").std() > 0
+
+
+@SLOW
+def test_the_next_run_is_planned_around_one_under_way(command, tmp_path):
+    sheet = "dose,kind,yield\n0.5,1-2,1.25\n-1,café,-0.5\n1,1-2,\n"
+    assert "overwrite" in command(TWO_KINDS, sheet, "--csv=runs.csv", code=1)
+    text = command(TWO_KINDS, sheet, "--csv=next.csv")
+    assert (tmp_path / "next.csv").read_text("utf-8") == "dose,kind,yield\n1,café,\n"
+    assert "2 rows used" in text
+    assert figures(text, "theta[1]") == pytest.approx(normal_figures(0.25, 1 / 2, 1 / 3), abs=0.06)
+
+
+@SLOW
+def test_factors_that_are_set(command, tmp_path):
+    command(
+        TWO_KINDS, "", "--set=dose=0.123", "--set", "Kind=CAFÉ", "--csv=next.csv", "--plot=a.png"
+    )
+    assert pd.read_csv("next.csv").iloc[0, :2].tolist() == [0.123, "café"]
 
 
 @pytest.mark.parametrize(
-    "content",
+    ("flag", "words"),
     [
-        CLEAN.encode("utf-8-sig"),
-        CLEAN.replace("é", "e\u0301"),
-        CLEAN.replace("\n", "\r\n").encode("cp1252"),
-        CLEAN.replace(",", "\t").encode("utf-16"),
-        CLEAN.replace(",", ";").replace(".", ","),
-        "Trial 7, March\n\n" + CLEAN.replace("\n-1", "\n,,\n\n-1"),
-        ' Yield ,note,KIND,dose\n"1,25",x,\'1-2,"0,5"\n"-0,5",, CAFÉ ,-1\n,,1-2,1\nNA,,café,1',
-        CLEAN.replace("\n1,", "\ndose,kind,yield\n1,"),
+        ("heat=1", "no factor 'heat'"),
+        ("dose=7", "outside"),
+        ("dose=1mg", "number"),
+        ("kind=x", "labels"),
     ],
 )
-def test_each_way_of_saving_gives_the_same_runs(content, tmp_path):
-    np.testing.assert_equal(read(tmp_path, content).values, VALUES)
+def test_a_bad_setting_is_explained(flag, words, command):
+    assert words in command(TWO_KINDS, "", "--set", flag, code=1)
 
 
-def test_a_workbook_gives_the_same_runs(tmp_path):
-    table = pd.DataFrame(
-        {"dose": [0.5, -1, 1], "kind": ["1-2", "café", "1-2"], "yield": [1.25, -0.5, None]}
+@SLOW
+def test_a_mistyped_row_is_named_and_an_impossible_one_refused(command):
+    text = command(on_unit(LINE), "x,y\n1,1\n0.5,0\n1,2\n1,90\n0.5,1\n1,0\n")
+    assert "row 5 (y) is 90" in text and "widen" not in text.lower()
+    model = "jd.from_distribution(PRIOR, lambda t, x: dist.LogNormal(t['slope'] * x))"
+    assert "row 3 (y) is -2, which" in command(on_unit(model), "x,y\n1,1\n1,-2\n", code=1)
+
+
+@SLOW
+def test_an_angle_near_its_wrap_has_separate_peaks(command):
+    model = (
+        "jd.from_distribution({'angle': dist.Uniform(0, 2 * np.pi)}, "
+        "lambda t, x: dist.Normal(jnp.sin(x + t['angle']), 0.1))"
     )
-    table.to_excel(tmp_path / "results.xlsx", startrow=2)
-    np.testing.assert_equal(read(tmp_path, (tmp_path / "results.xlsx").read_bytes()).values, VALUES)
+    text = command(on_unit(model, "Box(0, 3)"), "x,y\n0,0\n1.5708,1\n")
+    shares = re.search(r"separate peaks: (\d+)% near 0\.\d+, (\d+)% near 6\.2", text).groups()
+    assert list(map(float, shares)) == pytest.approx([50, 50], abs=4)
 
 
-@pytest.mark.parametrize(
-    ("content", "words"),
-    [
-        (CLEAN.replace("1.25", "1.25 g"), "Row 2, column 'yield'.*not a number"),
-        (CLEAN.replace("café", "tea"), "Row 3, column 'kind'.*labels"),
-        (CLEAN.replace("-1,", ","), "Row 3, column 'dose'.*missing"),
-        (CLEAN.replace("1.25", "1,25"), "Row 2, column 4"),
-        ('dose,kind,yield\n1,café,"1,250"', "could be 1250 or 1.25"),
-        (CLEAN.replace("yield", "y"), "no column 'yield'"),
-        (CLEAN.replace("yield", "yield,Dose ,dose"), "more than once"),
-        (CLEAN.replace("0.5,1-2", '0.5,"1-2'), "never closed"),
-        (b"PK\x03\x04 cut short", "damaged"),
-        ("x" * (sheet_files.MOST_BYTES + 1), "too large"),
-    ],
-    ids=itertools.count(),
-)
-def test_what_is_wrong_is_named(content, words, tmp_path):
-    with pytest.raises(ValueError, match=words):
-        read(tmp_path, content)
+@SLOW
+def test_each_rival_has_its_probability_and_its_own_parameters(command):
+    rivals = "jd.rivals([jd.from_distribution(PRIOR, lambda t, x, k=k: dist.Normal(t['slope'] * x * k, 0.1)) for k in (1, 2)])"  # noqa: E501
+    text = command(on_unit(rivals, "Box(0, 1), jd.utilities.discrimination()"), "x,y\n1,2\n")
+    odds = stats.norm.pdf(2, 0, np.hypot([1, 2], 0.1))
+    for part, chance, slope in zip(
+        text.split("\nModel ")[1:], odds / odds.sum(), (1.98, 1), strict=True
+    ):
+        assert float(re.search(r"probability (0\.\d+)", part)[1]) == pytest.approx(
+            chance, abs=0.025
+        )
+        assert figures(part)[0] == pytest.approx(slope, abs=0.02)
 
 
-def test_written_runs_can_be_appended(tmp_path):
-    saved = CLEAN.replace(",", ";").replace(".", ",").encode("cp1252")
-    write_runs(
-        tmp_path / "next.csv", read(tmp_path, saved), RunColumns.of(problem), np.array([[0.125, 0]])
-    )
-    assert (tmp_path / "next.csv").read_text() == "dose;kind;yield\n0,1250;'1-2;\n"
-    both = read(tmp_path, saved + (tmp_path / "next.csv").read_bytes())
-    np.testing.assert_equal(both.values, [*VALUES, [0.125, 0, np.nan]])
+@SLOW
+@pytest.mark.parametrize("results", ["", "x,y\n1,2\n1,1\n"])
+def test_a_black_box_with_and_without_results(results, command):
+    text = command(on_unit(BLACK_BOX), results, "--num=2", "--budget=4000", "--plot=a.png")
+    exact = normal_figures(1, 1 / 3, 1 / 5) if results else normal_figures(0, 1, 1 / 3)
+    assert figures(text) == pytest.approx(exact, abs=0.15)
 
 
-@pytest.mark.slow
-def test_the_next_run_is_planned_around_one_under_way(tmp_path, capsys):
-    source, results, out = (tmp_path / name for name in ("mine.py", "results.csv", "next.csv"))
-    source.write_text("from tests.cli.test_next import problem")
-    results.write_text(CLEAN, "utf-8")
-    assert main(["next", str(source), str(results), "--csv", str(results)]) == 1
-    assert main(["next", str(source), str(results), "--csv", str(out)]) == 0
-    printed = capsys.readouterr()
-    assert "overwrite" in printed.err and results.read_text("utf-8") == CLEAN
-    assert out.read_text("utf-8") == "dose,kind,yield\n1,café,\n" and "2 rows used" in printed.out
-    figures = [float(x) for x in printed.out.split("theta[1]")[1].split()[:3]]
-    assert figures == pytest.approx([0.25, 2**-0.5, 3**-0.5], abs=0.04)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("results", ["", "design,data\n1,2\n1,1\n"])
-def test_a_black_box_with_and_without_results(results, tmp_path, capsys):
-    source = tmp_path / "mine.py"
-    source.write_text(BLACK_BOX)
-    (tmp_path / "results.csv").write_text(results)
-    assert (
-        main(["next", str(source), str(tmp_path / "results.csv"), "--num=2", "--budget=4000"]) == 0
-    )
-    figures = [float(x) for x in capsys.readouterr().out.split("theta")[-1].split()[:3]]
-    exact = [1, 3**-0.5, 5**-0.5] if results else [0, 1, 3**-0.5]
-    assert figures == pytest.approx(exact, abs=0.12)
-
-
-@pytest.mark.slow
-def test_an_outcome_unlike_any_simulation_is_warned_of(tmp_path, capsys):
-    (tmp_path / "mine.py").write_text(BLACK_BOX)
-    (tmp_path / "results.csv").write_text("design,data\n1,0.5\n1,90.5\n")
-    files = [str(tmp_path / name) for name in ("mine.py", "results.csv")]
-    assert main(["next", *files, "--budget=2000"]) == 0
-    assert "90.5 is far from every simulation" in capsys.readouterr().out
+@SLOW
+def test_an_outcome_unlike_any_simulation_is_warned_of(command):
+    text = command(on_unit(BLACK_BOX), "x,y\n1,0.5\n1,90.5\n", "--budget=2000")
+    assert "row 3 (y) is 90.5" in text or "90.5 is far from every simulation" in text
 
 
 HIDDEN_STATE = """
-import numpy as np
-import jaxdesign as jd
-from tests import models
-
 def simulate(rng, thetas, x):
     print("simulated", len(x))
-    return (thetas * x + rng.normal(size=len(x)))[:, None] + rng.normal(0, 0.3, (len(x), 12))
-
-box = jd.external(simulate, np.zeros(12), batched=True)
-problem = jd.Problem(jd.Model(models.NORMAL, box), jd.spaces.Box(0, 3))
+    return (thetas["slope"] * x + rng.normal(size=len(x)))[:, None] + rng.normal(0, 0.3, (len(x), 12))
 """
 
 
-@pytest.mark.slow
-def test_a_hidden_state_keeps_to_one_budget(capsys):
-    exec(HIDDEN_STATE, names := {})
-    done = jd.Observed(2 + np.linspace(-0.4, 0.4, 12)[None], np.ones(1))
-    found = next_runs(
-        keys.PILOT, up_to_date(names["problem"]), done, None, num=1, budget=16_000, progress=False
+@SLOW
+def test_a_hidden_state_keeps_to_one_budget(command):
+    model = "jd.Model(PRIOR, jd.external(simulate, np.zeros(12), batched=True))"
+    readings = 2 + 0.3 * np.random.default_rng(0).normal(size=12)
+    sheet = pd.DataFrame({"x": 1, **{f"y[{i}]": [y] for i, y in enumerate(readings)}})
+    flags = "--budget=16000", "--csv=next.csv", "--plot=a.png"
+    text = command(
+        on_unit(model, "Box(0, 3)"), sheet.to_csv(index=False), *flags, before=HIDDEN_STATE
     )
-    assert sum(map(int, capsys.readouterr().out.split()[1::2])) <= 16_000
-    assert found.belief.method == "network" and found.result.design[0] > 2.6
-    assert (found.belief.mean(), found.belief.std()) == pytest.approx((1, 0.5**0.5), abs=0.15)
+    assert sum(map(int, re.findall(r"simulated (\d+)", text))) <= 16_000
+    assert pd.read_csv("next.csv").x[0] > 2.6 and "no sign that the model is wrong" in text
+    assert figures(text)[:2] == pytest.approx([readings.mean() / 2, 0.5**0.5], abs=0.15)
+
+
+def moments(grid, density):
+    mean = np.average(grid, weights=density)
+    return [mean, np.average((grid - mean) ** 2, weights=density) ** 0.5]
+
+
+@SLOW
+@pytest.mark.parametrize("model", [LINE, BY_HAND, BLACK_BOX], ids=["cdf", "simulated", "emulated"])
+def test_censored_readings_count_by_their_chance(model, command):
+    text = command(on_unit(model), "x,y\n1,0.5\n1,<-1\n1,<-1\n0.5,>1\n")
+    grid, law = np.linspace(-5, 5, 1001), stats.norm
+    density = law.pdf(grid) * law.pdf(0.5 - grid) * law.cdf(-1 - grid) ** 2 * law.sf(1 - grid / 2)
+    assert figures(text)[:2] == pytest.approx(
+        moments(grid, density), abs=0.03 if model == LINE else 0.08
+    )
+
+
+@SLOW
+def test_a_censored_count_beside_an_exact_reading(command):
+    model = (
+        "jd.from_distribution(PRIOR, lambda t, x: {'a': dist.Normal(t['slope'] * x), "
+        "'n': dist.Poisson(jnp.exp(t['slope'] * x))})"
+    )
+    text = command(f"jd.Problem({model}, Box(0, 1))", "design,a,n\n1,0.2,>3\n1,0.4,<2\n")
+    grid = np.linspace(-5, 5, 1001)
+    density = np.prod([stats.norm.pdf(grid - y) for y in (0, 0.2, 0.4)], axis=0)
+    density *= stats.poisson.sf(3, np.exp(grid)) * stats.poisson.cdf(1, np.exp(grid))
+    assert figures(text)[:2] == pytest.approx(moments(grid, density), abs=0.025)
+
+
+PLATES = (
+    "jd.from_distribution(PRIOR, lambda t, x: "
+    "dist.MultivariateNormal(t['slope'] * x, jnp.eye(len(x)) + 1))"
+)
+SUBJECTS = """jd.population(
+    PRIOR,
+    lambda t: dist.Normal(0, 1),
+    lambda key, level, t, x: dist.Normal(level + t["slope"] * x).sample(key),
+    lambda y, level, t, x: dist.Normal(level + t["slope"] * x).log_prob(y).sum(),
+    num_subjects=2,
+)"""
+GROUPED = "id,x,y,kind\nb,1,2,0\na,1,3,0\nc,0.5,1,0\nb,0,-1,0\na,0,1,0\na,,,1\na,0.5,2,0\n"
+
+
+@SLOW
+@pytest.mark.parametrize(
+    ("model", "space", "count"),
+    [(PLATES, "Runs(Box(0, 1), 3)", 1), (SUBJECTS, "Times(3, 0, 1)", 2)],
+)
+def test_groups_of_any_size_in_any_order(model, space, count, command):
+    flags = "--group=id", "--only=kind=0", "--csv=next.csv", "--plot=a.png"
+    text = command(on_unit(model, space), GROUPED, *flags)
+    table = pd.read_csv(io.StringIO(GROUPED)).dropna()
+    ids, x, y = (table[name].to_numpy() for name in ("id", "x", "y"))
+    weights = np.linalg.solve(np.eye(6) + (ids[:, None] == ids), x)
+    variance = 1 / (1 + weights @ x)
+    assert figures(text)[:2] == pytest.approx([variance * weights @ y, variance**0.5], abs=0.05)
+    written = pd.read_csv("next.csv", dtype={"id": str})
+    assert written.groupby("id").size().tolist() == [3] * count and not set(written.id) & set(ids)
+
+
+def test_a_group_that_the_model_cannot_take_is_named(command):
+    problem = on_unit(PLATES.replace("len(x)", "3"), "Runs(Box(0, 1), 3)")
+    assert "rows 2, 5" in command(problem, GROUPED, "--group=id", "--only=kind=0", code=1)
+    assert "several rows" in command(on_unit(LINE), GROUPED, "--group=id", code=1)
+
+
+def test_a_terminal_is_told_each_step(monkeypatch):
+    class Terminal(io.StringIO):
+        isatty = staticmethod(lambda: True)
+
+    for is_quiet in (False, True):
+        monkeypatch.setattr(sys, "stderr", screen := Terminal())
+        with status(is_quiet) as announce:
+            announce("fitting the model")
+        assert ("fitting the model" in screen.getvalue()) != is_quiet

@@ -87,6 +87,6 @@ def test_public_names_are_these():
         Proposal Result Samples __version__ abc beliefs evaluate examples external from_numpyro load
         emulate expected_utility from_distribution from_simulations
         mueller optimize plots posterior resampling_markov rivals sample sir smc spaces
-        utilities adaptive compare population sweep windows""".split()  # noqa: SIM905
+        check_fit rehearse utilities adaptive compare population sweep windows""".split()  # noqa: SIM905
     )
     assert all(hasattr(jd, name) for name in jd.__all__)

@@ -71,6 +71,9 @@ def test_a_sweep_finds_the_fewest_runs(key):
     assert found.smallest(0.3) == 1 and found.smallest(0.45) == 2
     with pytest.warns(jd.DesignWarning, match="No value reaches"):
         assert found.smallest(2) is None
+    for values, words in (([40, 20], "20 falls short and 40 reaches"), ([20, 40], "smaller ones")):
+        with pytest.warns(jd.DesignWarning, match=words):
+            type(found)(values, found.results).smallest(0.45)
     assert list(jd.plots.sweep(found).lines[0].get_xdata()) == [1, 2]
 
 

@@ -5,6 +5,7 @@ import copy
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from jax.scipy import stats as jstats
 from scipy import stats
@@ -188,3 +189,26 @@ def test_options_ask_for_a_full_search_and_a_full_update():
 def test_a_rehearsal_of_large_rounds_is_warned_of():
     with pytest.warns(jd.DesignWarning, match="too many coordinates"):
         jd.adaptive(jd.Problem(models.SLOPE_WITH_LIKELIHOOD, jd.spaces.Box(0, 1, 20)), 3)
+
+
+@pytest.mark.slow
+def test_a_new_rule_in_each_round_compiles_nothing(key, compilations):
+    model = jd.from_distribution(models.NORMAL, lambda b, t: dist.Normal(b * jnp.exp(-t), 0.1))
+    campaign = jd.Campaign(jd.Problem(model, jd.spaces.Box(0, 5)))
+    for index, last in enumerate([0.5, 2.0, 3.25]):
+        compilations.clear()
+        time = campaign.propose(key, where=lambda t, last=last: t > last).design
+        assert last < time < last + 0.02 and not (index and compilations)
+    assert campaign.propose(key).design < 0.02
+    assert (campaign.propose(key, num=2, where=lambda t: t > 1).design > 1).all()
+    with pytest.raises(ValueError, match="No design is allowed"):
+        campaign.propose(key, where=lambda t: t > 5)
+
+
+@pytest.mark.slow
+def test_a_dose_escalates_by_one_level_at_most(key):
+    model = jd.from_distribution(models.NORMAL, lambda b, dose: dist.Bernoulli(logits=b * dose))
+    campaign = jd.Campaign(jd.Problem(model, jd.spaces.Choice([0.1, 0.2, 0.4, 0.8])))
+    found = [campaign.propose(key, where=lambda x, top=top: x <= top) for top in (0.15, 0.5)]
+    assert [result.design for result in found] == pytest.approx([0.1, 0.4])
+    assert not any(result.warnings for result in found)

@@ -73,7 +73,9 @@ def is_warned_of(model, outcome, design, seed, fault):
 def main():
     parser = argparse.ArgumentParser("python -m tests.trials.fits", description=__doc__)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--count", type=int, default=50, help="of right data sets; a fifth for faults")
+    parser.add_argument(
+        "--count", type=int, default=50, help="of right data sets; a fifth for faults"
+    )
     parser.add_argument("--families", choices=FAMILIES, nargs="+", default=list(FAMILIES))
     options = parser.parse_args()
     warnings.simplefilter("ignore", jd.DesignWarning)

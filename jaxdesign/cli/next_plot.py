@@ -106,7 +106,7 @@ def _set_log_axis(panel: Any, grid: np.ndarray, least: float) -> None:
     panel.set_xscale("symlog", linthresh=least, linscale=0.4)
     steps = (1, 2, 5) if grid[-1] < 100 * least else (1,)
     ticks = np.array(ticker.LogLocator(subs=steps).tick_values(least, grid[-1]))
-    ticks = np.append([0] * (grid[0] == 0), ticks[(ticks >= least) & (ticks <= grid[-1])])
+    ticks = np.append(grid[grid == 0], ticks[(ticks >= least) & (ticks <= grid[-1])])
     panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     panel.set_xlim(grid[0] - least / 8, 1.2 * grid[-1])
 

@@ -138,22 +138,21 @@ def _emulated(
 def _with_check(
     key: keys.Key, found: Analysis, done: Done, budget: int | None, progress: bool | None
 ) -> Analysis:
-    assert found.belief is not None
-    design, doubts = trees.take(done.units[0].design, 0), found.belief.warnings
+    """A `budget` is the check's share of what is left."""
+    belief = found.belief
+    assert belief is not None
+    design, check = trees.take(done.units[0].design, 0), None
     with session(done.unit, design, None, progress, budget=budget) as ledger:
         predictor = Predictor(done.unit, [unit.design for unit in done.units], ledger)
         try:
-            check = checking.checked_fit(key, predictor, done.readings, found.belief)
+            check = checking.checked_fit(key, predictor, done.readings, belief)
+            findings, belief.warnings = check.warnings, checking.unexplained(belief.warnings, check)
         except OverBudget:
-            return found._replace(warnings=(_UNCHECKED, *doubts))
+            findings = [_UNCHECKED]
         except DesignError as error:
-            return found._replace(warnings=(str(error), *doubts))
-    found.belief.warnings = doubts = checking.unexplained(doubts, check)
-    return found._replace(
-        budget=found.budget and found.budget - (ledger.num_simulations if budget else 0),
-        check=check,
-        warnings=(*check.warnings, *doubts),
-    )
+            findings = [str(error)]
+    left = found.budget - ledger.num_simulations if found.budget and budget else found.budget
+    return found._replace(budget=left, check=check, warnings=(*findings, *belief.warnings))
 
 
 def analysed(

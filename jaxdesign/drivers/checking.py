@@ -114,8 +114,11 @@ def checked_fit(
 ) -> FitCheck:
     """At a central draw of the posterior, whose residuals are like the noise (Johnson 2007)."""
     count = _num_repeats(predictor, len(readings.values))
-    each = min(REPEATS, count // 8) if predictor.is_external else REPEATS
-    thetas = trees.rows_of(typical_draws(belief, count // each if each < REPEATS else _NUM_THETAS))
+    each, num_thetas = REPEATS, _NUM_THETAS
+    if predictor.is_external:
+        each = min(each, count // 8)
+        num_thetas = count // each
+    thetas = trees.rows_of(typical_draws(belief, num_thetas))
     predictor.ledger.stage("checking the fit")
     simulated = predictor.repeats(keys.derive(key, 0), thetas[0], 2 * count)
     # A failed simulation has been taken as unable to give the data.

@@ -111,7 +111,7 @@ def test_a_bad_setting_is_explained(flag, words, command):
 
 @SLOW
 def test_a_mistyped_row_is_named_and_an_impossible_one_refused(command):
-    text = command(on_unit(LINE), "x,y\n1,1\n0.5,0\n1,2\n1,90\n0.5,1\n1,0\n")
+    text = command(on_unit(LINE), "x,y\n1,1\n0,0\n0.01,2\n1,90\n0.03,1\n1,0\n", "--plot=a.png")
     assert "row 5 (y) is 90" in text and "widen" not in text.lower()
     model = "jd.from_distribution(PRIOR, lambda t, x: dist.LogNormal(t['slope'] * x))"
     assert "row 3 (y) is -2, which" in command(on_unit(model), "x,y\n1,1\n1,-2\n", code=1)
@@ -159,7 +159,8 @@ def test_an_outcome_unlike_any_simulation_is_warned_of(command):
 HIDDEN_STATE = """
 def simulate(rng, thetas, x):
     print("simulated", len(x))
-    return (thetas["slope"] * x + rng.normal(size=len(x)))[:, None] + rng.normal(0, 0.3, (len(x), 12))
+    states = thetas["slope"] * x + rng.normal(size=len(x))
+    return states[:, None] + rng.normal(0, 0.3, (len(x), 12))
 """
 
 

@@ -138,6 +138,18 @@ def test_two_narrow_modes_get_their_shares():
 
 
 @SLOW
+def test_very_many_rows_beside_a_parameter_that_they_hardly_touch():
+    model = jd.from_distribution(PRIOR, lambda t, x: dist.Normal(x @ t["b"], t["noise"]))
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(15_000, 2)) * [1, 0.001]
+    y = generator.normal(x @ [1, 1], 0.5)
+    covariance = np.linalg.inv(x.T @ x / 0.25 + np.eye(2) / 25)
+    found, sds = by_the_modes(model, y, x), np.diag(covariance) ** 0.5
+    assert found.method == "modes" and found.std()["b"] == pytest.approx(sds, rel=0.06)
+    assert (abs(found.mean()["b"] - covariance @ x.T @ y / 0.25) < 0.07 * sds).all()
+
+
+@SLOW
 def test_a_ring_is_left_to_tempering():
     model = jd.from_distribution(
         dist.Normal(np.zeros(2), 1), lambda b, x: dist.Normal(x * b @ b, 0.01)

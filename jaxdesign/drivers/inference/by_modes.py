@@ -30,6 +30,7 @@ from jaxdesign.samplers.abc.source import Source
 _BELIEF_DRAWS, _BLOCK = 2**14, 1024
 _LEAST_STARTS, _MOST_STARTS = 8, 64  # for each value of theta's discrete entries
 _MOST_MODES, _MOST_STEPS = 8, 50
+_ROUNDING = 5e-5  # nats: the most that a sum of log likelihoods may have in its last place
 _ARRIVED = 0.1  # sds, in a Newton step
 _NEGLIGIBLE = 10.0  # nats of mass below the best mode with the same discrete entries
 _LEAST_EFFICIENCY, _GOOD_EFFICIENCY = 1 / 4, 1 / 2  # effective draws for each draw
@@ -49,6 +50,9 @@ class _Posterior:
         self.belief, self.likelihoods = belief, Likelihoods(model, observations, nothing, nothing)
         data = [data for data, _ in observations.groups]
         self.block = memory.rows_per_chunk(16 * trees.size(data), programs.BLOCK)
+        # Rounding in a long sum would swamp a finite difference. That of a root of the density
+        # takes wider steps, and finds the same modes.
+        self.temperature = max(trees.size(data) * float(np.finfo(nothing.dtype).eps) / _ROUNDING, 1)
 
     def at(self, points: Points) -> Weighed:
         """For points with one axis."""
@@ -91,29 +95,44 @@ def _sds_from(modes: Modes, labels: np.ndarray, points: Points) -> np.ndarray:
     return np.where((labels[:, None] == points.labels).all(axis=2), distances, np.inf)
 
 
+def _joined(modes: Modes, labels: np.ndarray, leaders: np.ndarray) -> np.ndarray:
+    """A search that has come within an sd of a higher one follows it from then on."""
+    is_leader = leaders == np.arange(len(leaders))
+    is_near = _sds_from(modes, labels, Points(modes.centres, labels)) < 1
+    highest = np.where(is_near & is_leader[:, None], modes.log_densities[:, None], -np.inf)
+    leaders = np.where(
+        is_leader & np.isfinite(highest).any(axis=0), highest.argmax(axis=0), leaders
+    )
+    for _ in leaders:
+        leaders = leaders[leaders]
+    return leaders
+
+
 def _climbed(posterior: _Posterior, starts: Points) -> tuple[Modes, np.ndarray]:
-    """And for each start, the one that it has joined by coming within an sd of it; or itself."""
+    """And for each start, the one whose search it has joined; or itself."""
     coordinates, rows = posterior.belief.coordinates, np.arange(len(starts.reals))
+
+    def logs_at(stencil: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
+        reals = stencil[:, is_wanted].reshape(-1, stencil.shape[2])
+        found = posterior.at(Points(reals, np.tile(starts.labels[is_wanted], (len(stencil), 1))))
+        logs = np.full(stencil.shape[:2], -np.inf, stencil.dtype)
+        logs[:, is_wanted] = (found.log_likelihoods + found.log_densities).reshape(len(logs), -1)
+        return logs
+
     search, stencil = _begun(coordinates, starts.reals.astype(trees.real_dtype()))
     leaders, is_moving = rows, np.ones(len(rows), bool)
     for _ in range(_MOST_STEPS):
-        reals = stencil[:, is_moving].reshape(-1, stencil.shape[2])
-        found = posterior.at(Points(reals, np.tile(starts.labels[is_moving], (len(stencil), 1))))
-        logs = np.full(stencil.shape[:2], -np.inf, stencil.dtype)
-        logs[:, is_moving] = (found.log_likelihoods + found.log_densities).reshape(len(logs), -1)
+        logs = logs_at(stencil, is_moving) / posterior.temperature
         search, stencil = _advanced(coordinates, search, logs)
-        heights = search.best.log_densities
-        distances = _sds_from(
-            search.best, starts.labels, starts._replace(reals=search.best.centres)
-        )
-        highest = np.where((distances < 1) & (leaders == rows)[:, None], heights[:, None], -np.inf)
-        leaders = np.where(leaders == rows, highest.argmax(axis=0), leaders)
-        while (leaders != leaders[leaders]).any():
-            leaders = leaders[leaders]
+        leaders = _joined(search.best, starts.labels, leaders)
         is_moving &= (leaders == rows) & (np.linalg.norm(search.steps, axis=1) > _ARRIVED)
         if not is_moving.any():
             break
-    return search.best, leaders
+    # The same wide steps give the shape of the density itself.
+    search = search._replace(
+        best=search.best._replace(log_densities=np.full_like(logs[0], -np.inf))
+    )
+    return _advanced(coordinates, search, logs_at(stencil, leaders == rows))[0].best, leaders
 
 
 class _Proposal(NamedTuple):

@@ -35,6 +35,7 @@ NUM_PARTICLES, _NUM_SCOUTS = 4000, 500
 _DEFAULT_BUDGET = 20_000  # for a simulator whose likelihood must be learned
 _FIRST_SHARE = 1 / 4  # of that, which shows whether it can be
 SHARE = 1 / 8  # of a budget that no emulator has spent, for each of the lesser steps
+_MOST_REREAD = 64  # readings, all of which the exact density weighs for each theta of a search
 _UNCHECKED = "The fit was not checked, as the budget leaves too few simulations for that. Raise it."
 
 
@@ -55,9 +56,10 @@ def _posterior(
     count: int = NUM_PARTICLES,
 ) -> Particles:
     model, groups, source = done.model, done.groups, source_of(done.model.prior, problem.belief)
-    if done.readings.censoring.any():
-        model, groups = censored(model, groups, done.sides)
-        model = current(model)
+    if (has_limits := done.readings.censoring.any()) or np.isnan(done.readings.values).any():
+        partial, stacks = censored(model, groups, done.sides)
+        if has_limits or partial.log_likelihood is not None:  # as gaps alone have other ways
+            model, groups = current(partial), stacks
     if model.subjects is not None:
         pairs = (pair for group in groups for pair in trees.rows_of((group.data, group.design)))
         records = [Observed(*pair) for pair in pairs]
@@ -65,7 +67,10 @@ def _posterior(
             key, model, source, records, None, count, budget=budget, progress=progress
         )
     observations = Observations.of_groups(model, groups)
-    return from_modes(key, observations, source, count, budget=budget, progress=progress)
+    belief = from_modes(key, observations, source, count, budget=budget, progress=progress)
+    if len(done.readings.values) > _MOST_REREAD:  # a density is then fitted to the draws
+        belief.known_density = None
+    return belief
 
 
 def _exact_model(problem: Problem, budget: int | None) -> Model | None:
@@ -105,7 +110,7 @@ def _emulated(
     """
     model, design = problem.model, problem.space.template()
     count = max(int(_FIRST_SHARE * budget), LEAST_SIMULATIONS)
-    earlier = None if done is None else done.latest
+    earlier = done and done.groups[0].design
     with session(model, design, None, progress) as ledger:
         batch = new_batch(keys.derive(key, 0), problem, count, ledger, earlier)
         if is_refuted((emulated := learned(model, batch)).fit):
@@ -155,6 +160,37 @@ def _with_check(
     return found._replace(budget=left, check=check, warnings=(*findings, *belief.warnings))
 
 
+def _needs_simulator(problem: Problem, done: Done | None) -> bool:
+    """A likelihood that is read or learned is of the problem's own run, or of its summary."""
+    model, usual = problem.model, trees.describe(problem.space.template())
+    if done is None or model.log_likelihood is not None:
+        return False
+    is_odd = any(trees.describe(trees.take(x.design, 0)) != usual for x in done.groups)
+    return is_odd or (model.summary is not None and bool(done.readings.censoring.any()))
+
+
+def _fitted(
+    key: keys.Key, problem: Problem, done: Done | None, budget: int | None, progress: bool | None
+) -> tuple[Analysis, Done | None]:
+    """With the runs as its model takes them."""
+    model, is_dear = problem.model, profile_of(problem.model, problem.space.template()).external
+    is_plain = model.subjects is None and not _needs_simulator(problem, done)
+    exact = _exact_model(problem, budget) if is_plain else None
+    if is_plain and exact is None:
+        budget = budget or _DEFAULT_BUDGET
+        if found := _emulated(key, problem, done, budget, progress):
+            emulated, done, belief = found
+            return Analysis(emulated, None, belief), done  # with no budget, as it is free
+        budget, is_dear = int((1 - _FIRST_SHARE) * budget), True
+    if done is None:
+        return Analysis(model, budget), None
+    allowed = budget // 2 if budget and is_dear else None
+    belief = _posterior(key, problem, done._replace(model=exact or done.model), progress, allowed)
+    return Analysis(
+        model, budget - belief.num_simulations if budget and allowed else budget, belief
+    ), done
+
+
 def analysed(
     key: keys.Key,
     problem: Problem,
@@ -163,29 +199,14 @@ def analysed(
     progress: bool | None,
     announce: Callable[[str], None],
 ) -> Analysis:
-    model, (fit_key, check_key) = problem.model, keys.split(key, 2)
-    is_dear, belief = profile_of(model, problem.space.template()).external, None
-    share = int(SHARE * budget) if budget and is_dear else None
+    fit_key, check_key = keys.split(key, 2)
     if done is not None and done.unit.log_likelihood is not None:
         refuse_impossible(done.unit, done.units, done.readings)
     announce("fitting the model")
-    exact = model if model.subjects is not None else _exact_model(problem, budget)
-    if exact is not None:
-        if done is not None:
-            known = done if model.subjects is not None else done._replace(model=exact)
-            belief = _posterior(fit_key, problem, known, progress, share)
-        budget = budget - belief.num_simulations if budget and share and belief else budget
-    else:
-        budget = budget or _DEFAULT_BUDGET
-        hides_limits = done and model.summary and done.readings.censoring.any()
-        if not hides_limits and (found := _emulated(fit_key, problem, done, budget, progress)):
-            (model, done, belief), budget, share = found, None, None  # as the emulator is free
-        else:
-            budget = int((1 - _FIRST_SHARE) * budget)
-            belief = done and _posterior(fit_key, problem, done, progress, budget // 2)
-            budget -= belief.num_simulations if belief else 0
-    analysis = Analysis(model, budget, belief)
+    analysis, done = _fitted(fit_key, problem, done, budget, progress)
     if done is None:
         return analysis
     announce("checking its fit")
+    is_dear = profile_of(analysis.model, problem.space.template()).external
+    share = int(SHARE * budget) if budget and is_dear else None
     return _with_check(check_key, analysis, done, share, progress)

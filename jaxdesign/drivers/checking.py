@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy import stats
 
 from jaxdesign.beliefs.observations import Observations, conforming
-from jaxdesign.core import keys, memory, trees
+from jaxdesign.core import hardware, keys, memory, trees
 from jaxdesign.core.errors import DesignError, DesignWarning, announce, check_type
 from jaxdesign.core.struct import PyTree
 from jaxdesign.core.user_code import current
@@ -109,6 +109,46 @@ def _is_sorted(layout: Layout, trend: Finding) -> bool:
     return any(abs(stats.spearmanr(x, np.arange(len(x))).statistic) > _SORTED for x in columns)
 
 
+class _Prediction(NamedTuple):
+    """Of each reading, with skewed ones on the scale of their logarithm."""
+
+    is_log: np.ndarray
+    centre: np.ndarray
+    sd: np.ndarray  # NaN for a reading that has no noise
+
+    @classmethod
+    def of(cls, reference: np.ndarray, readings: Readings, every: np.ndarray) -> "_Prediction":
+        """From the `reference` simulations. The logarithm must suit `every` one."""
+        is_log = np.zeros(len(readings.values), bool)
+        for is_own in readings.kinds == np.unique(readings.kinds)[:, None]:
+            is_log[is_own] = _is_skewed(every[:, is_own], readings.values[is_own])
+        scaled = cls(is_log, np.zeros(1), np.ones(1)).residuals(reference)
+        centre, sd = scaled.mean(axis=0), scaled.std(axis=0)
+        is_count = ~(reference % 1).any(axis=0) & (np.ptp(reference) > 0)
+        sd = np.maximum(
+            sd, is_count / len(reference) ** 0.5
+        )  # of an event that was never simulated
+        is_noisy = sd > np.finfo(trees.real_dtype()).eps * np.abs(centre)
+        return cls(is_log, centre, np.where(is_noisy, sd, np.nan))
+
+    def residuals(self, rows: np.ndarray) -> np.ndarray:
+        if self.is_log.any():
+            rows = np.where(self.is_log, np.log(np.maximum(rows, np.finfo(rows.dtype).tiny)), rows)
+        return (rows - self.centre) / self.sd
+
+
+def _moves(
+    key: keys.Key, predictor: Predictor, thetas: PyTree, count: int, prediction: _Prediction
+) -> np.ndarray:
+    """Of the mean reading, and of the mean residual, from the first theta to each.
+
+    They share their random numbers, so that only theta moves them.
+    """
+    simulated = (predictor.repeats(key, theta, count) for theta in trees.rows_of(thetas))
+    means = np.stack([[x.mean(0, float), prediction.residuals(x).mean(0)] for x in simulated], 1)
+    return np.nan_to_num(means - means[:, :1], posinf=0, neginf=0)
+
+
 def checked_fit(
     key: keys.Key, predictor: Predictor, readings: Readings, belief: Particles
 ) -> FitCheck:
@@ -118,48 +158,30 @@ def checked_fit(
     if predictor.is_external:
         each = min(each, count // 8)
         num_thetas = count // each
-    thetas = trees.rows_of(typical_draws(belief, num_thetas))
+    thetas = typical_draws(belief, num_thetas)
     predictor.ledger.stage("checking the fit")
-    simulated = predictor.repeats(keys.derive(key, 0), thetas[0], 2 * count)
+    simulated = predictor.repeats(keys.derive(key, 0), trees.take(thetas, 0), 2 * count)
     # A failed simulation has been taken as unable to give the data.
     if len(simulated := simulated[np.isfinite(simulated).all(axis=1)]) < LEAST_REPEATS:
         raise DesignError("The fit cannot be checked, as most simulations of these runs fail.")
     reference, replicated = np.array_split(simulated, 2)
-    is_log = np.zeros(len(readings.values), bool)
-    for is_own in readings.kinds == np.unique(readings.kinds)[:, None]:
-        is_log[is_own] = _is_skewed(simulated[:, is_own], readings.values[is_own])
-
-    def scaled(rows: np.ndarray) -> np.ndarray:
-        return np.where(is_log, np.log(np.maximum(rows, np.finfo(rows.dtype).tiny)), rows)
-
-    def means(theta: PyTree) -> np.ndarray:
-        rows = predictor.repeats(keys.derive(key, 1), theta, each)
-        return np.stack([rows.mean(axis=0, dtype=float), scaled(rows).mean(axis=0, dtype=float)])
-
-    # On common random numbers, so that only theta moves them.
-    moves = np.stack(list(map(means, thetas)), axis=1)
-    plain_moves, moves = np.nan_to_num(moves - moves[:, :1], posinf=0, neginf=0)
-    centre, sd = scaled(reference).mean(axis=0, dtype=float), scaled(reference).std(0, dtype=float)
-    is_count = ~(reference % 1).any(axis=0) & (np.ptp(reference) > 0)
-    sd = np.maximum(sd, is_count / len(reference) ** 0.5)  # of an event that was never simulated
-    is_noisy = sd > np.finfo(reference.dtype).eps * np.abs(centre)
-    sd, values = np.where(is_noisy, sd, np.nan), _filled(key, readings, reference)
-    is_used = is_noisy & ~np.isnan(values)
+    prediction = _Prediction.of(reference, readings, simulated)
+    moves, shifts = _moves(keys.derive(key, 1), predictor, thetas, each, prediction)
+    standardised = prediction.residuals(np.vstack([_filled(key, readings, reference), replicated]))
     check = FitCheck(
         run=readings.runs,
         settings=dict(zip(readings.factors, readings.settings.T)),
         outcome=readings.kinds,
         observed=readings.values,
-        predicted=simulated.mean(axis=0, dtype=float) + plain_moves.mean(axis=0),
+        predicted=simulated.mean(axis=0, dtype=float) + moves.mean(axis=0),
         sd=simulated.std(axis=0, dtype=float),
-        residual=(scaled(values) - centre - moves.mean(axis=0)) / sd,
+        residual=standardised[0] - shifts.mean(axis=0),
         warnings=[],
     )
-    if len(used := np.flatnonzero(is_used)):
-        used = used[np.argsort(readings.runs[used], kind="stable")]
-        standardised = (np.vstack([scaled(values), scaled(replicated)]) - centre) / sd
-        residuals = Residuals(standardised[:, used], (moves / sd)[:, used])
-        if residuals.freedom:
+    used = np.flatnonzero(~np.isnan(standardised[0]))
+    used = used[np.argsort(readings.runs[used], kind="stable")]
+    with hardware.small_matrices():
+        if len(used) and (residuals := Residuals(standardised[:, used], shifts[:, used])).freedom:
             layout = trees.take(readings.layout, used)
             check.warnings.extend(_warnings(residuals, layout, used, readings, check))
     return check

@@ -17,6 +17,7 @@ from jaxdesign.models.populations import model_of
 from jaxdesign.problem import Problem
 from jaxdesign.spaces import points
 from jaxdesign.spaces.base import Space
+from jaxdesign.spaces.composite import Constrained, Product
 from jaxdesign.spaces.continuous import Times
 from jaxdesign.spaces.settings import as_written, leaf_spaces
 
@@ -40,6 +41,18 @@ class Done(NamedTuple):
 
 def _without_first_axis(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
+
+
+def _row_space(space: Space, like: PyTree) -> Space | None:
+    """Without any rule about several rows together."""
+    if trees.describe(space.template()) == trees.describe(like):
+        return space
+    if isinstance(space, Constrained):
+        return _row_space(space.space, like)
+    if type(space) is Product:
+        parts = {name: _row_space(part, like[name]) for name, part in space.parts.items()}
+        return Product(parts) if all(parts.values()) else None
+    return _row_space(layout.one, like) if (layout := space.layout()) else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,13 +91,7 @@ class Grouping:
     @property
     def row_space(self) -> Space | None:
         """That of one row, if rows have a space of their own."""
-        if self.is_by_row is None:
-            return self.problem.space
-        layout = self.problem.space.layout()
-        is_row = layout and trees.describe(layout.one.template()) == trees.describe(
-            self.columns.likes[0]
-        )
-        return layout.one if layout and is_row else None
+        return _row_space(self.problem.space, self.columns.likes[0])
 
     def _members(self, values: np.ndarray, labels: np.ndarray | None) -> list[np.ndarray]:
         """The rows of each group, as a matrix for each size of group."""
@@ -125,27 +132,6 @@ class Grouping:
                     f"row {first}, but the rows of a group must share this setting."
                 )
 
-    def _conformed(self, designs: PyTree, data: PyTree, numbers: np.ndarray) -> Observed:
-        """`numbers` are the rows of the first group."""
-        model, one = self.model, trees.take(data, 0)
-        try:
-            like = model.data_template(model.prior.template(), trees.take(designs, 0))
-            if trees.describe(like) != trees.describe(one):
-                raise ValueError(f"It returns {trees.describe(like)}.")
-        except (ValueError, TypeError) as error:
-            remedy = "Give it every row, or write it for any number of them."
-            raise ValueError(
-                f"The model cannot take the run in rows {', '.join(map(str, numbers))}. "
-                f"{remedy * (len(numbers) != self.size)} {error}"
-            ) from None
-        count = trees.length(designs)
-        likes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), like)
-        conforming(model._replace(blank_unread=None), Observed(data, designs), likes)
-        types = jax.tree.map(
-            lambda x, to: x if np.isnan(x).any() else x.astype(to.dtype), data, like
-        )
-        return Observed(types, self.typed(designs))
-
     def usual(self, designs: list[PyTree]) -> PyTree:
         """The stack that has the shapes and types of the problem's designs, or None."""
         shapes = lambda x: [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(x)]  # noqa: E731
@@ -159,42 +145,58 @@ class Grouping:
         stacks = (self._stack(values, members)[0] for members in self._members(values, labels))
         return self.usual([self.typed(designs) for designs in stacks])
 
+    def _group(self, values: np.ndarray, members: np.ndarray, numbers: np.ndarray) -> Observed:
+        """A stack of runs that the model has accepted, in its types."""
+        if self.is_by_row is not None:
+            self._check_shared(values, members, numbers)
+        (exact, data), model = self._stack(values, members), self.model
+        designs = self.typed(exact)
+        try:
+            like = model.data_template(model.prior.template(), trees.take(designs, 0))
+            if trees.describe(like) != trees.describe(trees.take(data, 0)):
+                raise ValueError(f"It returns {trees.describe(like)}.")
+        except (ValueError, TypeError) as error:
+            whole = [i for i, x in enumerate(self.columns.design) if x.dtype.kind != "f"]
+            rows = numbers[members[(values[members][..., whole] % 1).any(axis=(1, 2)).argmax()]]
+            remedy = "Give it every row, or write it for any number of them. "
+            raise ValueError(
+                f"The model cannot take the run in row{'s' * (len(rows) > 1)} "
+                f"{', '.join(map(str, np.sort(rows)))}. {remedy * (len(rows) != self.size)}{error}"
+            ) from None
+        likes = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((len(members), *x.shape), x.dtype), like
+        )
+        (checked,) = conforming(model._replace(blank_unread=None), Observed(data, exact), likes)
+        return Observed(checked.data, designs)
+
     def done(
         self, values: np.ndarray, sides: np.ndarray, labels: np.ndarray | None, numbers: np.ndarray
     ) -> Done:
         """`numbers` name the rows."""
-        settings, names = values[:, : len(self.columns.design)], self.columns.data
-        groups, censoring, cells = [], [], []
-        for members in self._members(values, labels):
-            if self.is_by_row is not None:
-                self._check_shared(values, members, numbers)
-            designs, data = self._stack(values, members)
-            typed = self.typed(designs)
-            exact = jax.tree.map(lambda x, to: x if to.dtype.kind == "f" else to, designs, typed)
-            groups.append(self._conformed(exact, data, numbers[members[0]]))
-            censoring.append(self._stack(np.hstack([settings, sides]), members)[1])
-            places = np.arange(sides.size, dtype=float).reshape(sides.shape)
-            cells.append(
-                groups[-1]._replace(data=self._stack(np.hstack([settings, places]), members)[1])
-            )
-        unit, units = by_unit(self.model, groups)
-        flat = [trees.flatten_rows(x.data).ravel() for x in by_unit(self.model, cells)[1]]
-        rows, kinds = np.divmod(np.concatenate(flat).astype(int), len(names))
+        settings, stacks = values[:, : len(self.columns.design)], self._members(values, labels)
+        groups = [self._group(values, members, numbers) for members in stacks]
 
-        def named(index: int) -> str:
-            return f"row {numbers[rows[index]]} ({names[kinds[index]].names[0]})"
+        def like_data(cells: np.ndarray) -> list[PyTree]:
+            return [self._stack(np.hstack([settings, cells]), members)[1] for members in stacks]
 
+        # Each cell's place in the sheet goes the same way as its reading, to tell where that went.
+        places = like_data(np.arange(sides.size, dtype=float).reshape(sides.shape))
+        _, traced = by_unit(self.model, [x._replace(data=own) for x, own in zip(groups, places)])
+        flat = np.concatenate([trees.flatten_rows(unit.data).ravel() for unit in traced])
+        rows, columns = np.divmod(flat.astype(int), sides.shape[1])
+        kinds = np.array([column.names[0] for column in self.columns.data])[columns]
         readings = Readings(
-            values=values[rows, settings.shape[1] + kinds],
+            values=values[rows, settings.shape[1] + columns],
             runs=rows,
-            kinds=np.array([column.names[0] for column in names])[kinds],
+            kinds=kinds,
             settings=settings[rows],
             factors=[column.names[0] for column in self.columns.design],
-            censoring=sides[rows, kinds],
-            named=named,
+            censoring=sides[rows, columns],
+            named=lambda index: f"row {numbers[rows[index]]} ({kinds[index]})",
         )
+        unit, units = by_unit(self.model, groups)
         latest = self.usual([group.design for group in groups])
-        return Done(self.model, groups, censoring, unit, units, readings, latest)
+        return Done(self.model, groups, like_data(sides), unit, units, readings, latest)
 
     def spread(self, settings: np.ndarray, like: PyTree) -> PyTree:
         """A design with the shapes of `like`, all of whose rows have these settings."""

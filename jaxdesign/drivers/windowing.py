@@ -156,7 +156,9 @@ def windows(
     design, around = trees.take(centre, 0), _Around(space, trees.flatten_rows(centre)[0])
     limits = trees.flatten_rows(trees.stack(space.limits(design)))
     if (limits[0] == limits[1]).all():
-        raise ValueError("windows needs a design with coordinates from a Box or Times.")
+        raise ValueError(
+            "windows needs a design with coordinates from a Box or Times, with no step."
+        )
     setup_key, score_key, draw_key, check_key = keys.split(key, 4)
     with session(problem.model, space.template(), devices, progress) as ledger:
         ledger.stage("windows")

@@ -1,4 +1,4 @@
-"""A model of runs in which some readings are known only to lie beyond a limit."""
+"""A model of runs in which some readings are known only to lie beyond a limit, or missing."""
 
 import contextlib
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from jaxdesign.models.prior import log_prob_in_support, sample_from
 from jaxdesign.models.profile import profile_of
 
 _NUM_SIMULATED = 256  # for each reading whose distribution has no CDF
+_MISSING = 2  # in place of a side
 _partial = jax.tree_util.Partial
 
 
@@ -51,9 +52,8 @@ def _simulated_log_chance(draw: Any, key: keys.Key, limit: Array, side: Array) -
     return _log_chance_below(sign * simulated, sign * limit)
 
 
-def _log_chance(part: Any, key: keys.Key, limit: Array, side: Array) -> Array:
+def _log_chance(part: Any, key: keys.Key, limit: Array, side: Array, is_count: bool) -> Array:
     with contextlib.suppress(NotImplementedError, AttributeError):
-        is_count = not jnp.issubdtype(limit.dtype, jnp.floating)
         below = part.cdf(limit.astype(trees.real_dtype()) - (is_count & (side > 0)))
         chances = jnp.where(side > 0, 1 - below, below)
         return jnp.log(jnp.maximum(jnp.nan_to_num(chances), jnp.finfo(chances.dtype).tiny))
@@ -64,11 +64,12 @@ def _of_part(part: Any, key: keys.Key, value: Array, side: Array) -> Array:
     """One distribution of independent readings."""
     while type(part).__name__ == "Independent":
         part = getattr(part, "base_dist", None) or part.distribution
-    possible = jnp.where(side == 0, value, sample_from(part, keys.typed(key)).astype(value.dtype))
-    exact = part.log_prob(possible := masks.made_feasible(part, possible))
-    if exact.shape != value.shape:
+    drawn = sample_from(part, keys.typed(key))
+    possible = masks.made_feasible(part, jnp.where(side == 0, value, drawn.astype(value.dtype)))
+    if (exact := part.log_prob(possible)).shape != value.shape:
         raise NotImplementedError
-    total = jnp.where(side == 0, exact, _log_chance(part, key, value, side)).sum()
+    beyond = _log_chance(part, key, value, side, is_count=drawn.dtype.kind != "f")
+    total = jnp.where(side == 0, exact, jnp.where(side == _MISSING, 0, beyond)).sum()
     return jnp.where(log_prob_in_support(part, possible) > -jnp.inf, total, -jnp.inf)
 
 
@@ -92,7 +93,8 @@ def _simulate(model: Model, key: Array, theta: PyTree, design: Design) -> PyTree
         return data
 
     def clipped(reading: Array, limit: Array, side: Array) -> Array:
-        return jnp.where(side * (reading - limit) > 0, limit, reading).astype(limit.dtype)
+        is_hidden = (side == _MISSING) | (side * (reading * 1.0 - limit) > 0)
+        return jnp.where(is_hidden, limit, reading).astype(limit.dtype)
 
     return jax.tree.map(clipped, data, limits.values, limits.sides)
 
@@ -103,6 +105,8 @@ def censored(
     """For stacks of runs. The model has no likelihood if that of these runs cannot be had."""
     found, key = [], keys.PILOT
     for group, own in zip(groups, sides):
+        own = jax.tree.map(lambda x, side: np.where(np.isnan(x), _MISSING, side), group.data, own)
+        group = group._replace(data=jax.tree.map(np.nan_to_num, group.data))
         is_censored = trees.flatten_rows(own).any(axis=1)
         limits = Limits(group.data, own, keys.derive(key, np.arange(len(is_censored))))
         for rows, part in ((~is_censored, None), (is_censored, limits)):

@@ -195,15 +195,18 @@ def test_censored_readings_count_by_their_chance(model, command):
 
 
 @SLOW
-def test_a_censored_count_beside_an_exact_reading(command):
+def test_a_count_that_is_censored_or_missing_beside_another_reading(command):
     model = (
         "jd.from_distribution(PRIOR, lambda t, x: {'a': dist.Normal(t['slope'] * x), "
         "'n': dist.Poisson(jnp.exp(t['slope'] * x))})"
     )
-    text = command(f"jd.Problem({model}, Box(0, 1))", "design,a,n\n1,0.2,>3\n1,0.4,<2\n")
+    text = command(
+        f"jd.Problem({model}, Box(0, 1))", "design,a,n\n1,0.2,>3\n1,0.4,<2\n1,NA,1\n1,0.1,NA\n"
+    )
     grid = np.linspace(-5, 5, 1001)
-    density = np.prod([stats.norm.pdf(grid - y) for y in (0, 0.2, 0.4)], axis=0)
+    density = np.prod([stats.norm.pdf(grid - y) for y in (0, 0.2, 0.4, 0.1)], axis=0)
     density *= stats.poisson.sf(3, np.exp(grid)) * stats.poisson.cdf(1, np.exp(grid))
+    density *= stats.poisson.pmf(1, np.exp(grid))
     assert figures(text)[:2] == pytest.approx(moments(grid, density), abs=0.025)
 
 
@@ -236,6 +239,25 @@ def test_groups_of_any_size_in_any_order(model, space, count, command):
     assert figures(text)[:2] == pytest.approx([variance * weights @ y, variance**0.5], abs=0.05)
     written = pd.read_csv("next.csv", dtype={"id": str})
     assert written.groupby("id").size().tolist() == [3] * count and not set(written.id) & set(ids)
+
+
+@SLOW
+def test_a_censored_reading_in_a_population(command):
+    sheet = "id,x,y\na,0,1\na,1,<0\nb,0,0\nb,0.5,-1\nb,1,<-1\n"
+    text = command(on_unit(SUBJECTS, "Times(3, 0, 1)"), sheet, "--group=id")
+    slope, level, law = np.linspace(-5, 5, 201), np.linspace(-5, 5, 201)[:, None], stats.norm
+    first = law.pdf(1 - level) * law.cdf(-level - slope)
+    second = law.pdf(level) * law.pdf(1 + level + slope / 2) * law.cdf(-1 - level - slope)
+    density = law.pdf(slope) * np.prod([(law.pdf(level) * x).sum(0) for x in (first, second)], 0)
+    assert figures(text)[:2] == pytest.approx(moments(slope, density), abs=0.12)
+
+
+@SLOW
+def test_groups_of_several_sizes_from_a_simulator_alone(command):
+    model = "jd.Model(PRIOR, lambda key, t, x: t['slope'] * x + jax.random.normal(key, x.shape))"
+    text = command(on_unit(model, "Runs(Box(0, 0.9), 3)"), GROUPED, "--group=id", "--only=kind=0")
+    assert figures(text)[:2] == pytest.approx([6.5 / 3.5, 3.5**-0.5], abs=0.08)
+    assert "outside the space" in text
 
 
 def test_a_group_that_the_model_cannot_take_is_named(command):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from jaxdesign.beliefs.observations import Observations
-from jaxdesign.core import keys, memory, trees, weights
+from jaxdesign.core import hardware, keys, memory, trees, weights
 from jaxdesign.core.compilation import program
 from jaxdesign.core.modes import Modes, Search, Shapes, stencil_size
 from jaxdesign.core.struct import Array, PyTree
@@ -190,7 +190,8 @@ def _standard(source: Source) -> tuple[StandardBelief, np.ndarray] | None:
     if not source.prior.has_density or source.smoothing is not None:
         return None
     thetas = programs.draws(source.prior, keys.PILOT, _BELIEF_DRAWS)
-    coordinates, rows = Standardisation(thetas), trees.flatten_rows(thetas)
+    with hardware.small_matrices():
+        coordinates, rows = Standardisation(thetas), trees.flatten_rows(thetas)
     if not coordinates.dimension:
         return None
     with np.errstate(all="ignore"):

@@ -72,7 +72,8 @@ def _shaped(model: Model, record: Observed, like: PyTree) -> tuple[Observed, PyT
         if got.shape != wanted.shape and not (got.size == wanted.size == 1 or is_column):
             raise ValueError(
                 f"The observed data have {trees.describe(data)}, but at their design the "
-                f"simulator returns {trees.describe(like)}."
+                f"simulator returns {trees.describe(like)}. For a simulator of one run, give a "
+                "list with an Observed for each."
             )
     data = jax.tree.map(lambda got, wanted: got.reshape(wanted.shape), data, like)
     return record._replace(data=data, design=design, columns={}), like

@@ -11,11 +11,13 @@ from jaxdesign.core.ledger import Ledger
 from jaxdesign.drivers.checking import subject_model
 from jaxdesign.drivers.grouping import Done, Grouping
 from jaxdesign.drivers.planning import NextRuns
-from jaxdesign.drivers.predictions import REPEATS, Predictor, typical_draws
+from jaxdesign.drivers.predictions import REPEATS, Predictor, tamed, typical_draws
+from jaxdesign.drivers.run_tables import Column
 from jaxdesign.plots.canvas import MOST_PANELS, safe
-from jaxdesign.spaces import points
+from jaxdesign.spaces import Simplex, points
+from jaxdesign.spaces.settings import leaf_spaces
 
-_GRID, _NUM_THETAS = 64, 200
+_GRID, _NUM_THETAS, _MEAN_REPEATS = 48, 128, 1024
 _LEVELS = (0.05, 0.5, 0.95)
 _CROWDED = 0.1  # of a factor's range: if most of its levels lie within it, its axis is logarithmic
 
@@ -27,22 +29,39 @@ class _Curves(NamedTuple):
     reading: np.ndarray
 
 
-def _log_threshold(levels: np.ndarray) -> float | None:
-    """The least positive level, if the axis should be logarithmic from there."""
-    levels = np.unique(levels)
-    is_crowded = levels[0] >= 0 and len(levels) > 3 and np.median(levels) < _CROWDED * levels[-1]
-    return levels[levels > 0][0] if is_crowded else None
+class _Factor(NamedTuple):
+    place: int  # among a row's settings
+    column: Column
+    grid: np.ndarray
+    least: float | None  # the level from which its axis is logarithmic, if it is
+    partners: np.ndarray  # the places of the other shares, if it is one
 
+    @classmethod
+    def of(cls, grouping: Grouping, place: int, known: np.ndarray, reach: np.ndarray) -> "_Factor":
+        """From its settings in the sheet and the next runs, and in the whole space."""
+        sizes = [leaf.size for leaf in jax.tree.leaves(grouping.columns.likes[0])]
+        leaves, column = np.repeat(np.arange(len(sizes)), sizes), grouping.columns.design[place]
+        space, levels = leaf_spaces(grouping.problem.space)[leaves[place]], np.union1d(known, reach)
+        distinct, least = np.unique(known), None
+        is_crowded = len(distinct) > 3 and np.median(distinct) < _CROWDED * distinct[-1]
+        if getattr(space, "log", False) or (is_crowded and levels[0] >= 0):
+            positive = distinct if is_crowded and not levels[0] else levels
+            least = positive[positive > 0][0]
+        grid = np.linspace(levels[0], levels[-1], _GRID)
+        if least is not None:
+            start = np.linspace(levels[0], least, _GRID // 8, endpoint=False)
+            grid = np.append(start, np.geomspace(least, levels[-1], _GRID - len(start)))
+        if column.dtype.kind != "f":
+            grid = levels if len(levels) <= _GRID else grid.round()
+        is_partner = (leaves == leaves[place]) & (np.arange(len(leaves)) != place)
+        partners = np.flatnonzero(is_partner & isinstance(space, Simplex))
+        return cls(place, column, np.unique(grid), least, partners)
 
-def _grid(column: Any, known: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    low, high = min(known.min(), reach.min()), max(known.max(), reach.max())
-    if len(levels := np.unique(np.append(known, reach))) <= _GRID and column.dtype.kind != "f":
-        return levels
-    grid = np.linspace(low, high, _GRID)
-    if (least := _log_threshold(known)) is not None:
-        start = np.linspace(min(low, least), least, _GRID // 8, endpoint=False)
-        grid = np.append(start, np.geomspace(least, high, _GRID - len(start)))
-    return np.unique(grid if column.dtype.kind == "f" else grid.round())
+    def along(self, row: np.ndarray) -> np.ndarray:
+        """Settings with this factor on its grid. Other shares divide evenly what is left."""
+        rows = np.where(np.arange(len(row)) == self.place, self.grid[:, None], row)
+        rows[:, self.partners] = (1 - self.grid[:, None]) / max(len(self.partners), 1)
+        return rows
 
 
 def _curves(key: keys.Key, grouping: Grouping, found: NextRuns, rows: np.ndarray) -> _Curves | None:
@@ -67,9 +86,8 @@ def _curves(key: keys.Key, grouping: Grouping, found: NextRuns, rows: np.ndarray
         return flat[..., trees.flatten_rows(trees.stack([first_row]))[0].astype(int)]
 
     readings = [simulated(keys.derive(key, i), x, REPEATS) for i, x in enumerate(thetas)]
-    # The means share their noise, which many repeats at the first theta then measure.
-    means = np.array([simulated(key, theta, 4 * REPEATS).mean(axis=0) for theta in thetas])
-    means += simulated(keys.derive(key, -1), thetas[0], 128 * REPEATS).mean(axis=0) - means[0]
+    # The means share their noise, so that it cannot widen their band.
+    means = [tamed(simulated(key, theta, _MEAN_REPEATS)).mean(axis=0) for theta in thetas]
     return _Curves(*(np.nanquantile(x, _LEVELS, axis=0) for x in (means, np.vstack(readings))))
 
 
@@ -111,6 +129,29 @@ def _set_log_axis(panel: Any, grid: np.ndarray, least: float) -> None:
     panel.set_xlim(grid[0] - least / 8, 1.2 * grid[-1])
 
 
+def _draw_panel(
+    panel: Any, factor: _Factor, outcome: Column, curves: _Curves | None, new: np.ndarray
+) -> None:
+    column = factor.column
+    if curves is not None:
+        _draw_fit(panel, factor.grid, curves, bool(column.labels))
+    _draw_next(panel, new[:, factor.place])
+    if column.labels:
+        panel.set_xticks(range(len(column.labels)), list(map(safe, column.labels)))
+    elif factor.least is not None:
+        _set_log_axis(panel, factor.grid, factor.least)
+    panel.set(xlabel=safe(column.names[0]), ylabel=safe(outcome.names[0]))
+
+
+def _factors(grouping: Grouping, known: np.ndarray) -> list[_Factor]:
+    """Those that vary."""
+    space, generator = grouping.problem.space, keys.generator(keys.PILOT)
+    coded = points.cornered(generator, points.scatter(space, generator, 4 * _GRID))
+    reach = grouping.rows(space.decode(coded)).reshape(-1, known.shape[1])
+    places = np.flatnonzero(np.ptp(np.vstack([known, reach]), axis=0)).tolist() or [0]
+    return [_Factor.of(grouping, x, known[:, x], reach[:, x]) for x in places[:MOST_PANELS]]
+
+
 def save_plot(
     key: keys.Key,
     path: str,
@@ -122,54 +163,39 @@ def save_plot(
     """`new` has the settings of the next runs. Along one factor, the others are as in the first."""
     from matplotlib.figure import Figure
 
-    columns, space, check = grouping.columns, grouping.problem.space, found.analysis.check
-    coded = points.scatter(space, keys.generator(keys.PILOT), 4 * _GRID)
-    reach = grouping.rows(space.decode(points.cornered(keys.generator(keys.PILOT), coded)))
-    reach = reach.reshape(-1, new.shape[1])
-    known = new if done is None else np.vstack([done.readings.settings, new])
-    factors = np.flatnonzero(np.ptp(np.vstack([known, reach]), axis=0)).tolist() or [0]
-    pairs = list(itertools.product(range(len(columns.data)), factors))[:MOST_PANELS]
-    grids = {x: _grid(columns.design[x], known[:, x], reach[:, x]) for _, x in pairs}
-    slices = [
-        np.where(np.arange(new.shape[1]) == x, grid[:, None], new[0]) for x, grid in grids.items()
-    ]
-    is_summarised = (
-        grouping.problem.model.summary is not None and found.analysis.model.summary is None
-    )
-    curves = None if is_summarised else _curves(key, grouping, found, np.vstack(slices))
-    starts = dict(zip(grids, np.cumsum([0, *map(len, slices)])))
-    across = min(len(pairs), 3)
+    factors = _factors(grouping, new if done is None else np.vstack([done.readings.settings, new]))
+    curves, check = None, found.analysis.check
+    if grouping.problem.model.summary is None or found.analysis.model.summary is not None:
+        curves = _curves(key, grouping, found, np.vstack([x.along(new[0]) for x in factors]))
+    ends = np.cumsum([len(factor.grid) for factor in factors])
+    pairs = [*itertools.product(enumerate(grouping.columns.data), zip(factors, ends))][:MOST_PANELS]
+    across, is_any_moved = min(len(pairs), 3), False
     down = -(-len(pairs) // across)
     figure = Figure(figsize=(2.5 + 4 * across, 1 + 3.4 * down), layout="constrained")
-    for place, (outcome, factor) in enumerate(pairs, 1):
-        panel, grid, column = (
-            figure.add_subplot(down, across, place),
-            grids[factor],
-            columns.design[factor],
+    for number, ((index, outcome), (factor, end)) in enumerate(pairs, 1):
+        panel = figure.add_subplot(down, across, number)
+        own = curves and trees.take(
+            curves, (slice(None), slice(end - len(factor.grid), end), index)
         )
-        name, own = columns.data[outcome].names[0], None
-        if curves is not None:
-            own = trees.take(curves, (slice(None), starts[factor] + np.arange(len(grid)), outcome))
-            _draw_fit(panel, grid, own, bool(column.labels))
+        _draw_panel(panel, factor, outcome, own, new)
         if done is not None:
-            readings = done.readings
-            is_own = readings.kinds == name
-            places, values = readings.settings[is_own, factor], readings.values[is_own]
-            if own is not None and check is not None and len(factors) > 1:
-                values = values - check.predicted[is_own] + np.interp(places, grid, own.mean[1])
-            _draw_data(panel, places, values, readings.censoring[is_own])
-        _draw_next(panel, new[:, factor])
-        if column.labels:
-            panel.set_xticks(range(len(column.labels)), list(map(safe, column.labels)))
-        elif (least := _log_threshold(known[:, factor])) is not None:
-            _set_log_axis(panel, grid, least)
-        panel.set(xlabel=safe(column.names[0]), ylabel=safe(name))
+            readings, rows = done.readings, done.readings.kinds == outcome.names[0]
+            places, values = readings.settings[rows, factor.place], readings.values[rows]
+            if own and check and len(factors) > 1 and (values % 1).any():
+                values = (
+                    values - check.predicted[rows] + np.interp(places, factor.grid, own.mean[1])
+                )
+                is_any_moved = True
+            _draw_data(panel, places, values, readings.censoring[rows])
     if len(factors) > 1 and curves is not None:
-        figure.suptitle(
-            "Along each factor, the others are as in the first of the next runs.\n"
-            "The data are moved there by the fit.",
-            fontsize="medium",
+        data = (
+            "Measured values are moved there by the fit."
+            if is_any_moved
+            else "The data are from all settings."
         )
+        title = "Along each factor, the fit has the others as in the first of the next runs"
+        shares = ", and other shares equal" * any(len(x.partners) for x in factors)
+        figure.suptitle(f"{title}{shares}.\n{data}", size="medium")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     with files.atomic(path) as scratch:
         figure.savefig(scratch, dpi=150, format=files.writable(path).suffix[1:] or "png")

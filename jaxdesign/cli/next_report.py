@@ -9,9 +9,11 @@ from jaxdesign.beliefs.peaks import peaks
 from jaxdesign.core import tables, trees, weights
 from jaxdesign.drivers.grouping import Grouping
 from jaxdesign.drivers.planning import Advantage, NextRuns
+from jaxdesign.estimators.quantities import EVENT
 from jaxdesign.models.model import is_of_rivals
 from jaxdesign.models.particles import Particles
 from jaxdesign.results.evaluation import with_error
+from jaxdesign.utilities.decisions import Decision
 
 _INTERVAL = (0.05, 0.95)
 _LEAST_DRAWS = 30  # effective ones, for the parameters of one rival
@@ -71,6 +73,9 @@ def _estimates(
             continue
         sample = Particles(column[is_usable], log_weights[is_usable])
         mean, sd, (low, high) = sample.mean(), sample.std(), sample.quantile(_INTERVAL)
+        if name == EVENT:  # whose sd and interval would be those of a yes or a no
+            figures.append({"estimate": f"{mean:.3g}"})
+            continue
         own = {"estimate": mean, "sd": sd, "90% from": low, "to": high}
         figures.append({title: _shown(x, sd) for title, x in own.items()})
         if index < len(expected_sds) and np.isfinite(after := expected_sds[index]):
@@ -118,6 +123,9 @@ def report(grouping: Grouping, found: NextRuns, rows: np.ndarray, has_pending: b
     ]
     if not found.advantages:
         lines.append("The budget leaves too little to compare them with other runs.")
+    is_decision = any(isinstance(x, Decision) for _, x in grouping.problem.utility.summands())
+    if is_decision and result.utility <= 0 and not has_pending:
+        lines.append("No runs were found that are worth their cost, so decide without more.")
     values = found.quantities.at(belief.values)
     if is_of_rivals(belief.values):
         lines += _of_rivals(found, values)
@@ -125,6 +133,8 @@ def report(grouping: Grouping, found: NextRuns, rows: np.ndarray, has_pending: b
         after = "these runs and those under way" if has_pending else "these runs"
         lines.append(f"\nWhat is known now, and each sd as expected after {after}:")
         lines += _estimates(found.quantities.names, values, belief.log_weights, found.expected_sds)
+    if belief.method == "modes":  # whose draws are independent, and exactly weighted
+        lines.append(f"An estimate's Monte Carlo error is about {belief.ess**-0.5:.1%} of its sd.")
     if (check := found.analysis.check) is not None and not check.warnings:
         lines.append("\nThe check of the fit found no sign that the model is wrong.")
     return [*lines, *(f"\nWarning: {text}" for text in found.warnings)]

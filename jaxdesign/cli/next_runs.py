@@ -84,7 +84,9 @@ def run(options: argparse.Namespace) -> None:
     grouping = Grouping.of(problem, is_grouped=options.group is not None)
     space, columns = _space_with(grouping, options.set), grouping.columns
     path = Path(options.results).expanduser()
-    sheet = read_sheet(path, columns, group=options.group, only=options.only)
+    sheet = read_sheet(
+        path, columns, group=options.group, only=options.only, shared=grouping.shared
+    )
     labels = lambda rows: None if sheet.groups is None else sheet.groups[rows]  # noqa: E731
     done, is_done = None, ~sheet.is_pending
     pending = grouping.pending(sheet.values[~is_done], labels(~is_done))

@@ -73,7 +73,8 @@ def conform(name: str, value: Any, like: PyTree) -> PyTree:
 
 
 def describe(tree: PyTree) -> str:
-    return str(jax.tree.map(lambda leaf: f"shape {np.shape(leaf)}", tree)).replace("'s", "s")
+    text = str(jax.tree.map(lambda leaf: f"shape {np.shape(leaf)}", tree))
+    return text.replace("'shape (", "shape (").replace(")'", ")")
 
 
 def show(tree: PyTree) -> str:

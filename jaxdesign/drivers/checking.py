@@ -17,7 +17,7 @@ from jaxdesign.drivers.context import host_key, session
 from jaxdesign.drivers.impossible import refuse_impossible
 from jaxdesign.drivers.inference.front import posterior
 from jaxdesign.drivers.inference.sequential import from_modes
-from jaxdesign.drivers.predictions import REPEATS, Predictor, typical_draws
+from jaxdesign.drivers.predictions import REPEATS, Predictor, tamed, typical_draws
 from jaxdesign.drivers.readings import Readings
 from jaxdesign.estimators.misfit import Finding, Layout, Residuals
 from jaxdesign.models.model import Model, Observed
@@ -122,7 +122,7 @@ class _Prediction(NamedTuple):
         is_log = np.zeros(len(readings.values), bool)
         for is_own in readings.kinds == np.unique(readings.kinds)[:, None]:
             is_log[is_own] = _is_skewed(every[:, is_own], readings.values[is_own])
-        scaled = cls(is_log, np.zeros(1), np.ones(1)).residuals(reference)
+        scaled = tamed(cls(is_log, np.zeros(1), np.ones(1)).residuals(reference))
         centre, sd = scaled.mean(axis=0), scaled.std(axis=0)
         is_count = ~(reference % 1).any(axis=0) & (np.ptp(reference) > 0)
         sd = np.maximum(
@@ -168,6 +168,7 @@ def checked_fit(
     prediction = _Prediction.of(reference, readings, simulated)
     moves, shifts = _moves(keys.derive(key, 1), predictor, thetas, each, prediction)
     standardised = prediction.residuals(np.vstack([_filled(key, readings, reference), replicated]))
+    simulated = tamed(simulated)
     check = FitCheck(
         run=readings.runs,
         settings=dict(zip(readings.factors, readings.settings.T)),

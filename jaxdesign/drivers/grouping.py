@@ -120,11 +120,16 @@ class Grouping:
         typed = points.in_own_types(designs, self.columns.likes[0])
         return jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), typed)
 
+    @property
+    def shared(self) -> list[int]:
+        """The columns whose setting all the rows of a group have in common."""
+        if self.is_by_row is None:
+            return []
+        pairs = zip(*map(jax.tree.leaves, (self.columns.likes[0], self.is_by_row)))
+        return np.flatnonzero([not own for leaf, own in pairs for _ in range(leaf.size)]).tolist()
+
     def _check_shared(self, values: np.ndarray, members: np.ndarray, numbers: np.ndarray) -> None:
-        flags = jax.tree.map(
-            lambda x, own: np.full(x.shape, own), self.columns.likes[0], self.is_by_row
-        )
-        for index in np.flatnonzero(trees.flatten_rows(trees.stack([flags]))[0] == 0):
+        for index in self.shared:
             if len(strays := np.argwhere(values[members, index] != values[members[:, :1], index])):
                 first, other = numbers[members[strays[0, 0], [0, strays[0, 1]]]]
                 raise ValueError(
@@ -147,8 +152,7 @@ class Grouping:
 
     def _group(self, values: np.ndarray, members: np.ndarray, numbers: np.ndarray) -> Observed:
         """A stack of runs that the model has accepted, in its types."""
-        if self.is_by_row is not None:
-            self._check_shared(values, members, numbers)
+        self._check_shared(values, members, numbers)
         (exact, data), model = self._stack(values, members), self.model
         designs = self.typed(exact)
         try:

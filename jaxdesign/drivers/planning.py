@@ -117,10 +117,9 @@ class _Batch:
             return scorer.filled(scorer.batches(key, designs, _ROUNDING_BATCHES))
 
         *coarser, exact = roundings(self.one.space, best)
-        if not coarser or np.allclose(
-            *trees.flatten_rows(trees.stack([coarser[0], exact])), 1e-6, 0
-        ):
-            return coarser[0] if coarser else exact
+        first = coarser[0] if coarser else exact
+        if np.array_equal(*trees.flatten_rows(trees.stack([first, exact]))):
+            return exact
         space = Runs(self.one.space, self.num)
         random = space.decode(points.scatter(space, keys.generator(key), _NUM_RANDOM))
         known = values([best, *others, *trees.rows_of(random)])

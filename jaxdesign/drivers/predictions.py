@@ -17,6 +17,7 @@ from jaxdesign.models.programs import ModelCalls
 from jaxdesign.samplers.abc import draws
 
 REPEATS = 32  # in one call, which share whatever depends on theta alone
+_RARE = 0.01
 
 
 @program(effort="light")
@@ -74,6 +75,13 @@ class Predictor:
             )
             found.append(self._of_stack(subkeys, theta, designs).reshape(count, -1))
         return np.hstack(found)
+
+
+def tamed(simulated: np.ndarray) -> np.ndarray:
+    """With the rare wild draw of a heavy tail, or of an emulator, kept from swamping a mean."""
+    low, high = np.quantile(simulated, [_RARE, 1 - _RARE], axis=0).astype(simulated.dtype)
+    margin = np.maximum(high - low, ~(simulated % 1).any(axis=0))  # so that rare events still count
+    return np.clip(simulated, low - margin, high + margin)
 
 
 def typical_draws(belief: Particles, count: int) -> PyTree:

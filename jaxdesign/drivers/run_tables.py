@@ -68,7 +68,7 @@ class RunColumns(NamedTuple):
         """For a row that holds this much of the problem's design and data."""
         return cls(
             _columns(design, "design", problem.names.get("design"), problem.space.labels),
-            _columns(data, "data", problem.names.get("data"), None),
+            _columns(data, "data", problem.names.get("data", problem.model.outcome_name), None),
             (design, data),
         )
 

@@ -45,7 +45,11 @@ def _offset(traits: Traits) -> tuple[float, float]:
 
 
 def _given(part: Utility, traits: Traits) -> Utility:
-    return part.given(lambda: traits.mean_target(part)) if isinstance(part, Criterion) else part
+    return (
+        part.given(lambda: traits.belief_targets(part).mean(axis=0))
+        if isinstance(part, Criterion)
+        else part
+    )
 
 
 def build_scorer(traits: Traits) -> Scorer:

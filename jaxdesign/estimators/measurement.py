@@ -13,6 +13,7 @@ from jaxdesign.core.struct import PyTree
 from jaxdesign.estimators.estimator import WIDEST_GAP, Batch
 from jaxdesign.estimators.scoring import Scorer, standard_error
 from jaxdesign.models.particles import Particles
+from jaxdesign.utilities.decisions import Decision
 from jaxdesign.utilities.information import Information
 
 TIGHT_NATS, _TIGHT_SHARE = 0.05, 0.02  # between bounds that make an estimate
@@ -67,11 +68,22 @@ def _sample_error(scorer: Scorer, value: np.ndarray) -> tuple[np.ndarray, list[s
     return error * scorer.factors[0], [doubt] if is_unsure else []
 
 
+def _decision_error(scorer: Scorer) -> float:
+    """What a finite sample leaves unsure of the value of perfect information, or of less."""
+    traits, error = scorer.traits, 0.0
+    for factor, part in traits.problem.utility.summands():
+        if isinstance(part, Decision) and math.isfinite(traits.sample_size):
+            payoffs = traits.belief_targets(part)
+            regrets = payoffs.max(axis=1) - payoffs[:, payoffs.mean(axis=0).argmax()]
+            error += abs(factor) * regrets.std() / traits.sample_size**0.5
+    return error
+
+
 def _lasting_error(scorer: Scorer, value: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The part of the standard error that more batches cannot lower."""
     few_draws, doubts = _sample_error(scorer, value)
     of_terms = np.abs(scorer.factors) @ [term.offset_error for term in scorer.terms]
-    return np.hypot(few_draws, scorer.offset_error + of_terms), doubts
+    return np.hypot(few_draws, scorer.offset_error + of_terms + _decision_error(scorer)), doubts
 
 
 def doubts_of(scorer: Scorer, batch: Batch, value: np.ndarray) -> list[str]:

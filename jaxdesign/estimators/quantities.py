@@ -21,6 +21,7 @@ from jaxdesign.utilities.base import AboutTheta, Criterion, Utility
 from jaxdesign.utilities.decisions import Assurance, Decision
 from jaxdesign.utilities.prediction import Prediction
 
+EVENT = "chance of the event"
 _BLOCK = 4096
 _targets = program(effort="none")(targets_of)
 
@@ -41,7 +42,7 @@ def _names(part: Utility, problem: Problem) -> list[str]:
     if isinstance(part, Decision):
         return [f"payoff of {name}" for name in _names_from(part.payoffs, theta, "action")]
     if isinstance(part, Assurance):
-        return ["chance of the event"]
+        return [EVENT]
     if not isinstance(part, Prediction) or part.follows_design:
         return []
     if part.simulates_target and profile_of(problem.model, design).external:

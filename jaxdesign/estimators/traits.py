@@ -204,14 +204,19 @@ class Traits:
             ]
         )
 
-    def mean_target(self, criterion: Criterion) -> np.ndarray:
-        """Under the belief, if the target does not depend on the design."""
-        count = memory.rows_per_chunk(trees.size(self.belief.template()), _MEAN_DRAWS)
-        thetas = programs.draws(self.belief, keys.PILOT, count)
-        subkeys = keys.derive(keys.PILOT, np.arange(count))
-        call = functools.partial(_targets, criterion, self.problem.model, design=None)
-        targets = programs.in_blocks(call, _BELIEF_DRAWS, subkeys, thetas).astype(float)
-        return targets[trees.finite_rows(targets)].mean(axis=0)
+    @functools.cached_property
+    def belief_targets(self) -> Callable[[Criterion], np.ndarray]:
+        """At many draws of the belief, for a target that does not depend on the design."""
+
+        def targets(criterion: Criterion) -> np.ndarray:
+            count = memory.rows_per_chunk(trees.size(self.belief.template()), _MEAN_DRAWS)
+            thetas = programs.draws(self.belief, keys.PILOT, count)
+            subkeys = keys.derive(keys.PILOT, np.arange(count))
+            call = functools.partial(_targets, criterion, self.problem.model, design=None)
+            found = programs.in_blocks(call, _BELIEF_DRAWS, subkeys, thetas).astype(float)
+            return found[trees.finite_rows(found)]
+
+        return functools.cache(targets)
 
     def class_chances(self, criterion: Criterion) -> np.ndarray | None:
         """Under the belief, if the criterion's target is one label."""

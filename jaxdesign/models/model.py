@@ -46,9 +46,10 @@ class Model(Struct):
     """
 
     _static = ("derived", "plates")
-    _host: ClassVar[tuple[str, ...]] = ("doubts", "table")
+    _host: ClassVar[tuple[str, ...]] = ("doubts", "table", "outcome_name")
     doubts: Sequence[str] = ()  # that hold for every answer from it
     table: Any = None  # of stored simulations, if those are all that it has
+    outcome_name: str | None = None  # of data that are one array, if the model gives them one
 
     def __init__(
         self,

@@ -124,6 +124,7 @@ def rehearsal(result: Rehearsal, *, ax: Any = None) -> Any:
                 [estimates[x] for x in sides], 40, stacked=True, color=["C0", "C3"], label=labels
             )
             panel.axvline(truths[0], color="k", label="truth")
+            panel.margins(y=0.4)  # for the legend
             panel.set(xlabel=f"estimate of {name}", yticks=[])
         bias, coverage = (result.figures[figure][index] for figure in ("bias", "coverage"))
         panel.set_title(f"bias {bias:.2g}, coverage {coverage:.0%}", fontsize="medium")

@@ -275,3 +275,16 @@ def test_a_terminal_is_told_each_step(monkeypatch):
         with status(is_quiet) as announce:
             announce("fitting the model")
         assert ("fitting the model" in screen.getvalue()) != is_quiet
+
+
+@SLOW
+def test_a_numpyro_model_whose_study_is_not_worth_its_cost(command):
+    before = (
+        "import numpyro\ndef program(x):\n"
+        "    numpyro.sample('y', dist.Normal(numpyro.sample('slope', PRIOR['slope']) * x))\n"
+        "value = jd.utilities.decision(lambda t: {'stop': 0, 'go': t['slope']}) - 5"
+    )
+    problem = "jd.Problem(jd.from_numpyro(program, 'y', 1.0), Box(0, 1), value)"
+    text = command(problem, "design,y\n1,2\n", before=before)
+    assert figures(text, "payoff of go")[:2] == pytest.approx([1, 0.5**0.5], abs=0.04)
+    assert "decide without more" in text

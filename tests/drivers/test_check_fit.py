@@ -13,6 +13,7 @@ from jaxdesign.core import keys
 from jaxdesign.core.user_code import current
 from jaxdesign.drivers.inference import by_modes
 from jaxdesign.drivers.inference.sequential import from_modes
+from jaxdesign.drivers.predictions import tamed
 from jaxdesign.estimators import misfit
 from jaxdesign.samplers.abc.source import Source
 
@@ -178,3 +179,10 @@ def test_a_table_is_refused():
     model = jd.from_simulations(np.arange(300.0), np.ones((300, 2)), candidates=[0.0, 1.0])
     with pytest.raises(ValueError, match="stored table"):
         jd.check_fit(jax.random.key(0), model, jd.Observed([1.0], [0.0]))
+
+
+def test_one_wild_simulation_does_not_move_a_mean_but_a_rare_event_does():
+    simulated = np.random.default_rng(0).poisson([30, 0.004], (4000, 2)).astype(float)
+    exact = simulated.mean(axis=0)
+    simulated[0, 0] = 1e6
+    assert tamed(simulated).mean(axis=0) == pytest.approx(exact, rel=0.01)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxdesign.io.sheets import grid, listed
-from tests.io.sheets import COUNTS, LABELLED, VALUES, read, told
+from tests.io.sheets import COUNTS, DOSE, LABELLED, PLAIN, VALUES, read, told
 
 CLEAN = "dose,kind,yield\n0.5,1-2,1.25\n-1,café,-0.5\n1,1-2,\n"
 
@@ -178,3 +178,37 @@ def test_rows_are_listed_briefly():
     assert listed([5]) == "row 5" and listed([7, 2, 3]) == "rows 2, 3 and 7"
     assert listed([2, *range(4, 900)]) == "rows 2 and 4 to 899"
     assert listed(range(2, 202, 2)).endswith("22, 24 and 88 more")
+
+
+RUNS = "dose,response\n1,3.1\n2,4.9\n4,7.3\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "count", "words"),
+    [
+        (RUNS + "\n7,15.3\n", 3, "Skipped row 6: the sum"),
+        ("id," + RUNS.replace("\n", "\nx,").removesuffix("x,") + ",2.33,5.1\n", 3, "the mean"),
+        (RUNS + "7,15.3\n", 4, "Took row 5 for a run, although it is the sum"),
+        (RUNS + "\n7,15.4\n", 4, "empty"),
+    ],
+)
+def test_a_last_row_that_sums_up_the_others_without_saying_so(content, count, words, tmp_path):
+    sheet = read(tmp_path, content)
+    assert len(sheet.values) == count and words in told(sheet)
+
+
+def test_a_shared_setting_may_stand_in_a_dosing_record(tmp_path):
+    content = "ID,EVID,dose,response\n1,1,50,.\n1,0,.,4\n2,1,80,.\n2,0,,6\n"
+    options = {"group": "ID", "only": [("EVID", "0")]}
+    sheet = read(tmp_path, content, shared=[0], **options)
+    assert sheet.values.tolist() == [[50, 4], [80, 6]] and "rows 3 and 5 from" in told(sheet)
+    with pytest.raises(ValueError, match="Row 3"):
+        read(tmp_path, content, **options)
+    with pytest.raises(ValueError, match="Row 3"):
+        read(tmp_path, content + "1,1,60,.\n", shared=[0], **options)
+
+
+def test_a_sheet_with_a_row_for_each_entry_is_told_of_groups(tmp_path):
+    wide = PLAIN._replace(design=[DOSE._replace(names=(f"dose[{i}]",)) for i in range(2)])
+    with pytest.raises(ValueError, match="Row 1.*--group"):
+        read(tmp_path, "dose,y\n1,2\n", wide)

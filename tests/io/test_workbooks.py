@@ -104,3 +104,10 @@ def test_texts_in_a_shared_table_as_excel_saves_them(tmp_path):
                 name, source.read(name).replace(b"<Override", entry.encode() + b"<Override", 1)
             )
     assert read(tmp_path, (tmp_path / "a").read_bytes()).values.tolist() == VALUES
+
+
+def test_a_limit_that_only_the_format_shows(tmp_path):
+    book = workbook(*ROWS)
+    book.active["B3"].number_format = '"<"0.0'
+    sheet = read(tmp_path, book)
+    assert sheet.values.tolist() == VALUES and sheet.censoring.tolist() == [[0], [-1]]

@@ -70,7 +70,7 @@ def likeliest_header(rows: Mapping[int, Row], columns: RunColumns) -> tuple[int,
     best = max(counts, key=counts.__getitem__, default=0)
     # A title or a comment, such as "Dose response", may name the columns of the header below it.
     below = next((x for x in counts if x > best and not rows[x][0].startswith("#")), best)
-    if counts and counts[below] == counts[best] and rows[below] != rows[best]:
+    if counts and 0 < counts[below] == counts[best] and rows[below] != rows[best]:
         best = below
     return counts.get(best, -1), best
 
@@ -114,7 +114,14 @@ def header_of(grid: Grid, columns: RunColumns) -> Header:
         try:
             columns.places_in([x[:_LONGEST_HEADING] for x in as_named])
         except ValueError as error:
-            raise ValueError(" ".join([f"Row {number}: {error}", *grid.notes])) from None
+            stems = {
+                _loose(x.names[0].partition("[")[0]) for x in columns.every if "[" in x.names[0]
+            }
+            is_long = any(stems & _meanings(heading).keys() for heading in header.headings)
+            hint = ["If each run has several rows, name the column that joins them with --group."]
+            raise ValueError(
+                " ".join([f"Row {number}: {error}", *hint * is_long, *grid.notes])
+            ) from None
         raise ValueError(f"Row {number}: one heading stands for two columns. Give each its own.")
     return header
 

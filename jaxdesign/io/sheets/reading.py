@@ -81,8 +81,12 @@ def read_sheet(
     *,
     group: str | None = None,
     only: Sequence[tuple[str, str]] = (),
+    shared: Sequence[int] = (),
 ) -> Sheet:
-    """`columns` are those of one row. A row must have one of the values in `only`, by column."""
+    """`columns` are those of one row, and the rows of a group have the `shared` ones in common.
+
+    A row must have one of the values in `only`, by column.
+    """
     grid = grid_of(path, columns)
     if not grid.rows:
         flagged = [*filter(None, [group]), *(name for name, _ in only)]
@@ -96,8 +100,12 @@ def read_sheet(
 
     rows = Rows(grid, header, columns, flagged_places)
     rows.skip_annotations()
+    records = rows.runs
     selection.select(rows, wanted)
     rows.skip_text()
+    if group_place is not None:
+        selection.fill_shared(rows, group_place, [header.places[x] for x in shared], records)
+    rows.skip_unnamed_summary()
     on_columns = column_notes(grid, header, columns, rows.runs, flagged_places)
     _skip_failed_runs(rows)
     _check_merged_outcomes(rows)

@@ -142,6 +142,22 @@ class Rows:
                 "a row with # to leave it out."
             )
 
+    def skip_unnamed_summary(self) -> None:
+        """Runs can add up by chance, so the last is skipped only if it also stands apart."""
+        grid = self.grid
+        columns = [[grid.cell(x, place) for x in self.runs] for place in self.header.places]
+        if len(self.runs) < 3 or not (statistic := summaries.of_the_others(columns)):
+            return
+        *others, last = self.runs
+        lacks_name = not grid.cell(last, 0) and all(grid.cell(x, 0) for x in others)
+        if lacks_name or (last - 1 not in grid.rows and others[-1] - others[0] < len(others)):
+            self.skip([last], f"the {statistic} of the rows above")
+        elif len(others) > 2:
+            self.notes.append(
+                f"Took row {last} for a run, although it is the {statistic} of the rows above. "
+                "Start it with # to leave it out."
+            )
+
     def _check_other_headers(self) -> None:
         for number in filter(self._is_text, self.runs):
             row = self.grid.rows[number]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxdesign.io.sheets import cells
 from jaxdesign.io.sheets.grid import Grid, cleaned
 from jaxdesign.io.sheets.rows import Rows
-from jaxdesign.io.sheets.wording import cell_error, joined, named, shown
+from jaxdesign.io.sheets.wording import cell_error, joined, listed, named, shown
 
 
 def identity_in(grid: Grid, cell: str) -> str:
@@ -57,3 +57,25 @@ def groups_of(rows: Rows, place: int) -> np.ndarray:
     if alike := [" = ".join(map(shown, x[:3])) for x in spellings.values() if len(x) > 1]:
         rows.notes.append(f"In the column {shown(heading)}, took {joined(alike)}.")
     return np.array(groups, str)
+
+
+def fill_shared(rows: Rows, group_place: int, places: list[int], records: list[int]) -> None:
+    """A setting that a group shares may stand in one of its `records`, as a dose does."""
+    grid, kept = rows.grid, set(rows.runs)
+    groups: dict[str, list[int]] = {}
+    for number in records:
+        groups.setdefault(identity_in(grid, grid.cell(number, group_place)), []).append(number)
+    for place in places:
+        filled = []
+        for members in groups.values():
+            column = {number: grid.cell(number, place) for number in members}
+            given = {x: cell for x, cell in column.items() if cell and not cells.is_missing(cell)}
+            if len({identity_in(grid, cell) for cell in given.values()}) != 1:
+                continue
+            for number in (x for x in members if x in kept and x not in given):
+                grid.rows[number] += [""] * (place + 1 - len(grid.rows[number]))
+                grid.rows[number][place] = next(iter(given.values()))
+                filled.append(number)
+        if filled:
+            heading = shown(rows.header.headings[place])
+            rows.notes.append(f"Took {heading} in {listed(filled)} from another row of the group.")

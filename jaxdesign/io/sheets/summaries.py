@@ -5,6 +5,8 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxdesign.drivers.run_tables import plain
 from jaxdesign.io.sheets.grid import Grid
 from jaxdesign.io.sheets.headings import Header
@@ -80,3 +82,17 @@ def among(rows: Mapping[int, Candidate], grid: Grid, header: Header) -> tuple[li
         elif any(place in margin or _BARE.fullmatch(name) for place, name in names.items()):
             doubtful.append(number)
     return sorted(found), doubtful
+
+
+def of_the_others(columns: list[list[str]]) -> str | None:
+    """Whether each column's last cell is, to its own digits, the "sum" or "mean" of the rest."""
+    texts = [[cell.replace(",", ".") for cell in column] for column in columns]
+    try:
+        values = np.array(texts, float)
+    except ValueError:
+        return None
+    decimals = np.array([len(column[-1].partition(".")[2]) for column in texts])
+    totals, last = values[:, :-1].sum(axis=1), values[:, -1]
+    statistics = {"sum": totals, "mean": totals / (values.shape[1] - 1)}
+    margins = np.where(decimals > 0, 0.51 * 0.1**decimals, 0) + 1e-9 * np.abs(last)
+    return next((name for name, x in statistics.items() if (abs(x - last) <= margins).all()), None)

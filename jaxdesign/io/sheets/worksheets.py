@@ -43,6 +43,7 @@ class Style(NamedTuple):
     form: Form = Form.PLAIN
     is_date: bool = False
     is_struck: bool = False
+    limit: str = ""  # the < or > that it shows before any number
 
 
 class _Cell(NamedTuple):
@@ -61,7 +62,8 @@ def _style(number_format: str, is_struck: bool) -> Style:
     if letters & set("dy") or ("m" in letters and not letters & set("hs")):
         return Style(Form.PLAIN, True, is_struck)
     form = Form.HOURS if letters & set("hs") else Form.PERCENTAGE if "%" in letters else Form.PLAIN
-    return Style(form, False, is_struck)
+    limit = re.fullmatch(r'[\\"]?([<>≤≥]=?)[^;]*', number_format[:255])
+    return Style(form, False, is_struck, limit[1] if limit else "")
 
 
 def _is_on(flag: str | None) -> bool:
@@ -186,6 +188,7 @@ class WorksheetReader:
             text = StoredNumber.of(str(value).upper(), float(value))
         elif isinstance(value, int | float):
             text = self._number(float(value), style)
+            text = style.limit + text if style.limit else text
         else:
             text = self.cleaned(str(value))
         if not text:

@@ -42,8 +42,10 @@ def from_numpyro(
     program, shapes = program_of(fn, design)
     parts = Translation(program, observed, shapes)
     is_masked, derived = parts.outline()
+    name = observed if isinstance(observed, str) else None
     if subjects is not None:
-        return population_of(parts, shapes, subjects, summary).with_sites(derived, None)
+        model = population_of(parts, shapes, subjects, summary)
+        return model._replace(outcome_name=name).with_sites(derived, None)
     parts.check(shapes)
     if is_masked:
         parts.check_masked_entries()
@@ -57,5 +59,5 @@ def from_numpyro(
         )
     prior = Prior(parts.sample, parts.log_prob)
     model = Model(prior, parts.simulate, parts.log_likelihood if has_likelihood else None, summary)
-    model = model._replace(plates=latent_plates(parts))
+    model = model._replace(plates=latent_plates(parts), outcome_name=name)
     return model.with_sites(derived, parts.blank_unread if is_masked else None)

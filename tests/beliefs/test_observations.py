@@ -10,9 +10,11 @@ import pytest
 from scipy import stats
 
 import jaxdesign as jd
+from jaxdesign.beliefs.observations import Observations
 from jaxdesign.core import keys
-from jaxdesign.drivers import planning
-from jaxdesign.problem import up_to_date
+from jaxdesign.core.user_code import current
+from jaxdesign.drivers.inference.sequential import from_modes
+from jaxdesign.samplers.abc.source import Source
 from tests import models
 
 KEY = jax.random.key(0)
@@ -71,10 +73,8 @@ def test_where_that_is_not_sound_the_entry_is_named():
 @pytest.mark.parametrize("sd", [1.0, 1e-4])
 def test_a_table_of_runs_gives_the_exact_posterior_however_sharp(sd, key):
     model = jd.from_distribution(dist.LogNormal(), lambda theta, x: dist.Normal(theta * x, sd))
-    problem = up_to_date(jd.Problem(model, jd.spaces.Box(0, 1)))
-    belief = planning._posterior(
-        keys.from_user(key), problem, problem.model, jd.Observed(np.array([2.0]), np.ones(1))
-    )
+    table = Observations.of_groups(current(model), [jd.Observed([2.0], [1.0])])
+    belief = from_modes(keys.from_user(key), table, Source(table.model.prior), 4000)
     grid = 2 + sd * np.linspace(-6, 6, 2001)
     shares = stats.lognorm.pdf(grid, 1) * stats.norm.pdf(2, grid, sd)
     assert belief.mean() == pytest.approx(shares @ grid / shares.sum(), abs=0.06 * sd)

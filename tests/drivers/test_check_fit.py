@@ -63,11 +63,13 @@ def test_right_residuals_seldom_alarm():
     assert alarms <= 3
 
 
-@pytest.mark.parametrize("is_list", [False, pytest.param(True, marks=SLOW)])
+@pytest.mark.parametrize("is_list", [False, True])
 def test_an_impossible_outcome_is_an_error_that_names_its_run(is_list, key):
-    model = jd.from_distribution(dist.Beta(2.0, 2.0), lambda p, n: dist.Binomial(n, p))
-    counts, sizes = [3, 9, 11, 4], [10, 10, 10, 10]
-    observed = list(map(jd.Observed, counts, sizes)) if is_list else jd.Observed(counts, sizes)
+    model = jd.from_distribution(dist.Normal(), lambda b, limit: dist.Uniform(b, limit))
+    readings, limits = [3.0, 9.0, 11.0, 4.0], [10.0] * 4
+    observed = (
+        list(map(jd.Observed, readings, limits)) if is_list else jd.Observed(readings, limits)
+    )
     with pytest.raises(ValueError, match="run 2 .* is 11, which the model cannot give"):
         jd.check_fit(key, model, observed)
 

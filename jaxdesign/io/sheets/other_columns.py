@@ -9,18 +9,19 @@ from jaxdesign.io.sheets.headings import Header
 from jaxdesign.io.sheets.wording import joined, listed, named, shown
 
 
-def _check_width(grid: Grid, header: Header, number: int) -> None:
+def _shifted_row(grid: Grid, header: Header, runs: list[int]) -> int | None:
     """A separator inside a cell moves the rest of its row. A remark at the end moves nothing."""
-    row, width = grid.rows[number], len(header.headings)
-    if grid.separator is None or not any(row[width:]):
-        return
-    following = row[max(header.places) + 1]
-    if not following or cells.is_entry(following) or cells.is_missing(following):
-        raise ValueError(
-            f"Row {number}, column {width + 1}: a cell has no heading, as the row is longer than "
-            f"the header. If a cell holds {grid.separator!r}, put it in quotes. Give each "
-            "replicate a row of its own, and any other column a heading."
-        )
+    width, place = len(header.headings), max(header.places) + 1
+    regular = [grid.cell(number, place) for number in runs if len(grid.rows[number]) <= width]
+    is_for_remarks = bool(regular) and not any(map(cells.is_number, regular))
+    for number in (x for x in runs if len(grid.rows[x]) > width):
+        following = grid.cell(number, place)
+        if any(grid.rows[number][width:]):
+            if not following or cells.is_entry(following) or cells.is_missing(following):
+                return number
+        elif is_for_remarks and following.isdigit():  # which pushed a blank remark off the end
+            return number
+    return None
 
 
 def _unheaded(grid: Grid, header: Header, runs: list[int]) -> dict[int, list[int]]:
@@ -36,8 +37,12 @@ def _unheaded(grid: Grid, header: Header, runs: list[int]) -> dict[int, list[int
 def column_notes(
     grid: Grid, header: Header, columns: RunColumns, runs: list[int], flagged: Collection[int]
 ) -> list[str]:
-    for number in runs:
-        _check_width(grid, header, number)
+    if grid.separator is not None and (shifted := _shifted_row(grid, header, runs)):
+        raise ValueError(
+            f"Row {shifted}, column {len(header.headings) + 1}: a cell has no heading, as the row "
+            f"is longer than the header. If a cell holds {grid.separator!r}, put it in quotes. "
+            "Give each replicate a row of its own, and any other column a heading."
+        )
     unheaded, headings, notes = _unheaded(grid, header, runs), header.headings, []
     for outcome in header.places[len(columns.design) :]:
         for number in unheaded.get(outcome + 1, []):

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdesign.beliefs.peaks import peaks
 from jaxdesign.core import tables, trees, weights
+from jaxdesign.drivers.emulation import Emulated
 from jaxdesign.drivers.grouping import Grouping
 from jaxdesign.drivers.planning import Advantage, NextRuns
 from jaxdesign.estimators.quantities import EVENT
@@ -134,7 +135,9 @@ def report(grouping: Grouping, found: NextRuns, rows: np.ndarray, has_pending: b
         lines.append(f"\nWhat is known now, and each sd as expected after {after}:")
         lines += _estimates(found.quantities.names, values, belief.log_weights, found.expected_sds)
     if belief.method == "modes":  # whose draws are independent, and exactly weighted
-        lines.append(f"An estimate's Monte Carlo error is about {belief.ess**-0.5:.1%} of its sd.")
+        error = f"An estimate's Monte Carlo error is about {belief.ess**-0.5:.1%} of its sd."
+        is_emulated = isinstance(found.analysis.model, Emulated)
+        lines.append(error + " The emulator's own error adds to that." * is_emulated)
     if (check := found.analysis.check) is not None and not check.warnings:
         lines.append("\nThe check of the fit found no sign that the model is wrong.")
     return [*lines, *(f"\nWarning: {text}" for text in found.warnings)]

@@ -37,6 +37,7 @@ class Done(NamedTuple):
     units: list[Observed]
     readings: Readings  # of the units
     latest: PyTree  # the designs of those that have the problem's own shape, or None
+    columns: RunColumns  # of one row
 
 
 def _without_first_axis(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
@@ -200,7 +201,9 @@ class Grouping:
         )
         unit, units = by_unit(self.model, groups)
         latest = self.usual([group.design for group in groups])
-        return Done(self.model, groups, like_data(sides), unit, units, readings, latest)
+        return Done(
+            self.model, groups, like_data(sides), unit, units, readings, latest, self.columns
+        )
 
     def spread(self, settings: np.ndarray, like: PyTree) -> PyTree:
         """A design with the shapes of `like`, all of whose rows have these settings."""

@@ -15,6 +15,7 @@ from jaxdesign.core.user_code import current
 from jaxdesign.drivers import batches
 from jaxdesign.drivers.analysis import NUM_PARTICLES, SHARE, Analysis, analysed
 from jaxdesign.drivers.context import session
+from jaxdesign.drivers.detection_limits import censoring_ahead
 from jaxdesign.drivers.evaluation import measure, reporting_scorer
 from jaxdesign.drivers.grouping import Done
 from jaxdesign.drivers.optimization import search
@@ -167,7 +168,7 @@ def next_runs(
     announce: Callable[[str], None],
 ) -> NextRuns:
     """`problem` is that of one run, and the new runs come from `space`, a part of its own."""
-    fit_key, search_key, round_key, compare_key, spread_key = keys.split(key, 5)
+    fit_key, search_key, round_key, compare_key, spread_key, limit_key = keys.split(key, 6)
     analysis = analysed(fit_key, problem, done, budget, progress, announce)
     belief = analysis.belief or problem.belief
     now = problem._replace(model=analysis.model, space=space, belief=belief)
@@ -181,11 +182,14 @@ def next_runs(
     if done is not None and done.latest is not None:
         others["repeated"] = trees.take(done.latest, np.arange(-num, 0) % trees.length(done.latest))
     runs, sds, advantages = next(roundings(space, best, _UNTESTED_DIGITS)), np.empty(0), {}
-    design = batch.problem.space.template()
+    design, warnings = batch.problem.space.template(), [*analysis.warnings, *result.warnings]
     with (
         session(batch.problem.model, design, None, progress, budget=aside) as ledger,
         contextlib.suppress(OverBudget),
     ):
+        if done is not None and analysis.belief is not None:
+            fit = analysis.model, analysis.belief
+            warnings += censoring_ahead(limit_key, *fit, best, done, ledger)
         designs = _after(batch.fixed, [best, *others.values()])
         scorer = reporting_scorer(compare_key, batch.problem, designs, ledger)
         with ledger.within(1 / 2):
@@ -193,5 +197,5 @@ def next_runs(
         runs = batch.rounded(round_key, scorer, best, list(others.values()))
         advantages = batch.advantages(compare_key, scorer, points.in_own_types(runs, best), others)
     draws = analysis.belief or _prior_draws(fit_key, problem)
-    warnings = list(dict.fromkeys([*analysis.warnings, *result.warnings]))
+    warnings = list(dict.fromkeys(warnings))
     return NextRuns(analysis, draws, quantities, runs, result, advantages, sds, warnings)

@@ -55,7 +55,7 @@ class Residuals:
         """`shifts` has a row for each posterior draw: how far it moves each prediction."""
         _, sizes, axes = np.linalg.svd(shifts - shifts.mean(axis=0), full_matrices=False)
         self.fitted = axes[sizes**2 / len(shifts) > _FITTED]
-        self.values = self.unfitted(standardised)
+        self.values, self.distances = self.unfitted(standardised), np.abs(standardised)
         self.freedom = standardised.shape[1] - len(self.fitted)
         self.squares = (self.values**2).sum(axis=1)
 
@@ -82,7 +82,9 @@ class Residuals:
         worst, sizes, removed, best = [], [], list[np.ndarray](), Finding(1.0)
         for count in range(1, min(_MOST_OUTLIERS, self.freedom) + 1):
             scores = values**2 / np.maximum(variances, _TINY) * (variances > 1000 * _TINY)
-            picks = scores.argmax(axis=1)
+            # Readings that alone fit a parameter tie, but a robust fit has sided with one of them.
+            is_tied = scores >= (1 - 1000 * _TINY) * scores.max(axis=1, keepdims=True)
+            picks = np.where(is_tied, self.distances, -1).argmax(axis=1)
             worst.append(int(picks[0]))
             sizes.append(scores[rows, picks])
             direction = -self.fitted.T[picks] @ self.fitted

@@ -192,6 +192,22 @@ def test_censored_readings_count_by_their_chance(model, command):
     assert figures(text)[:2] == pytest.approx(
         moments(grid, density), abs=0.03 if model == LINE else 0.08
     )
+    assert ("emulator's own error" in text) == (model == BLACK_BOX)
+
+
+@SLOW
+@pytest.mark.parametrize(
+    ("space", "sheet", "is_warned"),
+    [
+        ("Box(0, 4)", "1,1\n2,1.5\n3,>2\n4,>2\n", True),
+        ("Box(0, 1)", "1,1\n2,1.5\n3,>2\n4,>2\n", False),
+        ("Box(0, 4)", "1,1\n2,1.5\n3,>2\n4,3.9\n", False),
+    ],
+    ids=["beyond", "within", "passed since"],
+)
+def test_next_runs_beyond_the_limit_are_warned_of(space, sheet, is_warned, command):
+    text = command(on_unit(LINE, space), f"x,y\n{sheet}", "--num=2")
+    assert ("2 will probably lie above 2," in text) == ("Warning" in text) == is_warned
 
 
 @SLOW
@@ -250,6 +266,17 @@ def test_a_censored_reading_in_a_population(command):
     second = law.pdf(level) * law.pdf(1 + level + slope / 2) * law.cdf(-1 - level - slope)
     density = law.pdf(slope) * np.prod([(law.pdf(level) * x).sum(0) for x in (first, second)], 0)
     assert figures(text)[:2] == pytest.approx(moments(slope, density), abs=0.12)
+
+
+@SLOW
+@pytest.mark.parametrize(
+    ("model", "space", "count"),
+    [(PLATES, "Runs(Box(0, 4), 3)", 3), (SUBJECTS, "Times(3, 0, 4)", 6)],
+)
+def test_groups_beyond_the_limit_are_warned_of(model, space, count, command):
+    sheet = "id,x,y\n" + "".join(f"{x},0,0\n{x},1,1.5\n{x},3,>2\n" for x in "abc")
+    text = command(on_unit(model, space), sheet, "--group=id")
+    assert re.search(rf"next {count} readings of 'y', \d will probably lie above 2,", text)
 
 
 @SLOW

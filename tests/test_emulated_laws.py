@@ -12,7 +12,7 @@ import jaxdesign as jd
 from jaxdesign.core import keys
 from jaxdesign.core.ledger import Ledger
 from jaxdesign.likelihoods.emulator.law import Law
-from jaxdesign.likelihoods.emulator.simulations import batch_with_tails
+from jaxdesign.likelihoods.emulator.simulations import batch_with_tails, with_replicates
 from jaxdesign.models.programs import ModelCalls
 
 TRIALS = 30
@@ -66,3 +66,15 @@ def test_extreme_thetas_are_marked_and_the_others_are_the_beliefs():
     assert np.minimum(levels, 1 - levels).max() == pytest.approx(1 / 16, abs=0.01)
     assert (levels < 0.5).mean() == pytest.approx(0.5, abs=0.02)
     assert stats.kstest(np.unique(thetas[~is_extreme]), belief.cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize(
+    "space", [jd.spaces.Times(4, 0, 9), jd.spaces.Runs(jd.spaces.Box(0, 1, shape=2), 4)]
+)
+def test_a_quarter_of_the_designs_get_a_run_twice_in_a_row(space):
+    generator = np.random.default_rng(0)
+    coded = space.ordered(generator.random((400, space.dimension)))
+    runs = space.decode(with_replicates(space, generator, coded)).reshape(400, 4, -1)
+    is_repeat = (np.diff(runs, axis=1) == 0).all(axis=2)
+    assert np.bincount(is_repeat.sum(axis=1)).tolist() == [300, 100]
+    assert is_repeat.any(axis=0).all()

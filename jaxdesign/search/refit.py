@@ -20,7 +20,12 @@ from jaxdesign.likelihoods.emulator.fitting import (
     smoothing_doubts,
     with_memory,
 )
-from jaxdesign.likelihoods.emulator.simulations import around, batch_with_tails, covering
+from jaxdesign.likelihoods.emulator.simulations import (
+    around,
+    batch_with_tails,
+    covering,
+    with_replicates,
+)
 from jaxdesign.likelihoods.emulator.training import Fit, examined
 from jaxdesign.search.stage import Candidates, Stage
 
@@ -67,12 +72,14 @@ class Refit(Stage):
         # One part in four goes anywhere, in case the first fit has overlooked a better region.
         size = count // (len(self.radii) + 1) + 1
         parts = [around(space, generator, leaders, size, radius) for radius in self.radii]
+        assert traits.emulation is not None
+        if traits.emulation.emulator.is_markov:  # or it may think that a replicate teaches afresh
+            parts = [with_replicates(space, generator, part) for part in parts]
         parts.append(covering(space, generator, size))
         coded = generator.permutation(np.concatenate(parts))[:count]
         batch = batch_with_tails(
             key, traits.calls, traits.belief, space.decode(coded), scorer.ledger, "second batch"
         )
-        assert traits.emulation is not None
         fit = refitted(traits.emulation.emulator, traits.first_batch, batch)
         batch = batch.after(traits.first_batch.simulations)
         # Dependence may show only near the best designs.

@@ -148,3 +148,14 @@ def around(
     return points.ordered(space, points.or_else(space, moved, centres))[
         np.arange(count) % len(moved)
     ]
+
+
+def with_replicates(space: Space, generator: np.random.Generator, coded: np.ndarray) -> np.ndarray:
+    """Every fourth design makes a run twice in a row, as a search may and no random step does."""
+    if len(grid := space.run_grid()) == 1:
+        return coded
+    rows, tied = np.arange(0, len(coded), 4)[:, None], coded.copy()
+    first = generator.integers(len(grid) - 1, size=len(rows))
+    sources, targets = generator.permuted([first, first + 1], axis=0)
+    tied[rows, grid[targets]] = coded[rows, grid[sources]]
+    return points.or_else(space, tied, coded)

@@ -168,9 +168,17 @@ def test_a_walk_is_markov_until_noise_hides_it(noise, is_hidden, key):
     assert models.mentions(emulated, "depend on each other") == is_hidden
 
 
-def test_degenerate_weights_do_not_hide_a_broken_emulator(monkeypatch):
-    monkeypatch.setattr(term, "lost_gain", lambda *_: 10.0)
+@pytest.mark.parametrize(
+    ("lost", "degeneracy", "bound_gap", "words"),
+    [
+        (10.0, 0.5, 0.0, "The design is in doubt"),
+        (3.0, 0.0, -3.0, "The design is in doubt"),
+        (2.0, 0.0, -2.0, "it understates the gain"),
+    ],
+)
+def test_no_other_diagnostic_hides_a_poor_emulator(lost, degeneracy, bound_gap, words, monkeypatch):
+    monkeypatch.setattr(term, "lost_gain", lambda *_: lost)
     emulated = Likelihood("emulated", models.SLOPE, models.SLOPE, fit="a poor one")
     sampler = term.ImportanceSampling(jd.utilities.information_gain(), emulated)
     sampler = sampler._replace(traits=SimpleNamespace(target_size=lambda _: 1))
-    assert "The design is in doubt" in sampler.doubt(degeneracy=0.5, bound_gap=0.0, value=20.0)
+    assert words in sampler.doubt(degeneracy, bound_gap, value=20.0)

@@ -18,7 +18,7 @@ _EMULATED_BATCH = 32  # a network is dear for every pair, so a larger batch woul
 _CHECKING_SHARED = 4096  # for the bounds that a fitted density is held against
 _UNRELIABLE = 0.05  # degeneracy, for a criterion other than the gain
 _CAUTION = 1.4  # on a learned likelihood's loss, which few simulations measure only roughly
-_BROKEN_SHARE = 0.25  # of the gain that an emulator may lose, before its design is doubted too
+_BROKEN_SHARE = 0.25  # of the gain that an emulator may misjudge, before its design is doubted too
 
 
 class ImportanceSampling(WeightedDraws):
@@ -228,11 +228,13 @@ class ImportanceSampling(WeightedDraws):
             is_unreliable = degeneracy > _UNRELIABLE
             return f"it is unreliable, because {cause}. {remedy}" if is_unreliable else None
         if (fit := self.likelihood.fit) is not None:
-            bound_gap += lost_gain(fit, value, self.traits.target_size(self.criterion))
-            if loose_bound(0, bound_gap, value) and bound_gap > _BROKEN_SHARE * value:
+            # The gap is negative if real data teach more than the emulator thinks: no credit to it.
+            lost = lost_gain(fit, value, self.traits.target_size(self.criterion))
+            misjudged, bound_gap = abs(bound_gap) + lost, max(bound_gap, 0) + lost
+            if loose_bound(0, misjudged, value) and misjudged > _BROKEN_SHARE * value:
                 return (
-                    f"the emulator is so far off that the gain may be {bound_gap:.2g} nats higher, "
-                    "or it may have misled the search. The design is in doubt too. Raise the "
+                    f"the emulator is so far off that it may misjudge the gain by {misjudged:.2g} "
+                    "nats, and may have misled the search. The design is in doubt too. Raise the "
                     "budget."
                 )
         if loose_bound(degeneracy, bound_gap if self.uses_likelihood else 0, value):

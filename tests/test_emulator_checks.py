@@ -26,6 +26,19 @@ def test_scores_that_follow_theta_near_one_run_are_found(columns):
     assert residuals.missed_peak(scores, thetas, runs)[-1] == pytest.approx(0.6, abs=0.01)
 
 
+@pytest.mark.parametrize("columns", [1, 3])
+def test_signal_that_passes_for_noise_is_found_by_repeats(columns):
+    generator = np.random.default_rng(0)
+    runs, signal = generator.random((2000, columns)), generator.normal(size=(2000, 2))
+    noise = generator.normal(size=(2, 2000, 2))
+    assert residuals.unlearned_region(*noise, runs, 1.0) is None
+    # In a quarter of the runs, two thirds of one reading's variance is signal: a ratio of 3.
+    share = (runs[:, -1:] > 0.75) * np.array([0, 2 / 3])
+    scores = np.sqrt(share) * signal + np.sqrt(1 - share) * noise
+    assert residuals.unlearned_region(*scores, runs, 2.0)[-1] == pytest.approx(0.875, abs=0.02)
+    assert residuals.unlearned_region(*scores, runs, 3.0) is None
+
+
 def test_an_empty_tail_is_found_only_in_enough_scores():
     scores, runs = np.random.default_rng(0).normal(size=(2, 2000, 2))
     floored = np.maximum(scores, [-np.inf, -1.5])
@@ -66,6 +79,16 @@ def resonant(generator, theta, x):
 def test_a_narrow_peak_is_found_or_doubted(key):
     result = jd.optimize(key, black_box(resonant), budget=5000)
     assert abs(result.design - 0.62) < 0.004 or models.mentions(result, "near the run 0.6")
+
+
+def test_a_region_that_the_emulator_cannot_learn_is_doubted(key):
+    """Late readings teach most about a frequency, but change too fast with it to be learned."""
+
+    def wave(generator, theta, time):
+        return generator.normal(np.sin(np.exp(0.3 * theta) * time), 0.1)
+
+    problem = black_box(wave, jd.spaces.Box(0, 60, 3))
+    assert models.mentions(jd.optimize(key, problem, budget=2000), "part of the signal for noise")
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from jaxdesign.estimators.scoring import Scorer
 from jaxdesign.likelihoods.base import Likelihood
 from jaxdesign.likelihoods.emulator.fitting import (
     MOST_DEPENDENCE,
+    coverage_doubts,
     is_refuted,
     misses_dependence,
     refitted,
@@ -52,6 +53,7 @@ class Refit(Stage):
         gauge = scorer.replace(terms=(term,), factors=(1.0,), offset=0.0)
         gain = float(gauge.values(key, leader[None], self.gauging_batches).mean())
         found = smoothing_doubts(fit) + ([_DEPENDENT] if misses_dependence(fit) else [])
+        found += coverage_doubts(fit, scorer.traits.first_batch)
         error = relative_error(fit, gain, scorer.traits.target_size(term.criterion))
         if error > self.most_error:
             found.append(

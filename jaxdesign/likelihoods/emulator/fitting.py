@@ -21,6 +21,7 @@ from jaxdesign.likelihoods.emulator.training import (
     log_density,
     run_rows,
     trained,
+    unlearned_region,
 )
 from jaxdesign.models.model import Model
 
@@ -220,6 +221,20 @@ def smoothing_doubts(fit: Fit, doubt: Callable[[str], str] = design_doubt) -> li
             "from it is too wide. Give the model a log_likelihood."
         )
     return [doubt(why) for why in found]
+
+
+def coverage_doubts(fit: Fit, covering: Batch) -> list[str]:
+    """A search shuns runs that its emulator has not learned, so checks at the winner miss them."""
+    run = unlearned_region(fit.emulator, covering, max(_NOISY, fit.noise_ratio))
+    if run is None:
+        return []
+    return [
+        design_doubt(
+            f"around the run {trees.show(np.squeeze(run))} the emulator takes part of the signal "
+            "for noise, so a better design may lie there unseen. Search a narrower space around "
+            "it, raise the budget, or give the model a log_likelihood."
+        )
+    ]
 
 
 def fit_doubts(fit: Fit, doubt: Callable[[str], str] | None = None) -> list[str]:

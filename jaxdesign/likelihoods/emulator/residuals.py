@@ -2,6 +2,7 @@
 
 Its normal scores are independent standard normals if it is right. A narrow peak leaves scores that
 are large or follow theta among neighbouring runs, and a hard limit leaves one of their tails empty.
+Signal that it takes for noise leaves them standard, but alike where a simulation is repeated.
 """
 
 import functools
@@ -49,11 +50,31 @@ def missed_peak(scores: np.ndarray, thetas: np.ndarray, runs: np.ndarray) -> np.
     return found
 
 
-def has_hard_limit(scores: np.ndarray, runs: np.ndarray) -> bool:
-    """Among all the runs, or among those to one side of a quartile of some column."""
+def _regions(runs: np.ndarray) -> np.ndarray:
+    """A row of flags for all the runs, and for those to each side of each column's quartiles."""
     sides = np.sign(runs[:, None] - np.quantile(runs, [0.25, 0.5, 0.75], axis=0))
     sides = sides.reshape(len(runs), -1).T
-    regions = np.vstack([np.ones(len(runs)), sides <= 0, sides >= 0])
+    return np.vstack([np.ones(len(runs)), sides <= 0, sides >= 0])
+
+
+def unlearned_region(
+    scores: np.ndarray, repeats: np.ndarray, runs: np.ndarray, most_ratio: float
+) -> np.ndarray | None:
+    """The middle run of a region whose noise ratio is surely over `most_ratio`."""
+    regions = _regions(runs)
+    sizes = regions.sum(axis=1, keepdims=True)
+    # The sums hold the signal and the noise, and the differences the noise alone.
+    sums, differences = regions @ (scores + repeats) ** 2, regions @ (scores - repeats) ** 2
+    by_chance = stats.f.isf(_CHANCE / sums.size, sizes, sizes)
+    ratios = ((1 + sums / (by_chance * differences + 1e-30)) / 2).max(axis=1)
+    if ratios.max() <= most_ratio:
+        return None
+    return np.quantile(runs[regions[ratios.argmax()] > 0], 0.5, axis=0, method="nearest")
+
+
+def has_hard_limit(scores: np.ndarray, runs: np.ndarray) -> bool:
+    """In some region of the runs."""
+    regions = _regions(runs)
     sizes = regions.sum(axis=1, keepdims=True)
     due = sizes * special.ndtr(-_TAIL)
     fewest = np.minimum(regions @ (scores > _TAIL), regions @ (scores < -_TAIL))

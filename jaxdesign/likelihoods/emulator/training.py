@@ -114,6 +114,18 @@ def log_density(emulator: Emulator, simulations: Simulations) -> float:
     return _scores(emulator, _rows(emulator, simulations))[0]
 
 
+def unlearned_region(emulator: Emulator, batch: Batch, most_ratio: float) -> np.ndarray | None:
+    """A run around which the batch's pairs show a noise ratio over `most_ratio`."""
+    count, half = len(batch.simulations.readings), batch.num_held_out // 2
+    num_runs = emulator.arrangement.num_runs
+    firsts = count - 2 * half + np.arange(min(half, max(_MOST_EXAMINED // num_runs, 1)))
+    pairs = trees.take(batch.simulations, np.append(firsts, firsts + half))
+    rows = _rows(emulator, pairs)
+    scores = np.nan_to_num(_scores(emulator, rows)[1]).reshape(2, -1, rows.readings.shape[1])
+    runs = np.concatenate(run_rows(pairs.designs, num_runs)[: len(firsts)])
+    return residuals.unlearned_region(scores[0], scores[1], runs, most_ratio)
+
+
 def examined(fit: Fit, batch: Batch) -> Fit:
     """With what its residuals show. The first simulations are those that cover the space."""
     num_runs = fit.emulator.arrangement.num_runs
